@@ -1,0 +1,123 @@
+"""Closed-form eigenpairs of the separable exponential covariance on a box.
+
+On [-1, 1] the kernel exp(-c |s - t|) has the eigenvalues 2c / (w_k² + c²), with eigenfunctions
+cos(w_k t) for even k and sin(w_k t) for odd k, where w_k = kπ/2 + arctan(c / w_k). The eigenpairs
+on a box are products of one such pair for each axis.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .covariances import Array
+
+#: Far more terms than a solve can activate, yet ordered in a fraction of a second.
+CAPACITY = 100_000
+
+#: Newton's method reaches round-off in 5 steps; a fixed number makes each root reproducible.
+NEWTON_STEPS = 8
+
+#: Points handled at once, so that the one-dimensional factors stay in the cache.
+CHUNK = 8192
+
+
+def _frequencies(decay: float, count: int) -> Array:
+    """Return the first `count` roots w_k for c = `decay`."""
+    offset = np.arange(count) * (np.pi / 2)
+    w = offset.copy()
+    w[0] = (1 / decay + (2 / np.pi) ** 2) ** -0.5  # exact for c -> 0 and for c -> infinity
+    for _ in range(NEWTON_STEPS):
+        w -= (w - offset - np.arctan(decay / w)) / (1 + decay / (w**2 + decay**2))
+    return w
+
+
+def _largest_products(factors: Array) -> tuple[Array, NDArray[np.intp]]:
+    """Return the largest products of one entry from each descending row of `factors`.
+
+    Args:
+        factors: Shape (dim, count).
+
+    Returns:
+        The products, shape (count,), and their positions in the rows, shape (count, dim).
+        Equal products are in the lexicographic order of their positions.
+    """
+    count = factors.shape[1]
+    # The pair (i, j) is beaten by (i + 1)(j + 1) - 1 others, so few pairs can be among the best.
+    partners = count // np.arange(1, count + 1)
+    left = np.repeat(np.arange(count), partners)
+    right = np.arange(len(left)) - np.repeat(np.cumsum(partners) - partners, partners)
+    products, orders = factors[0], np.arange(count)[:, None]
+    for axis in range(1, len(factors)):
+        orders = np.column_stack([orders[left], right])
+        # Sorted factors give the same rounding for all permutations, so that ties are exact.
+        products = np.sort(factors[np.arange(axis + 1), orders], axis=1).prod(axis=1)
+        leaders = np.flatnonzero(products >= np.partition(products, -count)[-count])
+        best = leaders[np.lexsort((*orders[leaders].T[::-1], -products[leaders]))[:count]]
+        products, orders = products[best], orders[best]
+    return products, orders
+
+
+class SeparableSpectrum:
+    """The spectrum of exp(-Σ |x_i - y_i| / lengths_i) on a box, generated on demand.
+
+    Args:
+        lower: The box's lowest corner, shape (dim,).
+        upper: Its highest corner, shape (dim,).
+        lengths: The correlation lengths, shape (dim,).
+        round_off: Relative uncertainty of the box's sides. Sides that span the same number of
+            correlation lengths to within it count as equal, so ties keep their order when the box
+            is moved or scaled.
+    """
+
+    def __init__(self, lower: Array, upper: Array, lengths: Array, round_off: float) -> None:
+        """Set up the box; no eigenpair is computed yet."""
+        self.trace = float(np.prod(upper - lower))
+        self.capacity = CAPACITY
+        self._centre = (lower + upper) / 2
+        self._half = (upper - lower) / 2
+        decay = self._half / lengths
+        self._decay = decay[np.isclose(decay[:, None], decay, rtol=round_off, atol=0).argmax(1)]
+        self._generate(1)
+
+    def eigenvalues(self, count: int) -> Array:
+        """Return the `count` largest eigenvalues, descending."""
+        self._require(count)
+        return self._values[:count].copy()
+
+    def modes(self, points: Array, terms: NDArray[np.integer]) -> Array:
+        """Return the eigenfunctions `terms` at `points` (n, dim), shape (len(terms), n)."""
+        terms = np.asarray(terms, dtype=np.intp)
+        self._require(int(terms.max(initial=-1)) + 1)
+        values = np.empty((len(terms), len(points)))
+        distinct = [np.unique(orders, return_inverse=True) for orders in self._orders[terms].T]
+        for start in range(0, len(points), CHUNK):
+            chunk = slice(start, start + CHUNK)
+            for axis, (orders, rows) in enumerate(distinct):
+                factors = self._factors(axis, orders, points[chunk, axis])
+                for value, row in zip(values[:, chunk], rows, strict=True):
+                    if axis == 0:
+                        value[:] = factors[row]
+                    else:
+                        value *= factors[row]
+        return values
+
+    def _factors(self, axis: int, orders: NDArray[np.intp], x: Array) -> Array:
+        """Return the normalised eigenfunctions of one axis at x, shape (len(orders), len(x))."""
+        w, c, half = self._roots[axis, orders], self._decay[axis], self._half[axis]
+        factors = np.multiply.outer(w / half, x - self._centre[axis])
+        for order, row in zip(orders, factors, strict=True):
+            (np.sin if order % 2 else np.cos)(row, out=row)
+        factors /= np.sqrt(half * (1 + c / (w**2 + c**2)))[:, None]
+        return factors
+
+    def _require(self, count: int) -> None:
+        """Make sure that `count` terms are known, doubling so that the total cost stays linear."""
+        if not 0 <= count <= self.capacity:
+            raise ValueError(f"terms must be between 0 and {self.capacity}, got {count}")
+        if count > len(self._values):
+            self._generate(min(max(count, 2 * len(self._values)), self.capacity))
+
+    def _generate(self, count: int) -> None:
+        self._roots = np.array([_frequencies(c, count) for c in self._decay])  # (dim, count)
+        c = self._decay[:, None]
+        products, self._orders = _largest_products(2 * c / (self._roots**2 + c**2))
+        self._values = products * np.prod(self._half)
