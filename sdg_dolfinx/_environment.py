@@ -1,0 +1,63 @@
+"""Imports of the two libraries that need care: DOLFINx and chaospy."""
+
+import importlib
+import logging
+from types import ModuleType
+
+# DOLFINx changes its interface with every minor release.
+DOLFINX_SERIES = "0.11"
+
+_HOW_TO_GET_DOLFINX = f"""\
+sdg_dolfinx needs DOLFINx {DOLFINX_SERIES} with petsc4py, in real double precision. \
+There are three ways to get it:
+  wheels  in a clone of sdg_dolfinx and a new virtual environment (Linux x86-64):
+          pip install ".[wheels]"
+  conda   conda install -c conda-forge fenics-dolfinx={DOLFINX_SERIES} "petsc=*=real*" petsc4py
+  Docker  in a clone of sdg_dolfinx: docker build -f docker/Dockerfile -t sdg-dolfinx .
+See docs/install.md."""
+
+
+class ScalarTypeError(ImportError, TypeError):
+    """PETSc is installed, but not built for real double precision."""
+
+
+def require_dolfinx() -> None:
+    """Import MPI, DOLFINx and PETSc, in that order, and check that they will do.
+
+    Raises:
+        ImportError: One of them is missing, or DOLFINx is of another release.
+        ScalarTypeError: PETSc is complex, or not of double precision.
+    """
+    # The DOLFINx wheel finds its MPI library only once mpi4py has loaded it.
+    _require("mpi4py.MPI")
+    dolfinx = _require("dolfinx")
+    version = getattr(dolfinx, "__version__", "of unknown version")
+    if version.split(".")[:2] != DOLFINX_SERIES.split("."):
+        raise ImportError(f"Found DOLFINx {version}.\n{_HOW_TO_GET_DOLFINX}")
+    scalar = _require("petsc4py.PETSc").ScalarType.__name__
+    if not dolfinx.has_petsc4py:
+        raise ImportError(f"This DOLFINx was built without petsc4py.\n{_HOW_TO_GET_DOLFINX}")
+    if scalar != "float64":
+        raise ScalarTypeError(f"This PETSc is built for {scalar} scalars.\n{_HOW_TO_GET_DOLFINX}")
+
+
+def _require(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except (ImportError, RuntimeError) as error:  # mpi4py raises RuntimeError if it finds no MPI.
+        raise ImportError(f"Cannot import {name}: {error}\n{_HOW_TO_GET_DOLFINX}") from error
+
+
+def import_chaospy() -> ModuleType:
+    """Import and return chaospy, leaving the root logger as it was.
+
+    On import, chaospy and numpoly call `logging.basicConfig` with level DEBUG and the null device,
+    after which the user's own call would do nothing.
+    """
+    root = logging.getLogger()
+    placeholder = logging.NullHandler()  # basicConfig leaves alone a logger that has a handler.
+    root.addHandler(placeholder)
+    try:
+        return importlib.import_module("chaospy")
+    finally:
+        root.removeHandler(placeholder)
