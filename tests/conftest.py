@@ -26,7 +26,9 @@ JIT_TIMEOUT = 120
 FAILURE_GRACE = 10
 # What a launcher tells its ranks. A new mpiexec that inherits these tries to join the old job.
 LAUNCHER_VARIABLES = ("HYDI_", "HYDRA_", "MPI_LOCAL", "OMPI_", "ORTE_", "PMI_", "PMIX_", "PRTE_")
-OPEN_MPI_SETTINGS = {
+# Let MPICH and Open MPI run more ranks than there are cores, also as root.
+MPI_SETTINGS = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
@@ -57,6 +59,10 @@ def world():
     from mpi4py import MPI
 
     return MPI.COMM_WORLD.Dup()
+
+
+def pytest_collectstart():
+    world()  # The DOLFINx wheel needs MPI to be loaded before a test module imports it.
 
 
 def pytest_timeout_set_timer(item, settings):
@@ -120,7 +126,7 @@ def mpirun():
         with subprocess.Popen(
             command,
             cwd=cwd,
-            env=inherited | OPEN_MPI_SETTINGS | {"PATH": search_path} | (env or {}),
+            env=inherited | MPI_SETTINGS | {"PATH": search_path} | (env or {}),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
