@@ -1,0 +1,52 @@
+# Each target installs what it needs into .venv: see docs/install.md.
+BIN := .venv/bin
+PYTEST := -m pytest -q
+
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+export MKL_NUM_THREADS := 1
+
+# Let Open MPI start more ranks than there are cores, also as root, and end after an hour at most.
+MPIEXEC := env MPIEXEC_TIMEOUT=3600 \
+	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_mpi_yield_when_idle=1 \
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe mpiexec
+
+.PHONY: demo lint test test-all bench lab clean
+
+demo: .venv/installed
+	$(BIN)/sdg-dolfinx example convectivity --output out
+
+lint: .venv/installed-test
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+test: SELECTION := not slow
+test-all: SELECTION := slow or not slow
+test test-all: lint
+	$(BIN)/python $(PYTEST) -n 2 -m "$(SELECTION)"
+	@for ranks in 2 3; do \
+		echo "Parallel tests on $$ranks ranks"; \
+		$(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py $(PYTEST) -p no:cacheprovider \
+			-m "parallel and ($(SELECTION))" || exit; \
+	done
+
+bench: .venv/installed
+	$(BIN)/python -m benchmarks
+
+lab: .venv/installed-lab
+	$(BIN)/python -m jupyterlab demos
+
+# Keeps .venv.
+clean:
+	rm -rf build dist out demos/out *.egg-info .mypy_cache .pytest_cache .ruff_cache
+	find . -name .venv -prune -o -name __pycache__ -prune -exec rm -rf {} +
+
+.venv/installed: pyproject.toml .ci/setup
+	@bash .ci/setup
+	@touch $@
+
+.venv/installed-%: pyproject.toml .ci/setup
+	@bash .ci/setup $*
+	@touch $@ .venv/installed
