@@ -23,7 +23,7 @@ CHUNK = 8192
 def _frequencies(decay: float, count: int) -> Array:
     """Return the first `count` roots w_k for c = `decay`."""
     offset = np.arange(count) * (np.pi / 2)
-    w = offset.copy()
+    w = offset.astype(np.float64)
     w[0] = (1 / decay + (2 / np.pi) ** 2) ** -0.5  # exact for c -> 0 and for c -> infinity
     for _ in range(NEWTON_STEPS):
         w -= (w - offset - np.arctan(decay / w)) / (1 + decay / (w**2 + decay**2))
