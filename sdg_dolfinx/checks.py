@@ -1,0 +1,37 @@
+"""Checks of plain arguments, with messages that name them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
+) -> float:
+    """Return `value` as a finite float from `low` (excluded if `strict`) to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    result = float(value)
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, not {value}")
+    if not low <= result <= high or (strict and result == low):
+        limits = f"above {low:g}" if strict else f"at least {low:g}"
+        if high < math.inf:
+            limits += f" and at most {high:g}"
+        raise ValueError(f"{name} must be {limits}, not {value}")
+    return result
+
+
+def integer(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
+    """Return `value` as an int from `low` to `high`; a whole float such as 1e7 will do."""
+    if not number(name, value, low, high).is_integer():
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    return int(value if isinstance(value, Integral) else float(value))
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value

@@ -1,0 +1,1 @@
+"""Meshes, and polynomials on their cells. Nothing here knows of randomness or of the PDE."""
