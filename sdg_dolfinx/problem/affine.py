@@ -1,0 +1,109 @@
+"""Data that can be sampled anywhere in the domain: deterministic, and affine in the variables."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..geometry.sites import Sites
+from ..random.fields import Input, KarhunenLoeve
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A deterministic scalar or vector function on the domain.
+
+    Attributes:
+        evaluate: Gives values (size, simplices, points) at sites, or (size, 1, 1) if constant.
+        size: 1 for a scalar, else the number of components.
+        cellwise: Whether the two sides of a facet may give different values.
+    """
+
+    evaluate: Callable[[Sites], np.ndarray]
+    size: int = 1
+    cellwise: bool = False
+
+    @classmethod
+    def constant(cls, value: float | np.ndarray) -> "Field":
+        """Return the field with one value."""
+        values = np.array(value, dtype=float).reshape(-1, 1, 1)
+        return cls(lambda _: values, len(values))
+
+    def __call__(self, sites: Sites) -> np.ndarray:
+        """Return the values, (size, simplices, points); they may be a read-only view."""
+        if not len(sites.root):
+            return np.zeros((self.size, *sites.shape))
+        return np.broadcast_to(self.evaluate(sites), (self.size, *sites.shape))
+
+    def __mul__(self, other: "Field") -> "Field":
+        """Multiply; one of the two is a scalar."""
+        return Field(
+            lambda sites: self.evaluate(sites) * other.evaluate(sites),
+            max(self.size, other.size),
+            self.cellwise or other.cellwise,
+        )
+
+    def within(self, region: np.ndarray) -> "Field":
+        """Return the field on the cells or facets of the first mesh in a mask, zero elsewhere."""
+
+        def evaluate(sites: Sites) -> np.ndarray:
+            inside = sites.look_up(region)
+            values = np.zeros((self.size, *sites.shape))
+            values[:, inside] = self(sites[inside])
+            return values
+
+        return Field(evaluate, self.size, cellwise=True)
+
+
+def field_sum(fields: Sequence[Field]) -> Field:
+    """Add fields of one size."""
+    if len(fields) == 1:
+        return fields[0]
+    return Field(
+        lambda sites: sum((f.evaluate(sites) for f in fields), np.zeros((1, 1, 1))),
+        fields[0].size,
+        any(f.cellwise for f in fields),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """mean + Σ_i mode_i ψ_1(ξ_i), where ψ_1(ξ_i) has mean 0 and variance 1.
+
+    Attributes:
+        mean: The expected value.
+        parts: For an expansion, its modes. For a KL field, the one factor of all its √λ_k φ_k.
+    """
+
+    mean: Field
+    parts: dict[Input, tuple[Field, ...]] = field(default_factory=dict)
+
+    @property
+    def fields(self) -> list[Field]:
+        """The mean and all the parts."""
+        return [self.mean, *(part for parts in self.parts.values() for part in parts)]
+
+    def map(self, change: Callable[[Field], Field]) -> "Affine":
+        """Apply a linear map to the mean and to every mode."""
+        parts = {source: tuple(map(change, parts)) for source, parts in self.parts.items()}
+        return Affine(change(self.mean), parts)
+
+    def modes(self, source: Input, terms: Sequence[int], sites: Sites) -> Iterator[np.ndarray]:
+        """Yield the modes of some terms of an input, each (size, simplices, points)."""
+        if not isinstance(source, KarhunenLoeve):
+            yield from (self.parts[source][term](sites) for term in terms)
+            return
+        factor = self.parts[source][0](sites)
+        points = sites.coordinates.reshape(-1, sites.domain.dim)
+        scales = np.sqrt(source.eigenvalues(max(terms) + 1)[list(terms)])
+        for scale, phi in zip(scales, source.spectrum.modes(points, np.array(terms)), strict=True):
+            yield factor * (scale * phi).reshape(sites.shape)
+
+
+def affine_sum(data: Sequence[Affine]) -> Affine:
+    """Add data of one size."""
+    parts = {}
+    for source in dict.fromkeys(source for datum in data for source in datum.parts):
+        shares = [datum.parts[source] for datum in data if source in datum.parts]
+        parts[source] = tuple(field_sum(term) for term in zip(*shares, strict=True))
+    return Affine(field_sum([datum.mean for datum in data]), parts)

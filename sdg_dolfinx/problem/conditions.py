@@ -1,0 +1,68 @@
+"""Boundary conditions, and the part of the boundary that each one holds on.
+
+`where` is a facet tag (number or name), several, or a marker `f(x)` that holds at all the vertices
+of a facet. None is all the boundary that no other condition names.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..geometry.domain import Domain
+from ..geometry.sites import Sites
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """u = value on `where`: a facet tag, several, a marker `f(x)`, or None for the rest."""
+
+    value: Any
+    where: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Neumann:
+    """a∇u·n = flux on `where`: a facet tag, several, a marker `f(x)`, or None for the rest."""
+
+    flux: Any
+    where: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Robin:
+    """a∇u·n + coefficient u = value on `where`, which is as for `Neumann`."""
+
+    coefficient: Any
+    value: Any
+    where: Any
+
+
+Condition = Dirichlet | Neumann | Robin
+
+
+def locate(bcs: Sequence[Condition], domain: Domain) -> list[np.ndarray]:
+    """Return the facets of each condition, as masks (cells, dim + 1)."""
+    owner = np.full(domain.cells.shape, -1)
+    rest = [i for i, bc in enumerate(bcs) if bc.where is None]
+    if len(rest) > 1:
+        raise ValueError(
+            f"bcs[{rest[0]}] and bcs[{rest[1]}] put two conditions on one facet: both have where=None"
+        )
+    for i, bc in enumerate(bcs):
+        if i in rest:
+            continue
+        facets = domain.boundary(bc.where, f"bcs[{i}].where")
+        if (shared := facets & (owner >= 0)).any():
+            middle = Sites.on_facets(domain, shared, np.full((1, domain.dim), 1 / domain.dim))
+            raise ValueError(
+                f"bcs[{owner[shared][0]}] and bcs[{i}] put two conditions on one facet, "
+                f"at x = {middle.coordinates[0, 0]}"
+            )
+        owner[facets] = i
+    for i in rest:
+        if not (left := domain.exterior & (owner < 0)).any():
+            raise ValueError(f"bcs[{i}].where: None matches no facet, as other conditions name all")
+        owner[left] = i
+    return [owner == i for i in range(len(bcs))]

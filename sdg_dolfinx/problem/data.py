@@ -1,0 +1,199 @@
+"""Reads every form of datum that a user may write into an `Affine`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from ..geometry import reference
+from ..geometry.domain import UNTAGGED, Domain
+from ..geometry.sites import Sites
+from ..parallel import together
+from ..random import fields as random
+from .affine import Affine, Field, affine_sum, field_sum
+from .expressions import read_expression
+from .functions import Functions
+
+SAME_BOX = 1e-8  # Relative to the domain: a KL field may come from any mesh of the same extent.
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads the data of one argument. Reading is collective.
+
+    Attributes:
+        name: The argument, for messages.
+        functions: The user's mesh, and what was read of the Functions on it.
+        probe: A site where the datum is defined, to learn what shape a callable returns.
+    """
+
+    name: str
+    functions: Functions
+    probe: Sites
+
+    @property
+    def domain(self) -> Domain:
+        """The first mesh."""
+        return self.functions.domain
+
+    def scalar(self, datum: Any) -> Affine:
+        """Read a datum that must be a scalar."""
+        result = self.read(datum)
+        if result.mean.size != 1:
+            raise ValueError(f"{self.name} must be a scalar, but has {result.mean.size} components")
+        return result
+
+    def vector(self, datum: Any) -> Affine:
+        """Read a datum that must have a component for each dimension."""
+        result = self.read(datum)
+        if result.mean.size != self.domain.dim:
+            raise ValueError(
+                f"{self.name} must have {self.domain.dim} components, as the mesh has that "
+                f"dimension, but has {result.mean.size}"
+            )
+        return result
+
+    def read(self, datum: Any) -> Affine:
+        """Read a datum of any shape."""
+        match datum:
+            case random.Sum(terms):
+                return self._add([self.read(term) for term in terms])
+            case random.Product(left, factor):
+                return self._multiply(self.read(left), self.read(factor).mean)
+            case random.Reciprocal(inner):
+                divisor = self.scalar(inner).mean
+                return self._finite(replace(divisor, evaluate=lambda s: 1 / divisor.evaluate(s)))
+            case random.Expansion():
+                return self._expansion(datum)
+            case random.KarhunenLoeve():
+                return self._karhunen_loeve(datum)
+            case dict():
+                return self._by_tag(datum)
+            case np.ndarray() | np.generic() if datum.ndim <= 1 and datum.size <= 3:
+                return self.read(datum.tolist())
+            case tuple() | list() if datum:
+                axes = map(Field.constant, np.eye(len(datum)))
+                return self._add(list(map(self._multiply, map(self.scalar, datum), axes)))
+            case Real():
+                return self._finite(Field.constant(float(datum)))
+            case ufl.core.expr.Expr():
+                on_boundary = self.probe.normals is not None
+                return self._finite(read_expression(self.name, datum, self.functions, on_boundary))
+            case _ if callable(datum) and not isinstance(datum, dolfinx.fem.Expression):
+                return self._finite(self._callable(datum))
+        hint = ""
+        if isinstance(datum, random.chaospy.Distribution):
+            hint = "; wrap a distribution in `parameter`"
+        raise TypeError(
+            f"{self.name} must be a real number, a callable of x, a UFL expression or Function, a "
+            f"dict by cell tag, a tuple of these, or a random datum, not {type(datum).__name__}{hint}"
+        )
+
+    def _add(self, data: list[Affine]) -> Affine:
+        if len(sizes := sorted({datum.mean.size for datum in data})) > 1:
+            raise ValueError(f"{self.name} mixes data of {sizes[0]} and {sizes[1]} components")
+        return affine_sum(data)
+
+    def _multiply(self, datum: Affine, factor: Field) -> Affine:
+        if datum.mean.size > 1 and factor.size > 1:
+            raise ValueError(f"{self.name} holds a product of two vectors")
+        return datum.map(lambda part: part * factor)
+
+    def _expansion(self, source: random.Expansion) -> Affine:
+        """Read mean + Σ mode ξ, with ξ = E[ξ] + std ψ_1(ξ)."""
+        modes = [self.read(mode).mean for mode in source.modes]
+        zero = Field.constant(np.zeros(modes[0].size)) if modes else None
+        if any(mode.size != modes[0].size for mode in modes):
+            raise ValueError(f"{self.name}: the modes of an expansion mix scalars and vectors")
+        is_zero = isinstance(source.mean, Real) and source.mean == 0
+        data = [] if is_zero and zero else [self.read(source.mean)]
+        if zero:
+            law = source.law
+            shift = field_sum(modes) * Field.constant(law.mean) if law.mean else zero
+            data.append(Affine(shift, {source: tuple(m * Field.constant(law.std) for m in modes)}))
+        return self._add(data)
+
+    def _karhunen_loeve(self, source: random.KarhunenLoeve) -> Affine:
+        box = np.array([self.domain.points.min(axis=0), self.domain.points.max(axis=0)])
+        tolerance = SAME_BOX * self.domain.diameter
+        if box.shape != source.box.shape or np.abs(box - source.box).max() > tolerance:
+            raise ValueError(f"{self.name} holds a random field made on another mesh's domain")
+        std = self.read(source.std).mean
+        zero = Field.constant(np.zeros(std.size))
+        return self._add([self.read(source.mean), Affine(zero, {source: (std,)})])
+
+    def _by_tag(self, data: dict[Any, Any]) -> Affine:
+        tags, pieces = self.domain.cell_tags, []
+        covered = np.zeros(len(tags.values), dtype=bool)
+        on_boundary = self.probe.normals is not None
+        for tag, datum in data.items():
+            region = tags.find(tag, self.name)
+            if (covered & region).any():
+                raise ValueError(f"{self.name} gives two values for cell tag {tag!r}")
+            covered |= region
+            inside = Sites.in_cells(
+                self.domain, np.flatnonzero(region)[:1], _middle(self.domain.dim)
+            )
+            piece = replace(self, probe=self.probe if on_boundary else inside).read(datum)
+            pieces.append(piece.map(lambda part, region=region: part.within(region)))  # type: ignore[misc]
+        needed = self.domain.exterior.any(axis=1) if on_boundary else True
+        if len(missing := np.unique(tags.values[~covered & needed])):
+            listed = [f"cell tag {t}" if t != UNTAGGED else "the untagged cells" for t in missing]
+            raise ValueError(f"{self.name} gives no value for {', '.join(listed)}")
+        return self._add(pieces)
+
+    def _callable(self, function: Callable[[np.ndarray], Any]) -> Field:
+        name = self.name
+
+        def call(x: np.ndarray) -> np.ndarray:
+            result = function(x)
+            if isinstance(result, tuple | list) and len(result) <= 3 < x.shape[1]:
+                result = np.broadcast_arrays(*result, x[0])[:-1]
+            values = np.asarray(result)
+            if values.dtype.kind not in "fiub":
+                raise TypeError(
+                    f"{name}: the callable must return real numbers, not {values.dtype}"
+                )
+            if values.ndim > 2 or (values.ndim and values.shape[-1] != x.shape[1]):
+                raise ValueError(
+                    f"{name}: the callable must return shape (n,) or (components, n) for x of "
+                    f"shape (3, n), but returned {values.shape} for n = {x.shape[1]}"
+                )
+            return np.broadcast_to(values, (*values.shape[:-1], x.shape[1])).astype(float)
+
+        with together(self.functions.mesh.comm), np.errstate(all="ignore"):
+            size = call(np.repeat(self.probe.x[:, :1], 5, axis=1)).size // 5
+        return Field(lambda sites: call(sites.x).reshape(size, *sites.shape), size)
+
+    def _finite(self, field: Field) -> Affine:
+        name = self.name
+
+        def evaluate(sites: Sites) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                values = field.evaluate(sites)
+            if not np.isfinite(values).all():
+                bad = np.broadcast_to(~np.isfinite(values).all(axis=0), sites.shape)
+                raise ValueError(f"{name} is NaN or infinite at x = {sites.coordinates[bad][0]}")
+            return values
+
+        return Affine(replace(field, evaluate=evaluate))
+
+
+def cell_reader(name: str, functions: Functions) -> Reader:
+    """Return the reader of a datum that is defined in the cells."""
+    domain = functions.domain
+    return Reader(name, functions, Sites.in_cells(domain, np.arange(1), _middle(domain.dim)))
+
+
+def facet_reader(name: str, functions: Functions, facets: np.ndarray) -> Reader:
+    """Return the reader of a datum that is defined on the boundary facets in a mask."""
+    domain = functions.domain
+    return Reader(name, functions, Sites.on_facets(domain, facets, _middle(domain.dim - 1))[:1])
+
+
+def _middle(dim: int) -> np.ndarray:
+    return reference.quadrature(dim, 1)[0]

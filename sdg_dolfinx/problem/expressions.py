@@ -1,0 +1,115 @@
+"""Evaluates the user's UFL expressions with NumPy, at any point of any refined mesh.
+
+A compiled `dolfinx.fem.Expression` is tied to one mesh and one set of reference points. Here UFL
+does the algebra and the derivatives, which leaves scalar operations on a few kinds of leaves.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import dolfinx
+import numpy as np
+import scipy.special
+import ufl
+from ufl import classes as U
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_pre_traversal
+
+from ..geometry.sites import Sites
+from .affine import Field
+from .functions import Functions
+
+Leaf = Callable[[Sites], Any]
+
+OPERATIONS: dict[type, Callable[..., Any]] = {
+    U.Sum: np.add, U.Product: np.multiply, U.Division: np.divide, U.Power: np.power,
+    U.Abs: np.abs, U.MinValue: np.minimum, U.MaxValue: np.maximum, U.Conditional: np.where,
+    U.Conj: np.conj, U.Real: np.real, U.Imag: np.imag,
+    U.EQ: np.equal, U.NE: np.not_equal, U.LT: np.less, U.GT: np.greater,
+    U.LE: np.less_equal, U.GE: np.greater_equal,
+    U.AndCondition: np.logical_and, U.OrCondition: np.logical_or, U.NotCondition: np.logical_not,
+    U.Sqrt: np.sqrt, U.Exp: np.exp, U.Ln: np.log, U.Erf: scipy.special.erf,
+    U.Cos: np.cos, U.Sin: np.sin, U.Tan: np.tan, U.Cosh: np.cosh, U.Sinh: np.sinh, U.Tanh: np.tanh,
+    U.Acos: np.arccos, U.Asin: np.arcsin, U.Atan: np.arctan, U.Atan2: np.arctan2,
+    U.BesselJ: scipy.special.jv, U.BesselY: scipy.special.yv,
+    U.BesselI: scipy.special.iv, U.BesselK: scipy.special.kv,
+}  # fmt: skip
+
+_IS_LEAF = [cls._ufl_is_terminal_ or cls in (U.Indexed, U.Grad) for cls in U.Expr._ufl_all_classes_]
+
+
+def read_expression(name: str, expression: Any, functions: Functions, on_boundary: bool) -> Field:
+    """Return a UFL scalar or vector as a field, with today's Functions and Constants (collective)."""
+    _check(name, expression, functions, on_boundary)
+    components = [expression[i] for i in range(len(expression))] if expression.ufl_shape else None
+    roots = [_as_scalar_operations(part) for part in components or [expression]]
+    steps: dict[Any, Leaf | None] = {}
+    for node in (n for root in roots for n in cutoff_unique_post_traversal(root, _IS_LEAF)):
+        steps[node] = None if type(node) in OPERATIONS else _leaf(name, node, functions)
+
+    def evaluate(sites: Sites) -> np.ndarray:
+        values: dict[Any, Any] = {}
+        for node, leaf in steps.items():
+            if leaf is None:
+                values[node] = OPERATIONS[type(node)](*(values[o] for o in node.ufl_operands))
+            else:
+                values[node] = leaf(sites)
+        return np.array([np.broadcast_to(values[root], sites.shape) for root in roots], dtype=float)
+
+    return Field(
+        evaluate, len(roots), cellwise=bool(ufl.algorithms.extract_coefficients(expression))
+    )
+
+
+def _as_scalar_operations(expression: Any) -> Any:
+    return expand_indices(expand_derivatives(expression))
+
+
+def _check(name: str, expression: Any, functions: Functions, on_boundary: bool) -> None:
+    if len(expression.ufl_shape) > 1 or expression.ufl_free_indices:
+        raise ValueError(
+            f"{name} must be a scalar or a vector, not of shape {expression.ufl_shape}"
+        )
+    if any(d != functions.mesh.ufl_domain() for d in ufl.domain.extract_domains(expression)):
+        raise ValueError(f"{name} holds a UFL expression, Function or Constant of another mesh")
+    for node in unique_pre_traversal(expression):
+        if isinstance(node, U.FacetNormal) and not on_boundary:
+            raise ValueError(f"{name} holds a FacetNormal, which only boundary data may")
+        if isinstance(node, dolfinx.fem.Function) and node.ufl_element().is_quadrature:
+            raise ValueError(f"{name} holds a quadrature Function, which a finer mesh cannot use")
+
+
+def _leaf(name: str, node: Any, functions: Functions) -> Leaf:
+    """Return the evaluator of one component of a terminal, or of a derivative of a Function."""
+    position: tuple[int, ...] = ()
+    if isinstance(node, U.Indexed):
+        node, position = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
+    component = int(np.ravel_multi_index(position, node.ufl_shape)) if position else 0
+    derivatives = 0
+    while isinstance(node, U.Grad):
+        node, derivatives = node.ufl_operands[0], derivatives + 1
+
+    match node:
+        case dolfinx.fem.Function():
+            polynomials = functions.copy(node)
+            for _ in range(derivatives):
+                polynomials = polynomials.gradient()
+            return lambda sites: polynomials(sites, component)
+        case U.SpatialCoordinate():
+            return lambda sites: sites.coordinates[..., component]
+        case U.FacetNormal():
+            return lambda sites: sites.normals[:, component, None]  # type: ignore[index]
+        case dolfinx.fem.Constant():
+            value = float(node.value.flat[component])
+        case U.Identity():
+            value = float(position[0] == position[1])
+        case U.Zero():
+            value = 0.0
+        case U.RealValue():
+            value = float(node)
+        case _:
+            raise TypeError(
+                f"{name} holds a UFL {type(node).__name__}, which has no value that is "
+                "independent of the mesh; interpolate it into a Function first"
+            )
+    return lambda _: value

@@ -1,0 +1,105 @@
+"""Finds where the Dirichlet data jump.
+
+There the energy of the solution is infinite, and a loop that chased it would refine to round-off.
+So the squared energy norm and the indicators are weighted by min(1, distance / radius)².
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, pairwise
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..geometry.domain import Domain
+from ..geometry.sites import Sites
+from .affine import Field
+
+RADIUS = 0.05  # Of the domain's least extent; 0.1 on the paper's square, which restores the rates.
+SMALLEST = 1e-3  # Of a datum's size: the energy of a smaller jump is negligible on any mesh.
+NEAR = 1e-9  # Of a facet: values this close together differ only across a jump.
+INTERVALS = 16  # Searched on each edge, so that a pulse narrower than a facet shows both its ends.
+NEIGHBOURS = 8  # Segments tried for the distance to a point, the nearest by their middles.
+
+
+@dataclass(frozen=True, eq=False)
+class Jumps:
+    """Where the Dirichlet data jump.
+
+    Attributes:
+        segments: Both ends of each piece, (pieces, 2, dim). In 2D the two are the same point.
+        radius: How far from them the energy norm is weighted.
+    """
+
+    segments: np.ndarray
+    radius: float
+
+    def weights(self, points: np.ndarray) -> np.ndarray:
+        """Return the weight of the squared energy at points (n, dim)."""
+        if not len(self.segments):
+            return np.ones(len(points))
+        tried = range(1, min(NEIGHBOURS, len(self.segments)) + 1)
+        nearest = self.segments[KDTree(self.segments.mean(axis=1)).query(points, tried)[1]]
+        along, offset = nearest[:, :, 1] - nearest[:, :, 0], points[:, None] - nearest[:, :, 0]
+        share = (along * offset).sum(axis=2) / np.maximum((along**2).sum(axis=2), 1e-300)
+        distance = np.linalg.norm(offset - share.clip(0, 1)[..., None] * along, axis=2).min(axis=1)
+        return np.minimum(1, distance / self.radius) ** 2
+
+
+def find_jumps(domain: Domain, facets: np.ndarray, fields: Sequence[Field]) -> Jumps:
+    """Return where any of the fields jumps, on or between the boundary facets in a mask."""
+    sites = Sites.on_facets(domain, facets, np.eye(domain.dim))
+    segments = [np.empty((0, 2, domain.dim))]
+    for field in fields:
+        lines = _lines(sites)
+        values = field(lines)[0]
+        threshold = SMALLEST * np.abs(values).max()
+        segments += [_between(field, sites, threshold), _within(field, lines, values, threshold)]
+    radius = RADIUS * float(np.ptp(domain.points, axis=0).min())
+    return Jumps(np.unique(np.concatenate(segments), axis=0), radius)
+
+
+def _inside(points: np.ndarray) -> np.ndarray:
+    """Move barycentric points just inside their facet."""
+    return (1 - NEAR) * points + NEAR / points.shape[-1]
+
+
+def _between(field: Field, sites: Sites, threshold: float) -> np.ndarray:
+    """Return the ridges (vertices in 2D, edges in 3D) across which a field jumps."""
+    domain, dim = sites.domain, sites.domain.dim
+    ridges = np.array(list(combinations(range(dim), dim - 1)))
+    values = field(replace(sites, points=_inside(np.eye(dim)[ridges].mean(axis=1))))[0].ravel()
+    vertices = np.take_along_axis(domain.cells[sites.root], sites.corners.argmax(axis=2), axis=1)
+    ends, ridge = np.unique(vertices[:, ridges].reshape(-1, dim - 1), axis=0, return_inverse=True)
+    low, high = np.full(len(ends), np.inf), np.full(len(ends), -np.inf)
+    np.minimum.at(low, ridge, values)
+    np.maximum.at(high, ridge, values)
+    return domain.points[ends[high - low > threshold][:, [0, -1]]]
+
+
+def _lines(sites: Sites) -> Sites:
+    """Return each facet's edges, moved just inside it, with equally spaced points."""
+    edges = _inside(np.eye(sites.domain.dim)[list(combinations(range(sites.domain.dim), 2))])
+    lines = sites[np.repeat(np.arange(len(sites.root)), len(edges))]
+    steps = np.linspace(0, 1, INTERVALS + 1)
+    corners = np.tile(edges, (len(sites.root), 1, 1)) @ lines.corners
+    return replace(lines, corners=corners, points=np.column_stack([1 - steps, steps]))
+
+
+def _within(field: Field, lines: Sites, values: np.ndarray, threshold: float) -> np.ndarray:
+    """Return the jumps inside facets, found by bisecting wherever the values differ."""
+    dim = lines.domain.dim
+    line, k = np.nonzero(np.abs(np.diff(values, axis=1)) > threshold)
+    ends = np.stack([lines.points[k], lines.points[k + 1]], axis=1) @ lines.corners[line]
+    thirds = np.array([[1, 0], [0.5, 0.5], [0, 1]])
+    for _ in range(int(-np.log2(NEAR * INTERVALS)) + 1):
+        changes = np.abs(np.diff(field(replace(lines[line], corners=ends, points=thirds))[0]))
+        half = changes.argmax(axis=1)
+        ends = np.stack([thirds[half], thirds[half + 1]], axis=1) @ ends
+        line, ends = line[changes.max(axis=1) > threshold], ends[changes.max(axis=1) > threshold]
+    points = replace(lines[line], corners=ends, points=thirds[1:2]).coordinates[:, 0]
+    # In 3D the jump is a curve: join the points at which it crosses the edges of one facet.
+    pieces = [(k, k) for k in range(len(line))]
+    if dim == 3:
+        pieces += [(k, m) for k, m in pairwise(range(len(line))) if line[k] // 3 == line[m] // 3]
+    return points[np.array(pieces, dtype=int).reshape(-1, 2)]

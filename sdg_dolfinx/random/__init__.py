@@ -1,0 +1,1 @@
+"""Random inputs, index sets and the stochastic matrices. Nothing here knows of the PDE."""

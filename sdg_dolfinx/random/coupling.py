@@ -1,0 +1,53 @@
+"""The stochastic matrices G_i, in closed form from the recurrence coefficients."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .indices import Index, parents
+from .variables import Variables
+
+MEAN = -1  # Stands where a variable would for the mean of the data, whose G is the identity.
+SYMMETRIC = 1e-9  # A diagonal entry below this is quadrature noise from a symmetric law.
+
+
+def couplings(
+    variables: Variables, rows: Sequence[Index], columns: Sequence[Index]
+) -> dict[int, csr_array]:
+    """Return G_i[μ, ν] = E[ψ_1(ξ_i) Ψ_μ Ψ_ν] for `MEAN` and each variable where it is not zero.
+
+    The work is proportional to the number of nonzeros. The sets need not be downward closed.
+    """
+
+    @cache
+    def factors(variable: int, degree: int) -> tuple[float, float]:
+        """Return E[ψ_1 ψ_k ψ_{k-1}] and E[ψ_1 ψ_k ψ_k]."""
+        law = variables.law(variable)
+        alpha, beta = law.recurrence(degree)[:, degree]
+        return np.sqrt(beta) / law.std, (alpha - law.mean) / law.std
+
+    row_of = {index: position for position, index in enumerate(rows)}
+    column_of = {index: position for position, index in enumerate(columns)}
+    entries: dict[int, list[tuple[float, int, int]]] = defaultdict(list)
+    for row, index in enumerate(rows):
+        if index in column_of:
+            entries[MEAN].append((1.0, row, column_of[index]))
+        for variable, degree, parent in parents(index):
+            step, stay = factors(variable, degree)
+            if parent in column_of:
+                entries[variable].append((step, row, column_of[parent]))
+            if index in column_of and abs(stay) > SYMMETRIC:
+                entries[variable].append((stay, row, column_of[index]))
+    for column, index in enumerate(columns):
+        for variable, degree, parent in parents(index):
+            if parent in row_of:
+                entries[variable].append((factors(variable, degree)[0], row_of[parent], column))
+
+    matrices = {}
+    for variable in sorted(entries):
+        values, i, j = zip(*entries[variable], strict=True)
+        matrices[variable] = csr_array((values, (i, j)), shape=(len(rows), len(columns)))
+    return matrices
