@@ -1,7 +1,9 @@
-"""Imports of the two libraries that need care: DOLFINx and chaospy."""
+"""Imports of the libraries that need care: DOLFINx, chaospy and h5py."""
 
 import importlib
 import logging
+import os
+import sys
 from types import ModuleType
 
 # DOLFINx changes its interface with every minor release.
@@ -61,3 +63,17 @@ def import_chaospy() -> ModuleType:
         return importlib.import_module("chaospy")
     finally:
         root.removeHandler(placeholder)
+
+
+def bind_h5py() -> None:
+    """Import h5py so that it uses its own HDF5 library.
+
+    `dolfinx.fem.petsc` makes the symbols of PETSc's HDF5 global. If that is of another version, a
+    later plain import of h5py binds to it and fails.
+    """
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        importlib.import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)

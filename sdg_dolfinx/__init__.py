@@ -1,0 +1,38 @@
+"""Adaptive stochastic Galerkin and DG for convection-diffusion equations with random data."""
+
+from ._environment import bind_h5py, require_dolfinx
+
+require_dolfinx()
+bind_h5py()
+
+from .galerkin.approximation import discretise
+from .galerkin.mean_solver import LinearSolveError
+from .galerkin.positivity import PositivityWarning
+from .galerkin.solver import solve_galerkin
+from .geometry.reading import read_mesh
+from .problem.conditions import Dirichlet, Neumann, Robin
+from .problem.equation import ConvectionDiffusion
+from .random.covariances import Exponential, Gaussian, Matern, SeparableExponential
+from .random.fields import expansion, parameter
+from .random.indices import IndexSet
+from .random.karhunen_loeve import karhunen_loeve
+
+__all__ = [
+    "ConvectionDiffusion",
+    "Dirichlet",
+    "Exponential",
+    "Gaussian",
+    "IndexSet",
+    "LinearSolveError",
+    "Matern",
+    "Neumann",
+    "PositivityWarning",
+    "Robin",
+    "SeparableExponential",
+    "discretise",
+    "expansion",
+    "karhunen_loeve",
+    "parameter",
+    "read_mesh",
+    "solve_galerkin",
+]

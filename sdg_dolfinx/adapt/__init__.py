@@ -1,0 +1,1 @@
+"""MARK and REFINE, and the loop that joins the four steps."""

@@ -1,0 +1,31 @@
+"""The record of a run: a NumPy record array with a row for each step.
+
+It holds numbers only, so it keeps no mesh alive. `history.dofs`, `history["dofs"]` and
+`history[-1].dofs` all work, and so does `pandas.DataFrame(history)`.
+"""
+
+import numpy as np
+
+from ..estimators.result import Estimate
+from ..galerkin.approximation import Approximation
+
+COUNTS = ("step", "cells", "spatial_dofs", "num_indices", "num_variables", "dofs", "iterations")
+MEASURES = (
+    *("seconds", "eta", "eta_h", "eta_theta", "eta_q", "eta_z", "energy_norm"),
+    *("error_mean", "error_std", "error_energy"),
+)
+ROW = np.dtype([(name, np.int64) for name in COUNTS] + [(name, float) for name in MEASURES])
+
+
+def empty() -> np.recarray:
+    """Return the history of a run that has not begun."""
+    return np.empty(0, ROW).view(np.recarray)
+
+
+def extended(history: np.ndarray, u: Approximation, found: Estimate, seconds: float) -> np.recarray:
+    """Return a history with one more step."""
+    sizes = (u.space.grid.num_cells, u.space.num_dofs, len(u.indices), len(u.indices.variables))
+    parts = (found.eta, found.eta_h, found.eta_theta, found.eta_q, found.eta_z, found.norm.energy)
+    errors = (found.error.mean, found.error.std, found.error.energy)
+    row = (len(history), *sizes, u.num_dofs, u.iterations, seconds, *parts, *errors)
+    return np.array([*history.tolist(), row], ROW).view(np.recarray)

@@ -1,0 +1,1 @@
+"""The stochastic Galerkin system: forms, assembly, the shell matrix and its solver."""

@@ -1,0 +1,71 @@
+"""Checks that the random diffusion is positive, as the method needs."""
+
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import eigsh
+
+from ..geometry import reference
+from ..parallel import together
+from ..random.coupling import MEAN
+from ..random.indices import IndexSet
+from .discretisation import Discretisation
+
+SUSPECTS = 4  # Points on each rank, the worst by a bound, at which the eigenvalue is computed.
+DENSE_SIZE = 200  # Up to here a dense eigensolver is the quicker one.
+
+
+class PositivityWarning(UserWarning):
+    """The diffusion is not positive for some values of the variables."""
+
+
+def check_positivity(space: Discretisation, indices: IndexSet) -> None:
+    """Warn if some realisation is not positive; refuse if the discrete problem is not (collective).
+
+    The discrete problem is positive where the matrix ā(x) I + Σ a_i(x) G_i is.
+    """
+    grid, variables = space.grid, space.model.variables
+    points = reference.quadrature(grid.dim, 2 * space.degree)[0]
+    basis = reference.basis(space.degree, points).T
+    modes = space.modes([MEAN, *indices.variables])
+    a = {v: mode["diffusion"] for v, mode in modes.items() if "diffusion" in mode}
+    mean = a.pop(MEAN) @ basis
+    if not a:
+        return
+
+    worst, variance = np.ones(mean.shape), np.zeros(mean.shape)
+    for variable, coefficients in a.items():
+        low, high = variables.law(variable).reach
+        relative = coefficients @ basis / mean
+        worst += relative * np.where(relative > 0, low, np.where(relative < 0, high, 0))
+        variance += relative**2
+    if grid.comm.allreduce(worst.min(initial=1), op=MPI.MIN) > 0:
+        return
+
+    G = space.couplings(indices.sparse)
+    with together(grid.comm):
+        suspects = [np.argsort(v, axis=None)[:SUSPECTS] for v in (worst, -variance)]
+        for cell, point in zip(*np.unravel_index(np.union1d(*suspects), mean.shape), strict=True):
+            terms = (G[v] * (coefficients[cell] @ basis[:, point]) for v, coefficients in a.items())
+            if (lowest := _least_eigenvalue(sum(terms, G[MEAN] * mean[cell, point]))) <= 0:
+                raise ValueError(
+                    f"diffusion is not positive: the discrete problem sees the value {lowest:.3g} "
+                    f"at x = {points[point] @ grid.vertices[cell]}; lower its standard deviation "
+                    "or give it a distribution with a narrower range"
+                )
+    warnings.warn(
+        "diffusion can be zero or negative in the worst case over the active variables; the "
+        "discrete problem is still positive, and the result ignores those extreme realisations",
+        PositivityWarning,
+        stacklevel=1,
+    )
+
+
+def _least_eigenvalue(matrix: csr_array) -> float:
+    if matrix.shape[0] <= DENSE_SIZE:
+        return np.linalg.eigvalsh(matrix.toarray())[0]
+    start = np.random.default_rng(0).normal(size=matrix.shape[0])
+    return eigsh(matrix, 1, which="SA", v0=start, tol=1e-4, return_eigenvectors=False)[0]

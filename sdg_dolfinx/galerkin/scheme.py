@@ -1,0 +1,87 @@
+"""What selects the scheme on each facet: averaging weights, penalty and upwinding."""
+
+import numpy as np
+
+from ..geometry import reference
+from ..parallel import together
+from ..problem.affine import Affine, Field
+from ..random.fields import Input, KarhunenLoeve
+from .projection import Mode, Projection
+
+PENALTY_MARGIN = 2.0  # Over the bound for coercivity, which leaves room for the random modes.
+FIELD_REACH = 3.0  # Standard deviations that a KL field is taken to reach; its worst case is ∞.
+ROUND_OFF = 1e-9  # Of the speed: a smaller b·n has no sign.
+
+
+def facet_scheme(data: Projection, penalty: float | None) -> Mode:
+    """Return the named arrays over the facets that all the modes share (collective)."""
+    grid = data.grid
+    scheme = {"facet_is_dirichlet": grid.inherit(data.model.is_dirichlet, False).astype(float)}
+    scheme |= _interior_penalty(data, penalty)
+    if "velocity" in data.model.data:
+        with together(grid.comm):
+            scheme |= _upwinding(data)
+    return scheme
+
+
+def spread_of(datum: Affine) -> list[tuple[Input, Field]]:
+    """Return fields whose squares sum to the variance of a datum, each with its input."""
+    return [(source, part) for source, parts in datum.parts.items() for part in parts]
+
+
+def _interior_penalty(data: Projection, penalty: float | None) -> Mode:
+    grid, facets, degree = data.grid, data.grid.facets, data.degree
+    diffusion, interior = data.mean["diffusion"], facets.interior
+    averages = reference.quadrature(grid.dim - 1, degree)[1] @ reference.traces(
+        grid.dim, degree, degree
+    )
+    on_facets = diffusion @ averages.T
+    here, beyond = (
+        on_facets[facets.cell, facets.side],
+        on_facets[facets.other_cell, facets.other_side],
+    )
+    weight = np.ones(len(here))
+    weight[interior] = beyond / (here[interior] + beyond)
+    if penalty is not None:
+        return {"facet_weight": weight, "facet_penalty": penalty / grid.facet_diameters}
+
+    # ‖∇v‖²_E ≤ C ‖∇v‖²_K for degree p, and a cell's energy has to pay for its dim + 1 facets.
+    C = degree * (degree + grid.dim - 1) / grid.dim * grid.areas / grid.volumes[:, None]
+    contrast = np.maximum(on_facets / data.extremes(diffusion)[0][:, None], 1)
+    bound = (grid.dim + 1) * C * contrast
+    needed = weight * bound[facets.cell, facets.side]
+    needed[interior] = np.maximum(
+        needed[interior], (1 - weight[interior]) * bound[facets.other_cell, facets.other_side]
+    )
+    return {"facet_weight": weight, "facet_penalty": PENALTY_MARGIN * needed}
+
+
+def _upwinding(data: Projection) -> Mode:
+    """Find the facets at each of whose points b·n keeps its sign, and its size on the others."""
+    velocity, rule = data.model.data["velocity"], 2 * data.degree
+
+    def normal(field: Field) -> np.ndarray:
+        return next(data.normal_velocities(lambda sites: [field(sites)], rule))
+
+    mean = normal(velocity.mean)
+    low, high, variance = mean.copy(), mean.copy(), np.zeros(mean.shape)
+    speed = np.linalg.norm(velocity.mean(data.sites("facets", rule)), axis=0)
+    for source, part in spread_of(velocity):
+        bn = normal(part)
+        reach = (
+            (-FIELD_REACH, FIELD_REACH) if isinstance(source, KarhunenLoeve) else source.law.reach
+        )
+        moves = np.abs(bn) > ROUND_OFF * speed
+        ends = np.outer(reach, bn[moves])
+        low[moves] += ends.min(axis=0)
+        high[moves] += ends.max(axis=0)
+        variance += bn**2
+    keeps_sign = ((low >= -ROUND_OFF * speed) | (high <= ROUND_OFF * speed)).all(axis=1)
+    size = np.sqrt(mean**2 + variance).max(axis=1)
+    data.mean["facet_dissipation"] = np.where(keeps_sign, 0.0, size)
+    return {
+        "facet_mean_velocity": data.mean["facet_velocity"],
+        "facet_keeps_sign": keeps_sign.astype(float),
+        "facet_speed": size,
+        "facet_velocity_variance": variance.mean(axis=1),
+    }
