@@ -26,8 +26,10 @@ JIT_TIMEOUT = 120
 FAILURE_GRACE = 10
 # What a launcher tells its ranks. A new mpiexec that inherits these tries to join the old job.
 LAUNCHER_VARIABLES = ("HYDI_", "HYDRA_", "MPI_LOCAL", "OMPI_", "ORTE_", "PMI_", "PMIX_", "PRTE_")
-# Let Open MPI run more ranks than there are cores, also as root. MPICH does so by default.
+# Let MPICH and Open MPI share cores among ranks, and run as root.
 MPI_SETTINGS = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
