@@ -16,6 +16,8 @@ from .random.covariances import Exponential, Gaussian, Matern, SeparableExponent
 from .random.fields import expansion, parameter
 from .random.indices import IndexSet
 from .random.karhunen_loeve import karhunen_loeve
+from .results.quantity import Quantity
+from .results.solution import Solution, load
 
 __all__ = [
     "ConvectionDiffusion",
@@ -27,11 +29,14 @@ __all__ = [
     "Matern",
     "Neumann",
     "PositivityWarning",
+    "Quantity",
     "Robin",
     "SeparableExponential",
+    "Solution",
     "discretise",
     "expansion",
     "karhunen_loeve",
+    "load",
     "parameter",
     "read_mesh",
     "solve_galerkin",

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..geometry import reference
+from ..parallel import total
 from . import forms
 from .approximation import Approximation
 from .operator import rows_of
@@ -29,3 +30,15 @@ def boundary_outflow(u: Approximation) -> np.ndarray:
             w[cell] = np.tensordot(weights, u.coefficients[columns[:, None], cell], 1)
             result[row] += assembler.vector(operator | {"u": w})[cell, side]  # type: ignore[arg-type]
     return result
+
+
+def first_mesh_outflow(u: Approximation) -> np.ndarray:
+    """Return those modes summed over each boundary facet of the first mesh (collective).
+
+    The shape is (indices, facets in `domain.exterior`), and every rank gets the whole.
+    """
+    grid, exterior = u.space.grid, u.space.grid.domain.exterior
+    numbers = np.cumsum(exterior).reshape(exterior.shape) - 1
+    sums = np.zeros((np.count_nonzero(exterior), len(u.indices)))
+    np.add.at(sums, grid.inherit(numbers, -1)[grid.facets.boundary], boundary_outflow(u).T)
+    return total(grid.comm, sums.T)

@@ -1,0 +1,1 @@
+"""What a run gives its user: moments, random quantities, files and pictures."""

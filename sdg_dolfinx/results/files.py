@@ -1,0 +1,92 @@
+"""Writing a file so that it is either whole or as it was before."""
+
+import glob
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..parallel import together
+
+PathLike = str | os.PathLike[str]
+
+TOKEN_BYTES = 4  # Of the random part of a draft's name, so that two runs never write into one.
+
+
+def as_path(path: PathLike, comm: MPI.Comm, name: str = "path") -> Path:
+    """Return the first rank's path, absolute and with links followed (collective)."""
+    with together(comm):
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"{name} must be a string or a Path, not {path!r}")
+    return comm.bcast(Path(path).expanduser().resolve())
+
+
+@contextmanager
+def writing(path: Path, comm: MPI.Comm) -> Iterator[None]:
+    """Raise a block's failure to write on all ranks, as one that names `path` (collective)."""
+    with together(comm):
+        try:
+            yield
+        except (OSError, RuntimeError) as error:  # h5py raises the latter when it cannot close.
+            number = getattr(error, "errno", None)
+            if number:
+                raise OSError(number, f"cannot write {path}: {os.strerror(number)}") from error
+            raise OSError(f"cannot write {path}: {str(error).splitlines()[0]}") from error
+
+
+def require_writable(path: Path, comm: MPI.Comm, *, may_be_folder: bool = False) -> None:
+    """Make the folder of a path, and check that a file can be put there (collective)."""
+    with writing(path, comm):
+        if comm.rank == 0:
+            if path.is_dir() and not may_be_folder:
+                raise OSError("it is a folder")
+            if path.exists() and not (path.is_file() or path.is_dir()):
+                raise OSError("it is not a regular file")
+            if not path.parent.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+            probe = _draft(path)
+            probe.touch(exist_ok=False)
+            probe.unlink()
+
+
+@contextmanager
+def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
+    """Yield the path of a draft, which takes the place of `path` if the block ends well.
+
+    Collective. Drafts that a killed process left behind are removed.
+    """
+    require_writable(path, comm)
+    draft = comm.bcast(_draft(path))
+    try:
+        if comm.rank == 0:
+            pattern = f".{glob.escape(path.name)}.{'[0-9a-f]' * 2 * TOKEN_BYTES}.partial"
+            for stale in path.parent.glob(pattern):
+                with suppress(OSError):
+                    stale.unlink()
+        yield draft
+        with writing(path, comm):
+            if comm.rank == 0:
+                with suppress(FileNotFoundError):
+                    draft.chmod(path.stat().st_mode)
+                draft.replace(path)
+                with suppress(OSError):  # Not every file system can do this for a folder.
+                    flush(path.parent)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def flush(path: Path) -> None:
+    """Wait until a file or a folder is on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _draft(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{secrets.token_hex(TOKEN_BYTES)}.partial")

@@ -1,0 +1,66 @@
+"""A solution in a few lines of text, and as a table for notebooks."""
+
+from dataclasses import asdict
+from html import escape
+from math import isnan
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .solution import Solution
+
+LISTED = 6  # Inputs or jumps that are named before the rest is only counted.
+
+
+def rows(solution: "Solution") -> dict[str, str]:
+    """Return the facts of a solution, by label."""
+    history, grid, indices = solution.history, solution.grid, solution.indices
+    status = "converged" if solution.converged else "not converged"
+    errors = [f"{name} {e:.2e}" for name, e in asdict(solution.error).items() if not isnan(e)]
+    inputs = [f"{s.name} ({counted(len(s.variables), 'variable')})" for s in solution.inputs]
+    facts = {
+        "status": f"{status}: {solution.reason}" if solution.reason else status,
+        "relative error": ", ".join(errors) or "not estimated",
+        "unknowns": f"{solution.num_dofs:,}",
+        "space": f"{counted(grid.num_cells, 'cell')} of degree {solution.degree} in {grid.dim}D",
+        "chaos": (
+            f"{counted(len(indices), 'index', 'indices')} up to degree "
+            f"{max(map(len, indices.sparse))} in {counted(len(indices.variables), 'variable')}"
+        ),
+        "inputs": _listed(inputs) or "none",
+    }
+    if len(history):
+        facts["run"] = f"{counted(len(history), 'step')}, {history.seconds.sum():.1f} s"
+    if len(segments := solution.jumps.segments):
+        places = ["({})".format(", ".join(f"{x:g}" for x in s.mean(axis=0))) for s in segments]
+        facts["energy norm"] = (
+            f"weighted within {solution.jumps.radius:g} of the jumps of the Dirichlet data at "
+            f"{_listed(places)}"
+        )
+    return facts
+
+
+def as_text(solution: "Solution") -> str:
+    """Return the facts as aligned lines."""
+    facts = rows(solution)
+    width = max(map(len, facts))
+    return "\n".join(["Solution", *(f"  {k:<{width}}  {v}" for k, v in facts.items())])
+
+
+def as_html(solution: "Solution") -> str:
+    """Return the facts as a table."""
+    left = 'style="text-align: left"'
+    lines = (
+        f"<tr><th {left}>{k}</th><td {left}>{escape(v)}</td></tr>"
+        for k, v in rows(solution).items()
+    )
+    return f"<table><caption>Solution</caption>{''.join(lines)}</table>"
+
+
+def counted(number: int, one: str, many: str | None = None) -> str:
+    """Return a number with its noun."""
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def _listed(items: list[str]) -> str:
+    rest = f" and {len(items) - LISTED} more" if len(items) > LISTED else ""
+    return ", ".join(items[:LISTED]) + rest
