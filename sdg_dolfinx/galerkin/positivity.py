@@ -15,6 +15,7 @@ from ..random.indices import IndexSet
 from .discretisation import Discretisation
 
 SUSPECTS = 4  # Points on each rank, the worst by a bound, at which the eigenvalue is computed.
+ROUND_OFF = 1e-9  # Of the mean: a smaller worst case is zero, as that of a gamma law is.
 DENSE_SIZE = 200  # Up to here a dense eigensolver is the quicker one.
 
 
@@ -42,7 +43,7 @@ def check_positivity(space: Discretisation, indices: IndexSet) -> None:
         relative = coefficients @ basis / mean
         worst += relative * np.where(relative > 0, low, np.where(relative < 0, high, 0))
         variance += relative**2
-    if grid.comm.allreduce(worst.min(initial=1), op=MPI.MIN) > 0:
+    if grid.comm.allreduce(worst.min(initial=1), op=MPI.MIN) > ROUND_OFF:
         return
 
     G = space.couplings(indices.sparse)

@@ -47,6 +47,8 @@ class Tags:
                 named = {number: f"{number} ({name!r})" for name, number in self.names.items()}
                 listed = ", ".join(named.get(number, str(number)) for number in known)
                 cause = f"the {kind} tags are {listed}" if known else f"no {kind}_tags were given"
+                if isinstance(tags, np.ndarray):
+                    cause += f" (an array is read as tags, not as the numbers of {kind}s)"
                 raise ValueError(f"{argument}: unknown {kind} tag {tag!r}; {cause}")
         return np.isin(self.values, np.array(numbers, dtype=int))
 
@@ -97,11 +99,12 @@ class Domain:
             return self.exterior
         if callable(where):
             marked = np.asarray(where(as_dolfinx_points(self.points)))
-            if marked.dtype != bool or marked.shape != (len(self.points),):
+            if marked.dtype != bool or marked.shape not in ((), (len(self.points),)):
                 raise TypeError(
                     f"{argument}: a marker must return one boolean for each point, "
                     f"not {marked.dtype} of shape {marked.shape}"
                 )
+            marked = np.broadcast_to(marked, len(self.points))
             found = marked[self.cells[:, facet_vertices(self.dim)]].all(axis=2)
         else:
             found = self.facet_tags.find(where, argument)

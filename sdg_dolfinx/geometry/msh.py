@@ -33,7 +33,7 @@ def read_msh(path: Path) -> MeshArrays:
         raise MeshFileError("it is partitioned: save it without partitions")
     legacy, binary = version != b"4.1", mode == b"1"
     if not binary:
-        for name in ("Nodes", "Elements"):
+        for name in ("MeshFormat", "Nodes", "Elements"):
             sections[name] = re.sub(rb"\n\s*\n", b"\n", sections[name].strip().expandtabs(1))
     _check_nodes(sections["Nodes"], legacy, binary, int(size))
 

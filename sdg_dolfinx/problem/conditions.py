@@ -48,7 +48,8 @@ def locate(bcs: Sequence[Condition], domain: Domain) -> list[np.ndarray]:
     rest = [i for i, bc in enumerate(bcs) if bc.where is None]
     if len(rest) > 1:
         raise ValueError(
-            f"bcs[{rest[0]}] and bcs[{rest[1]}] put two conditions on one facet: both have where=None"
+            f"bcs[{rest[0]}] and bcs[{rest[1]}] put two conditions on one facet: "
+            "both have where=None"
         )
     for i, bc in enumerate(bcs):
         if i in rest:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-import dolfinx
 import numpy as np
 import ufl
 
@@ -15,6 +14,7 @@ from ..geometry.sites import Sites
 from ..parallel import together
 from ..random import fields as random
 from .affine import Affine, Field, affine_sum, field_sum
+from .callables import read_callable
 from .expressions import read_expression
 from .functions import Functions
 
@@ -83,14 +83,17 @@ class Reader:
             case ufl.core.expr.Expr():
                 on_boundary = self.probe.normals is not None
                 return self._finite(read_expression(self.name, datum, self.functions, on_boundary))
-            case _ if callable(datum) and not isinstance(datum, dolfinx.fem.Expression):
+            case _ if callable(datum) and not isinstance(datum, ufl.Form):
                 return self._finite(self._callable(datum))
         hint = ""
         if isinstance(datum, random.chaospy.Distribution):
             hint = "; wrap a distribution in `parameter`"
+        elif isinstance(datum, np.ndarray):
+            hint = "; put values on the mesh into a Function"
         raise TypeError(
             f"{self.name} must be a real number, a callable of x, a UFL expression or Function, a "
-            f"dict by cell tag, a tuple of these, or a random datum, not {type(datum).__name__}{hint}"
+            "dict by cell tag, a tuple of these, or a random datum, "
+            f"not {type(datum).__name__}{hint}"
         )
 
     def _add(self, data: list[Affine]) -> Affine:
@@ -147,27 +150,8 @@ class Reader:
         return self._add(pieces)
 
     def _callable(self, function: Callable[[np.ndarray], Any]) -> Field:
-        name = self.name
-
-        def call(x: np.ndarray) -> np.ndarray:
-            result = function(x)
-            if isinstance(result, tuple | list) and len(result) <= 3 < x.shape[1]:
-                result = np.broadcast_arrays(*result, x[0])[:-1]
-            values = np.asarray(result)
-            if values.dtype.kind not in "fiub":
-                raise TypeError(
-                    f"{name}: the callable must return real numbers, not {values.dtype}"
-                )
-            if values.ndim > 2 or (values.ndim and values.shape[-1] != x.shape[1]):
-                raise ValueError(
-                    f"{name}: the callable must return shape (n,) or (components, n) for x of "
-                    f"shape (3, n), but returned {values.shape} for n = {x.shape[1]}"
-                )
-            return np.broadcast_to(values, (*values.shape[:-1], x.shape[1])).astype(float)
-
-        with together(self.functions.mesh.comm), np.errstate(all="ignore"):
-            size = call(np.repeat(self.probe.x[:, :1], 5, axis=1)).size // 5
-        return Field(lambda sites: call(sites.x).reshape(size, *sites.shape), size)
+        with together(self.functions.mesh.comm):
+            return read_callable(self.name, function, self.probe)
 
     def _finite(self, field: Field) -> Affine:
         name = self.name

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 import ufl
 from ufl import classes as U
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_pre_traversal
 
 from ..geometry.sites import Sites
@@ -39,7 +39,7 @@ _IS_LEAF = [cls._ufl_is_terminal_ or cls in (U.Indexed, U.Grad) for cls in U.Exp
 
 
 def read_expression(name: str, expression: Any, functions: Functions, on_boundary: bool) -> Field:
-    """Return a UFL scalar or vector as a field, with today's Functions and Constants (collective)."""
+    """Return a UFL scalar or vector as a field; Functions and Constants are copied (collective)."""
     _check(name, expression, functions, on_boundary)
     components = [expression[i] for i in range(len(expression))] if expression.ufl_shape else None
     roots = [_as_scalar_operations(part) for part in components or [expression]]
@@ -62,7 +62,7 @@ def read_expression(name: str, expression: Any, functions: Functions, on_boundar
 
 
 def _as_scalar_operations(expression: Any) -> Any:
-    return expand_indices(expand_derivatives(expression))
+    return expand_indices(strip_variables(expand_derivatives(expression)))
 
 
 def _check(name: str, expression: Any, functions: Functions, on_boundary: bool) -> None:
@@ -75,6 +75,8 @@ def _check(name: str, expression: Any, functions: Functions, on_boundary: bool) 
     for node in unique_pre_traversal(expression):
         if isinstance(node, U.FacetNormal) and not on_boundary:
             raise ValueError(f"{name} holds a FacetNormal, which only boundary data may")
+        if isinstance(node, U.ComplexValue) or np.dtype(getattr(node, "dtype", float)).kind == "c":
+            raise TypeError(f"{name} must be real, but holds complex values")
         if isinstance(node, dolfinx.fem.Function) and node.ufl_element().is_quadrature:
             raise ValueError(f"{name} holds a quadrature Function, which a finer mesh cannot use")
 

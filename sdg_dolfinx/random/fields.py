@@ -6,7 +6,9 @@ These objects only record what the user wrote. `problem.data` gives them values 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any
+from typing import Any, NoReturn
+
+import numpy as np
 
 from .laws import Law, chaospy
 from .spectrum import Spectrum
@@ -50,6 +52,18 @@ class RandomDatum:
         """Subtract from any datum."""
         return -self + other
 
+    def __pos__(self) -> "RandomDatum":
+        """Return the datum."""
+        return self
+
+    def __pow__(self, other: Any) -> NoReturn:
+        """Refuse."""
+        raise TypeError(
+            "a power of random data, or a division by them, is not affine in the variables; "
+            "give `parameter` the distribution of the result instead"
+        )
+
+    __rpow__ = __rtruediv__ = __pow__
     __radd__ = __add__
     __rmul__ = __mul__
 
@@ -146,6 +160,8 @@ def is_random(datum: Any) -> bool:
     """Return whether a datum is random or holds one that is."""
     if isinstance(datum, dict):
         datum = list(datum.values())
+    elif isinstance(datum, np.ndarray) and datum.dtype == object:
+        datum = datum.tolist()
     if isinstance(datum, tuple | list):
         return any(map(is_random, datum))
     return isinstance(datum, RandomDatum)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -54,9 +55,16 @@ class IndexSet:
         """Return all the indices in the first `variables` variables up to a total degree."""
         variables = checks.integer("variables", variables, 0)
         degree = checks.integer("degree", degree, 0)
-        if variables == 0:
-            return cls()
-        return cls(chaospy.glexindex(degree + 1, dimensions=variables, graded=True))
+        if variables == 0 or degree == 0:
+            return cls.from_sparse((), variables)
+        # No index has more variables than its degree, and chaospy is slow with many.
+        patterns = chaospy.glexindex(degree + 1, dimensions=min(variables, degree)).tolist()
+        indices = [
+            tuple(v for v, power in zip(chosen, powers, strict=True) for _ in range(power))
+            for powers in {tuple(filter(None, pattern)) for pattern in patterns}
+            for chosen in combinations(range(variables), len(powers))
+        ]
+        return cls.from_sparse(sorted(indices, key=lambda index: (len(index), index)), variables)
 
     @classmethod
     def from_sparse(cls, indices: Iterable[Index], num_variables: int = 0) -> "IndexSet":

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._environment import import_chaospy
+from .discretised import discretised_recurrence
 
 chaospy = import_chaospy()
 
 FIRST_DEGREE = 8  # Recurrence coefficients computed at first; few runs need more.
 CUT_OFF_DENSITY = 1e-8  # chaospy ends an infinite tail where the scaled density is below this.
-HEAVY_TAIL = 1e9  # Such an end this many quartile ranges away means that the variance is infinite.
-EXHAUSTED = 1e-16  # A relative β this small means that a discrete law has no more polynomials.
 
 
 class Law:
@@ -33,9 +32,7 @@ class Law:
             raise ValueError(f"distribution must be univariate, but has {len(distribution)} axes")
         self.distribution = distribution
         if recurrence is None:
-            quartiles = np.ptp(distribution.inv(np.array([0.25, 0.75])))
-            if 0 < HEAVY_TAIL * quartiles < distribution.upper[0] - distribution.lower[0]:
-                raise ValueError(f"distribution {distribution} has no finite variance")
+            _check_usable(distribution)
             recurrence = self._compute(FIRST_DEGREE)
         self._recurrence = recurrence
         if not 0 < recurrence[1, 1] < np.inf:
@@ -69,21 +66,34 @@ class Law:
         """The least and the greatest value of ψ_1, infinite where ξ is unbounded."""
         ends = np.array([self.distribution.lower[0], self.distribution.upper[0]], dtype=float)
         if self.distribution.interpret_as_integer:
-            ends = np.array([np.ceil(ends[0]), np.floor(ends[1])])
-        with np.errstate(all="ignore"):
-            density = self.distribution.pdf(ends) * self.std
+            ends, density = np.array([np.ceil(ends[0]), np.floor(ends[1])]), np.ones(2)
+        else:
+            with np.errstate(all="ignore"):
+                density = self.distribution.pdf(ends) * self.std
         cut_off = (density > 0) & (density < CUT_OFF_DENSITY)
         low, high = np.where(cut_off, [-np.inf, np.inf], (ends - self.mean) / self.std)
         return float(low), float(high)
 
     def _compute(self, degree: int) -> np.ndarray:
-        rule = "discrete" if self.distribution.interpret_as_integer else "clenshaw_curtis"
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # Past the last moment; `recurrence` reports that.
-            (found,) = chaospy.construct_recurrence_coefficients(
-                degree, self.distribution, rule=rule
-            )
-        alpha, beta = np.array(found, dtype=float)
-        exhausted = np.maximum.accumulate(np.abs(beta[2:]) <= EXHAUSTED * beta[1])
-        alpha[2:][exhausted], beta[2:][exhausted] = alpha[0], 0
-        return np.array([alpha, beta])
+            try:
+                found = np.array(self.distribution.ttr(np.arange(degree + 1)), dtype=float)
+            except NotImplementedError:
+                return discretised_recurrence(self.distribution, degree)
+        found = found.reshape(2, degree + 1)
+        found[1, 0] = 1
+        return found
+
+
+def _check_usable(distribution: Any) -> None:
+    """Refuse what chaospy lets one build but not use, such as `2 * Uniform() + 1`."""
+    try:
+        low, high = distribution.inv(np.array([0.25, 0.75]))
+    except Exception as error:
+        raise ValueError(
+            f"distribution {distribution} cannot be evaluated by chaospy ({error!r}); do the "
+            "arithmetic on the random datum instead, as in 2 * parameter(distribution) + 1"
+        ) from error
+    if not low < high:
+        raise ValueError(f"distribution {distribution} must have a positive, finite variance")

@@ -1,0 +1,54 @@
+"""Reads a datum that is a Python callable of the coordinates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..geometry.sites import Sites
+from .affine import Field
+
+COPIES = 16  # Of the probe: more than a vector has components, and enough to fill any SIMD lanes.
+SAME = {"rtol": 1e-6, "atol": 1e-12}  # Two values at one point differ by round-off at most.
+
+
+def read_callable(name: str, function: Callable[[np.ndarray], Any], probe: Sites) -> Field:
+    """Return `function(x)` as a field; `probe` is a site where it is defined."""
+
+    def call(x: np.ndarray) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return function(x)
+        except Exception as error:
+            error.add_note(f"{name}: raised by the callable, for an array x of shape {x.shape}")
+            raise
+
+    few, many = (np.repeat(probe.x[:, :1], n, axis=1) for n in (COPIES, 2 * COPIES))
+    result = call(few)
+    is_sequence = isinstance(result, tuple | list) or np.ndim(result) > 0
+    has_rows = is_sequence and 0 < len(result) < COPIES
+
+    def values(x: np.ndarray) -> np.ndarray:
+        result = call(x)
+        return np.array([_row(name, row, x.shape[1]) for row in (result if has_rows else [result])])
+
+    first = values(few)[:, 0]
+    if not np.allclose(first, values(many)[:, 0], **SAME, equal_nan=True):  # type: ignore[arg-type]
+        raise ValueError(
+            f"{name}: the callable's value at a point changes from call to call; it must treat "
+            "each column of x on its own (a sum or norm needs axis=0) and draw no random numbers"
+        )
+    return Field(lambda sites: values(sites.x).reshape(len(first), *sites.shape), len(first))
+
+
+def _row(name: str, row: Any, n: int) -> np.ndarray:
+    """Return one component at n points; a constant may come as one number."""
+    values = np.asarray(row)
+    if values.dtype.kind not in "fiub":
+        raise TypeError(f"{name}: the callable must return real numbers, not {values.dtype}")
+    if values.shape not in ((), (1,), (n,)):
+        raise ValueError(
+            f"{name}: the callable must return shape (n,) or (components, n) for x of shape "
+            f"(3, n), but a component has shape {values.shape} for n = {n}"
+        )
+    return np.broadcast_to(values, n).astype(float, copy=False)
