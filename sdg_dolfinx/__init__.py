@@ -16,6 +16,7 @@ from .random.covariances import Exponential, Gaussian, Matern, SeparableExponent
 from .random.fields import expansion, parameter
 from .random.indices import IndexSet
 from .random.karhunen_loeve import karhunen_loeve
+from .results import plots
 from .results.quantity import Quantity
 from .results.solution import Solution, load
 
@@ -38,6 +39,7 @@ __all__ = [
     "karhunen_loeve",
     "load",
     "parameter",
+    "plots",
     "read_mesh",
     "solve_galerkin",
 ]

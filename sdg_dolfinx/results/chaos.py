@@ -132,7 +132,8 @@ class Chaos:
             names=tuple(f"q{v}" for v in range(self.num_variables)),
             retain_names=True,
         )
-        copies = [chaospy.Iid(s.distribution, len(s.variables)) for s in self.inputs if s.variables]
+        # Inputs may share one distribution object, and only `Iid` makes independent copies of it.
+        copies = [chaospy.Iid(self.inputs[k].distribution, 1)[0] for k in self._input_of]
         return polynomial, chaospy.J(*copies)
 
     @cached_property

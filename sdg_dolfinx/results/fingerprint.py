@@ -11,8 +11,7 @@ from ..parallel import together, total
 from ..problem.affine import Affine
 from ..problem.model import BOUNDARY_DATA, CELL_DATA, Model
 from ..random.fields import KarhunenLoeve
-from ..random.laws import Law
-from .recipes import PROBABILITIES
+from .recipes import DEVIATIONS, outline
 
 # Stored fingerprints depend on these three.
 RULE = 10  # Degree of the quadrature at whose points the data are sampled on the first mesh.
@@ -29,14 +28,14 @@ def fingerprint(space: Discretisation) -> Fingerprint:
     model, variables = space.model, space.model.variables
     with together(model.comm):
         sums = {name: _sums(model, name) for name in CELL_DATA + BOUNDARY_DATA}
-        laws = [_law(source.law) for source in variables.inputs]
+        laws = [outline(source.law) for source in variables.inputs]
     terms = [source.num_terms if source.truncated else -1 for source in variables.inputs]
     users = [[source in datum.parts for source in variables.inputs] for datum in _data(model)]
     return {
         "degree": np.array([[space.degree]], dtype=float),
         "penalty": np.array([[space.options.penalty or 0.0]], dtype=float),
         "random inputs": np.array([terms, *users], dtype=float),
-        "distributions": np.array(laws).reshape(-1, len(PROBABILITIES) + 2),
+        "distributions": np.array(laws).reshape(-1, len(DEVIATIONS)),
         "Dirichlet boundary": model.is_dirichlet[model.domain.exterior][None].astype(float),
         **{name: total(model.comm, rows) for name, rows in sums.items()},
     }
@@ -52,10 +51,6 @@ def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
 
 def _data(model: Model) -> list[Affine]:
     return [model.data[name] for name in sorted(model.data) if model.data[name].parts]
-
-
-def _law(law: Law) -> np.ndarray:
-    return np.array([law.mean, law.std, *law.distribution.inv(PROBABILITIES)], dtype=float)
 
 
 def _sums(model: Model, name: str) -> np.ndarray:

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
 from ..random.laws import Law, chaospy
 
 REACH = 6.0  # Normal scores that a table spans on each side; 1e-9 of the mass lies beyond.
 INTERVALS = 4096  # Linear interpolation then errs by 1e-6 of the deviation, far below sampling.
+TOLERANCE = 1e-13  # Of the deviation, for the entries of a table.
 
 _tables: WeakKeyDictionary[Law, "Quantiles"] = WeakKeyDictionary()
 
@@ -53,26 +54,32 @@ class Quantiles:
 def quantiles(law: Law) -> Quantiles:
     """Return the table of a law. chaospy's own inverse can take microseconds for each value."""
     if law not in _tables:
-        _tables[law] = _tabulate(law.distribution)
+        _tables[law] = _tabulate(law)
     return _tables[law]
 
 
-def _tabulate(distribution: Any) -> Quantiles:
+def _tabulate(law: Law) -> Quantiles:
+    distribution = law.distribution
     if isinstance(distribution, Tabulated):
         return distribution.table
+    low, high = float(distribution.lower[0]), float(distribution.upper[0])
+    if distribution.interpret_as_integer:
+        atoms = np.arange(np.ceil(low), np.floor(high) + 1)
+        return Quantiles(ndtri(distribution.cdf(atoms).clip(0, 1)), atoms, discrete=True)
+
+    # chaospy scales a distribution that is truncated at both ends to a mass below 1.
+    mass = distribution.fwd(high) if isinstance(distribution, chaospy.Trunc) else 1.0
     scores = np.linspace(-REACH, REACH, INTERVALS + 1)
     with np.errstate(all="ignore"):
-        values = np.maximum.accumulate(distribution.inv(ndtr(scores)).astype(float))
-    if not distribution.interpret_as_integer:
-        return Quantiles(scores, values, discrete=False)
-    # Bisection finds where each atom ends, however the distribution defines its steps.
-    atoms = np.arange(values[0], values[-1] + 1)
-    low, high = np.full(len(atoms), -REACH), np.full(len(atoms), REACH)
-    for _ in range(np.finfo(float).nmant):
-        middle = (low + high) / 2
-        within = distribution.inv(ndtr(middle)) <= atoms
-        low, high = np.where(within, middle, low), np.where(within, high, middle)
-    return Quantiles(low, atoms, discrete=True)
+        roots = find_root(
+            lambda x, p: distribution.fwd(x.clip(low, high)) - p + (x > high) - (x < low),
+            (low - law.std, high + law.std),
+            args=(mass * ndtr(scores),),
+            tolerances={"xatol": TOLERANCE * law.std},
+        )
+    if not roots.success.all():
+        raise ValueError(f"distribution {distribution} has no finite distribution function")
+    return Quantiles(scores, np.maximum.accumulate(roots.x.clip(low, high)), discrete=False)
 
 
 class Tabulated(chaospy.SimpleDistribution):  # type: ignore[name-defined]

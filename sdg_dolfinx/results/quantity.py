@@ -10,6 +10,7 @@ import numpy as np
 from .. import checks
 from .arguments import real_array
 from .chaos import Chaos
+from .inputs import RandomInput
 
 SAMPLES = 2**17  # Even independent samples would then give a probability to 0.0014.
 HELD_VALUES = 2**25  # Samples that are kept at once to be sorted: 270 MB.
@@ -35,6 +36,11 @@ class Quantity:
     def shape(self) -> tuple[int, ...]:
         """() for one number, (points,) for the values at several points."""
         return self.coefficients.shape[1:]
+
+    @property
+    def inputs(self) -> tuple[RandomInput, ...]:
+        """The random inputs of its solution, with the numbers of their variables."""
+        return self._chaos.inputs
 
     @property
     def mean(self) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..random.laws import chaospy
+from ..random.laws import Law, chaospy
 
 # All that a file can have called: chaospy's named distributions, and its arithmetic on them.
 CLASSES = {
@@ -16,26 +16,32 @@ CLASSES = {
     and issubclass(value, chaospy.Distribution)
     and {"collection", "operators"} & set(value.__module__.split("."))
 }
-PROBABILITIES = np.array([1e-6, 0.01, 0.2, 0.45, 0.7, 0.9, 0.999])  # Where two laws are compared.
-SAME = 1e-13  # Of their spread: quantiles that differ by less are those of one distribution.
+DEVIATIONS = np.array(
+    [-3, -1.5, -0.7, -0.1, 0.4, 1.1, 4]
+)  # From the mean: where laws are compared.
+SAME = 1e-13  # Probabilities that differ by less are those of one distribution.
 
 
-def recipe_of(distribution: Any) -> dict[str, Any] | None:
-    """Return the class and arguments that give exactly this distribution, or None.
+def outline(law: Law) -> np.ndarray:
+    """Return a few values of a variable above its distribution function there, (2, values)."""
+    x = law.mean + law.std * DEVIATIONS
+    return np.array([x, law.distribution.fwd(x)])
+
+
+def recipe_of(law: Law) -> dict[str, Any] | None:
+    """Return the class and arguments that give exactly the distribution of a law, or None.
 
     chaospy keeps the arguments only in the text that it prints, so that is parsed (never run),
     and the outcome is checked.
     """
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            recipe = _parse(ast.parse(str(distribution), mode="eval").body)
-            copy = build(recipe)
-            ours, theirs = (d.inv(PROBABILITIES) for d in (distribution, copy))
+        with warnings.catch_warnings(action="ignore"):
+            recipe = _parse(ast.parse(str(law.distribution), mode="eval").body)
+            copy, (x, probabilities) = build(recipe), outline(law)
+            difference = np.abs(copy.fwd(x) - probabilities).max()
     except Exception:  # The text and the constructors of any distribution may fail in any way.
         return None
-    same = type(copy) is type(distribution) and np.abs(ours - theirs).max() <= SAME * np.ptp(ours)
-    return recipe if same else None
+    return recipe if type(copy) is type(law.distribution) and difference <= SAME else None
 
 
 def build(recipe: Any) -> Any:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -20,7 +20,7 @@ from ..geometry.grid import Grid
 from ..parallel import together, total
 from ..problem.jumps import Jumps
 from ..random.indices import IndexSet
-from . import storage, summary
+from . import plots, storage, summary
 from .arguments import checked_points, require_same
 from .chaos import Chaos
 from .files import PathLike
@@ -30,6 +30,9 @@ from .nodal import Nodal, moments, sum_of_squares
 from .paraview import write_fields
 from .quantity import Quantity, fraction
 from .weights import weight_moments
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 UNKNOWN = Error(np.nan, np.nan, np.nan)
 
@@ -239,11 +242,12 @@ class Solution:
         """
         storage.write(path, self)
 
-    def plot(self, **options: Any) -> Any:
-        """Return a figure of mean, std, mesh and convergence: `plots.overview` (collective)."""
-        from .plots import overview  # matplotlib is slow to import.
+    def plot(self, *, plane: tuple[str, float] | None = None) -> "Figure":
+        """Return a matplotlib figure of mean, std, mesh and convergence (collective).
 
-        return overview(self, **options)
+        A 3D solution is cut by a `plane` such as ("z", 0.5), by default halfway up.
+        """
+        return plots.overview(self, plane=plane)
 
     def __repr__(self) -> str:
         """Summarise the solution."""

@@ -42,7 +42,7 @@ def write(path: PathLike, solution: "Solution", extra: Mapping[str, Any] | None 
         "cell_tag_names": {name: int(tag) for name, tag in domain.cell_tags.names.items()},
         "facet_tag_names": {name: int(tag) for name, tag in domain.facet_tags.names.items()},
         "inputs": [
-            {"name": s.name, "terms": len(s.variables), "distribution": recipe_of(s.distribution)}
+            {"name": s.name, "terms": len(s.variables), "distribution": recipe_of(s.law)}
             for s in solution.inputs
         ],
     }

@@ -1,0 +1,106 @@
+"""Pictures over the domain. All are collective; in 3D they show the cut with a `plane`."""
+
+from typing import TYPE_CHECKING, Any
+
+import dolfinx
+import numpy as np
+
+from .canvas import Axes, axes, subplots
+from .charts import convergence
+from .sections import AXES, Plane, Section, section
+
+if TYPE_CHECKING:
+    from ..solution import Solution
+
+MAX_ASPECT = 8  # A domain that is longer than this is stretched to fill the axes.
+FLAT = 1e-12  # Values that differ by less than this share of their size get one colour.
+LINE_WIDTHS = (0.1, 0.6)  # Points, for the edges of the finest and of the coarsest meshes, ...
+INK = 20  # ... and between them this over the root of the number of cells.
+
+
+def field(
+    solution: "Solution",
+    function: dolfinx.fem.Function,
+    ax: Axes | None = None,
+    *,
+    plane: Plane = None,
+    **style: Any,
+) -> Axes:
+    """Draw a scalar Function on the solution's mesh, such as a mode or a Sobol field.
+
+    Args:
+        solution: The solution.
+        function: What to draw.
+        ax: Where to draw.
+        plane: In 3D, an axis and a position, such as ("z", 0.5); by default halfway up.
+        **style: Passed to matplotlib's `tripcolor`: `cmap`, `vmin`, `vmax`, ...
+    """
+    if not isinstance(function, dolfinx.fem.Function):
+        raise TypeError(f"function must be a DOLFINx Function, not {type(function).__name__}")
+    if function.function_space.mesh is not solution.mesh or function.ufl_shape:
+        raise ValueError("function must be a scalar Function on solution.mesh")
+    cut = section(solution.grid, plane)
+    points, values = cut.triangles(function)
+    ax = _frame(axes(ax), cut, function.name)
+    if not len(points):
+        return ax
+    if np.ptp(values) <= FLAT * np.abs(values).max():
+        values[:] = values.mean()
+    if function is solution.std or function is solution.variance:
+        values = values.clip(0)  # Between its nodes, a polynomial may dip below them.
+    triangles = np.arange(values.size).reshape(-1, 3)
+    style = {"shading": "gouraud", "rasterized": True} | style
+    colours = ax.tripcolor(*points.reshape(-1, 2).T, triangles, values.ravel(), **style)
+    ax.figure.colorbar(colours, cax=ax.inset_axes((1.04, 0, 0.05, 1)))
+    return ax
+
+
+def mean(
+    solution: "Solution", ax: Axes | None = None, *, plane: Plane = None, **style: Any
+) -> Axes:
+    """Draw the mean. The arguments are those of `field`."""
+    return field(solution, solution.mean, ax, plane=plane, **style)
+
+
+def std(solution: "Solution", ax: Axes | None = None, *, plane: Plane = None, **style: Any) -> Axes:
+    """Draw the standard deviation. The arguments are those of `field`."""
+    return field(solution, solution.std, ax, plane=plane, **{"cmap": "magma"} | style)
+
+
+def mesh(
+    solution: "Solution", ax: Axes | None = None, *, plane: Plane = None, **style: Any
+) -> Axes:
+    """Draw the edges of the last mesh. `style` is passed to matplotlib's `PolyCollection`."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.collections import PolyCollection
+
+    cut = section(solution.grid, plane)
+    outlines = cut.outlines()
+    width = np.clip(INK / np.sqrt(len(outlines) + 1), *LINE_WIDTHS)
+    defaults = {"facecolor": "none", "edgecolor": "black", "linewidth": width}
+    ax = axes(ax)
+    ax.add_collection(
+        PolyCollection(outlines, **defaults | normalize_kwargs(style, PolyCollection))
+    )
+    return _frame(ax, cut, f"mesh of {solution.grid.num_cells:,} cells")
+
+
+def overview(solution: "Solution", *, plane: Plane = None) -> Any:
+    """Return a new figure of mean, std, mesh and convergence."""
+    section(solution.grid, plane)  # Refuses a bad plane before a figure is opened.
+    figure, panels = subplots(2, 2, figsize=(10, 8.4))
+    for draw, ax in zip((mean, std, mesh), panels.flat, strict=False):
+        draw(solution, ax, plane=plane)
+    convergence(solution, panels[1, 1])
+    return figure
+
+
+def _frame(ax: Axes, cut: Section, title: str) -> Axes:
+    points = cut.grid.domain.points[:, cut.shown]
+    (xlim, ylim), extent = np.array([points.min(axis=0), points.max(axis=0)]).T, np.ptp(points, 0)
+    xlabel, ylabel = (AXES[k] for k in cut.shown)
+    aspect = "equal" if extent.max() <= MAX_ASPECT * extent.min() else "auto"
+    ax.set(xlim=xlim, ylim=ylim, xlabel=xlabel, ylabel=ylabel, aspect=aspect)
+    ax.set_title(title + cut.caption)
+    ax.locator_params(nbins=5)
+    return ax
