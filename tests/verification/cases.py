@@ -139,7 +139,7 @@ def inclusion(degree):
         return sdg.ConvectionDiffusion(square(), diffusion=a, source=1.0, bcs=[sdg.Dirichlet(0.0)])
 
     def truth(finer):
-        axis = Axis(graded(0.5, {-1: 0.1, 0: SINGULAR / 10**finer, 1: 0.1}, ratio=4), 4 + finer)
+        axis = Axis(graded(0.5, {-1: 0.1, 0: SINGULAR / 10**finer, 1: 0.1}, ratio=4), 5 + finer)
         modes = [Data(lambda x, part=part: LARGE * part(x)) for part in (inside, outside)]
         return by_collocation((axis, axis), mean, modes, 0, [4 + finer, 8 + finer])
 
@@ -157,7 +157,7 @@ def whole_field(mean, mode, kappa, towards, *, linear=False):
 
     def truth(finer):
         terms, products = 400 * 2**finer, 0 if linear else 150 * 2**finer
-        axis = Axis(graded(1 / 12, towards), 4 + 2 * finer)
+        axis = Axis(graded(1 / 12, towards, ratio=1.8), 4 + 2 * finer)
         eigenvalues = eigenpairs(terms)[0]
         sizes = np.triu(np.outer(eigenvalues, eigenvalues))
         pairs = [divmod(k, terms) for k in np.argsort(-sizes, axis=None)[:products].tolist()]
@@ -186,13 +186,13 @@ def poisson(degree, random, kappa):
 def convectivity(degree, kappa=KAPPA, terms=None):
     """The paper's example 2."""
     mean = Data(VISCOSITY, (1, 1), source=0.5)
-    towards = {-1: VISCOSITY, 1: VISCOSITY / 4}
+    towards = {-1: VISCOSITY / 2, 1: VISCOSITY / 3}
 
     def mode(z):
         return Data(velocity=(z, z))
 
     def truncated(finer):
-        axis = Axis(graded(0.25, towards), 4 + finer)
+        axis = Axis(graded(0.25, towards), 5 + finer)
         counts = [n + finer for n in (7, 5, 5)]
         return by_collocation((axis, axis), mean, field_modes(mode, kappa, terms), 0, counts)
 
@@ -213,8 +213,8 @@ def with_walls(degree, example, mean, *, convected=False, interface=False):
     def truth(finer):
         width = SINGULAR / 10**finer
         across = {-1: width, 1: width} | ({0: 1e-3} if interface else {})
-        lines = graded(0.25, across, ratio=3), graded(0.25, {-1: 2e-3, 1: width}, ratio=3)
-        axes = tuple(Axis(each, 4 + finer) for each in lines)
+        lines = graded(0.25, across), graded(0.25, {-1: 2e-3, 1: width})
+        axes = tuple(Axis(each, 5 + finer) for each in lines)
         return by_collocation(axes, mean, field_modes(mode, KAPPA, 3), walls, [3 + finer] * 3)
 
     return Case(degree, partial(example, terms=3, comm=MPI.COMM_SELF), mean, truth)

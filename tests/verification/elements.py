@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 from scipy.sparse import diags_array, kron
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from .truth import Truth, collocate
 
@@ -92,13 +92,20 @@ class Elements:
 def by_collocation(axes, mean, modes, g, counts):
     """Return the solution for the data mean + Σ modes[k] ξ_k, from a solve at each Gauss point."""
     space = Elements(axes)
-    lift = space.lift(g)
     matrices = [space.matrix(data) for data in [mean, *modes]]
+    solve, lift = space.inverse(matrices[0]), space.lift(g)
     loads = np.array([space.load(data) - space.action(data, lift) for data in [mean, *modes]])
 
     def solution(xi):
         matrix = sum(t * K for t, K in zip([1, *xi], matrices, strict=True))
-        return lift + space.inverse(matrix)(np.tensordot([1, *xi], loads, 1))
+
+        def preconditioned(u):
+            return solve((matrix @ u).reshape(lift.shape)).ravel()
+
+        operator = LinearOperator(matrix.shape, preconditioned, dtype=float)
+        u, failed = gmres(operator, solve(np.tensordot([1, *xi], loads, 1)).ravel(), rtol=1e-9)
+        assert not failed
+        return lift + u.reshape(lift.shape)
 
     return collocate(axes, solution, counts)
 
@@ -120,22 +127,22 @@ def by_perturbation(axes, mean, modes, pairs, tail=0.0):
     space = Elements(axes)
     solve = space.inverse(space.matrix(mean))
 
-    def K(k, u):  # For η_k = √3 ξ_k = ψ_1(ξ_k).
+    def act(k, u):  # The operator that multiplies η_k = √3 ξ_k = ψ_1(ξ_k).
         return space.action(modes[k], u) / np.sqrt(3)
 
     u = solve(space.load(mean))
-    first = solve([space.load(mode) / np.sqrt(3) - K(k, u) for k, mode in enumerate(modes)])
-    shift = -solve(sum(K(k, mode) for k, mode in enumerate(first)))
+    first = solve([space.load(mode) / np.sqrt(3) - act(k, u) for k, mode in enumerate(modes)])
+    shift = -solve(sum(act(k, mode) for k, mode in enumerate(first)))
     second = {
-        (i, j): -solve(PSI_2 * K(i, first[i]) if i == j else K(i, first[j]) + K(j, first[i]))
+        (i, j): -solve(PSI_2 * act(i, first[i]) if i == j else act(i, first[j]) + act(j, first[i]))
         for i, j in pairs
     }
     third = defaultdict(float)  # The loads of the third-order terms that fall on each η_k.
     for (i, j), mode in second.items():
         for k, other in {(i, j), (j, i)}:
-            third[k] += (PSI_2 if i == j else 1) * K(other, mode)
+            third[k] += (PSI_2 if i == j else 1) * act(other, mode)
     for k, load in third.items():
-        first[k] -= solve(load + K(k, shift))
+        first[k] -= solve(load + act(k, shift))
 
     norm = Data(mean.diffusion, reaction=mean.reaction)
     energy = sum((mode * space.action(norm, mode)).sum() for mode in first[len(modes) // 2 :])
