@@ -5,6 +5,11 @@ from ._environment import bind_h5py, require_dolfinx
 require_dolfinx()
 bind_h5py()
 
+from . import examples
+from .adapt.marking import Marking, mark
+from .adapt.refining import refine
+from .driver import ConvergenceWarning, solve
+from .estimators.choice import estimate
 from .galerkin.approximation import discretise
 from .galerkin.mean_solver import LinearSolveError
 from .galerkin.positivity import PositivityWarning
@@ -22,11 +27,13 @@ from .results.solution import Solution, load
 
 __all__ = [
     "ConvectionDiffusion",
+    "ConvergenceWarning",
     "Dirichlet",
     "Exponential",
     "Gaussian",
     "IndexSet",
     "LinearSolveError",
+    "Marking",
     "Matern",
     "Neumann",
     "PositivityWarning",
@@ -35,11 +42,16 @@ __all__ = [
     "SeparableExponential",
     "Solution",
     "discretise",
+    "estimate",
+    "examples",
     "expansion",
     "karhunen_loeve",
     "load",
+    "mark",
     "parameter",
     "plots",
     "read_mesh",
+    "refine",
+    "solve",
     "solve_galerkin",
 ]

@@ -12,7 +12,7 @@ from ..galerkin.approximation import Approximation
 COUNTS = ("step", "cells", "spatial_dofs", "num_indices", "num_variables", "dofs", "iterations")
 MEASURES = (
     *("seconds", "eta", "eta_h", "eta_theta", "eta_q", "eta_z", "energy_norm"),
-    *("error_mean", "error_std", "error_energy"),
+    *("error_mean", "error_std", "error_energy", "reference_error", "effectivity"),
 )
 ROW = np.dtype([(name, np.int64) for name in COUNTS] + [(name, float) for name in MEASURES])
 
@@ -27,5 +27,14 @@ def extended(history: np.ndarray, u: Approximation, found: Estimate, seconds: fl
     sizes = (u.space.grid.num_cells, u.space.num_dofs, len(u.indices), len(u.indices.variables))
     parts = (found.eta, found.eta_h, found.eta_theta, found.eta_q, found.eta_z, found.norm.energy)
     errors = (found.error.mean, found.error.std, found.error.energy)
-    row = (len(history), *sizes, u.num_dofs, u.iterations, seconds, *parts, *errors)
+    row = (len(history), *sizes, u.num_dofs, u.iterations, seconds, *parts, *errors, np.nan, np.nan)
     return np.array([*history.tolist(), row], ROW).view(np.recarray)
+
+
+def compared(history: np.recarray, errors: np.ndarray) -> np.recarray:
+    """Return a history with the reference errors of its last steps."""
+    history = history.copy()
+    history.reference_error[-len(errors) :] = errors
+    with np.errstate(divide="ignore", invalid="ignore"):
+        history.effectivity = history.eta / history.reference_error
+    return history

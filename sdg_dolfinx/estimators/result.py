@@ -1,4 +1,4 @@
-"""What an estimator returns, and all that the loop knows of one."""
+"""What an estimator is asked and what it returns: all that the loop knows of one."""
 
 from dataclasses import dataclass, field
 from math import hypot
@@ -6,8 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
+from .. import checks
 from ..galerkin.approximation import Approximation
 from ..random.indices import Index
+
+TARGETS = {"moments": ("mean", "std"), "energy": ("energy",)}
 
 
 @dataclass(frozen=True)
@@ -25,22 +28,68 @@ class Error:
     energy: float
 
 
+@dataclass(frozen=True)
+class Target:
+    """The errors that a run is to bring below max(atol, rtol × norm)."""
+
+    name: str
+    rtol: float = 0.0
+    atol: float = 0.0
+
+    def __post_init__(self) -> None:
+        """Check the arguments."""
+        checks.choice("target", self.name, TARGETS)
+        checks.number("rtol", self.rtol, 0)
+        checks.number("atol", self.atol, 0)
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        """The attributes of `Error` that count."""
+        return TARGETS[self.name]
+
+    def tolerance(self, norm: float) -> float:
+        """Return the relative error that is allowed of something with this norm."""
+        return max(self.rtol, self.atol / norm if norm else 0.0)
+
+    def is_met(self, error: Error, norm: Error) -> bool:
+        """Return whether all the errors that count are within tolerance."""
+        return all(getattr(error, m) <= self.tolerance(getattr(norm, m)) for m in self.measures)
+
+
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    """Where the squared error lies, as a target weighs it.
+
+    Attributes:
+        cells: The spatial error of each owned cell.
+        candidates: Indices that may be added, each a tuple of its variables repeated by degree.
+        indices: The stochastic error that falls on each candidate.
+        spatial: The whole spatial error.
+        stochastic: The whole stochastic error, part of which falls on no listed candidate.
+    """
+
+    cells: np.ndarray
+    candidates: list[Index]
+    indices: np.ndarray
+    spatial: float
+    stochastic: float
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """An error estimate. All but `cell_indicators` is the same on every rank.
+    """The estimated error of a Galerkin solution. What is not by cell is the same on every rank.
 
     Attributes:
         eta_h: The spatial part of the absolute energy error.
         eta_theta: The part due to the projection of the data.
         eta_q: The parametric part.
-        eta_z: The part due to the KL terms that an untruncated field has not yet activated.
+        eta_z: The part due to the terms of untruncated fields that are not active.
         error: The relative errors.
         norm: What they are relative to.
-        cell_indicators: What refining each owned cell would gain, squared, for the target.
-        candidates: Indices that may be added, each a tuple of its variables repeated by degree.
-        index_indicators: What adding each would gain, squared.
-        balance: The squared spatial and stochastic errors as the target weighs them.
-        sharp: Whether these are close to the true errors, not only bounds on them.
+        by_cell: The squares of the four parts on each owned cell, (4, owned cells).
+        indicators: What marking goes by.
+        approximation: The solution that it is an estimate for.
+        sharp: Whether it is close to the true error, not only a bound on it.
     """
 
     eta_h: float
@@ -49,10 +98,9 @@ class Estimate:
     eta_z: float
     error: Error
     norm: Error
-    cell_indicators: np.ndarray = field(repr=False)
-    candidates: list[Index] = field(repr=False)
-    index_indicators: np.ndarray = field(repr=False)
-    balance: tuple[float, float] = field(repr=False)
+    by_cell: np.ndarray = field(repr=False)
+    indicators: Indicators = field(repr=False)
+    approximation: Approximation = field(repr=False)
     sharp: bool = field(repr=False)
 
     @property
@@ -62,7 +110,12 @@ class Estimate:
 
 
 class Estimator(Protocol):
-    """A collective function of a Galerkin solution and a target, "moments" or "energy"."""
+    """A collective function of a Galerkin solution and a target."""
 
-    def __call__(self, u: Approximation, target: str, /) -> Estimate:
+    def __call__(self, u: Approximation, target: Target, /) -> Estimate:
         """Estimate the error of `u`."""
+
+
+def ratio(part: float, whole: float) -> float:
+    """Return part / whole, and 0 if there is no whole."""
+    return float(part / whole) if whole else 0.0

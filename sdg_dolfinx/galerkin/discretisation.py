@@ -86,16 +86,17 @@ class Discretisation:
         return self._matrices[variable]
 
     def operator(self, indices: Sequence[Index], *, lazy: bool = False) -> KroneckerSum:
-        """Return Σ G_i ⊗ K_i on some indices.
+        """Return Σ G_i ⊗ K_i on some indices; its first term is the mean.
 
-        A `lazy` operator, for a few products only, leaves K_i unassembled where G_i is nearly empty.
+        A `lazy` one, for a few products only, leaves K_i unassembled where G_i is nearly empty.
         """
         G = couplings(self.model.variables, indices, indices)
         terms: list[Term] = []
         for variable, mode in self.modes(G).items():
             if not OPERATOR_DATA & mode.keys():
                 continue
-            if lazy and variable != MEAN and G[variable].nnz < WORTH_ASSEMBLING:
+            seldom = G[variable].nnz < max(WORTH_ASSEMBLING, self.shape[1])
+            if lazy and seldom and variable != MEAN and variable not in self._matrices:
                 action = self.assembler(forms.action, self._random_terms)
                 terms.append((G[variable], lambda u, a=action, m=mode: a.vector(m | {"u": u})))  # type: ignore[misc]
             else:
@@ -116,7 +117,7 @@ class Discretisation:
         The source of mode i falls on the index e_i. The Dirichlet value is itself a chaos
         expansion, which mode i of the operator multiplies through G_i.
         """
-        values = self.dirichlet_modes({variable for index in indices for variable in index})
+        values = self.dirichlet_modes(indices)
         columns = [(), *(index for index in values if index)]
         G = couplings(self.model.variables, indices, columns)
         for variable, mode in self.modes(G).items():
@@ -129,14 +130,14 @@ class Discretisation:
                 if own:
                     yield row, operator | own
 
-    def dirichlet_modes(self, variables: Iterable[int]) -> dict[Index, np.ndarray]:
-        """Return the chaos modes (boundary facets, size) of the Dirichlet value in some variables."""
-        modes = self.modes([MEAN, *sorted(variables)])
-        return {
-            () if variable == MEAN else (variable,): mode["dirichlet"]
-            for variable, mode in modes.items()
-            if "dirichlet" in mode
-        }
+    def dirichlet_modes(self, indices: Sequence[Index]) -> dict[Index, np.ndarray]:
+        """Return the Dirichlet value's modes (boundary facets, size) in the indices' variables."""
+        if "dirichlet" not in self.model.data:
+            return {}
+        inputs, locate = self.model.data["dirichlet"].parts, self.model.variables.locate
+        variables = [v for v in sorted(set().union(*indices)) if locate(v)[0] in inputs]
+        modes = self.modes([MEAN, *variables])
+        return {() if v == MEAN else (v,): mode["dirichlet"] for v, mode in modes.items()}
 
     def couplings(self, indices: Sequence[Index]) -> dict[int, csr_array]:
         """Return the G_i on some indices."""

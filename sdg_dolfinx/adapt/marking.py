@@ -1,0 +1,137 @@
+"""MARK: bulk marking of cells and of indices, and the choice between the two."""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement, compress
+from math import log1p
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .. import checks
+from ..estimators.result import Estimate, ratio
+from ..galerkin.approximation import Approximation
+from ..geometry.refinement import divisible
+from ..parallel import total
+from ..random.indices import Index
+
+STRATEGIES = ("adaptive", "uniform")
+TIE = 1e-6  # Indicators this close are marked together, so that round-off does not choose.
+BISECTIONS = 32  # Of the logarithm of the threshold: from 10^-30 of the largest down to `TIE`.
+MOST_LISTED = 0.9  # Of the candidates' error: the last tenth lies on many worthless indices.
+WORTHWHILE = 0.5  # Of the better one's gain per added unknown: then the other is done as well.
+CLOSURE = 1.5  # Cells that are split for each marked one, to keep the mesh conforming.
+SMALL_STEP = 50_000  # Unknowns: a smaller step costs little more than its fixed overhead.
+LEAST_GROWTH = 0.5  # Of a larger step, so that a whole run costs a few times its last step.
+NEGLIGIBLE = 1e-8  # Of the squared error: a part this small is not worth a step.
+STUCK = 1e-3  # Of the squared error: if no more can be reached, further steps are in vain.
+
+
+@dataclass(frozen=True, eq=False)
+class Marking:
+    """What to add to an approximation.
+
+    Attributes:
+        cells: A mask of the owned cells to refine.
+        indices: The indices to add, each a tuple of its variables repeated by degree.
+    """
+
+    cells: np.ndarray
+    indices: list[Index]
+
+
+def mark(
+    estimate: Estimate, *, theta_h: float = 0.5, theta_q: float = 0.5, strategy: str = "adaptive"
+) -> Marking:
+    """Choose the cells and indices that hold given shares of the error (collective).
+
+    The paper's estimators refine or enrich, whichever part is the larger. The hierarchical one
+    does both if both pay. Nothing is marked if no step can lower the error.
+
+    Args:
+        estimate: What `estimate` returned.
+        theta_h: The share of the squared spatial error to mark.
+        theta_q: The share of the squared stochastic error to mark.
+        strategy: "uniform" marks every cell, or one more term and one more degree.
+    """
+    if not isinstance(estimate, Estimate):
+        raise TypeError(f"estimate must come from `estimate`, not be {type(estimate).__name__}")
+    check_marking(theta_h, theta_q, strategy)
+    u, found = estimate.approximation, estimate.indicators
+    grid, error = u.space.grid, found.spatial + found.stochastic
+    of_cells, listed = found.cells * divisible(grid), found.indices.sum()
+    reachable = total(grid.comm, of_cells.sum())
+
+    share = min(theta_q * ratio(found.stochastic, listed), max(theta_q, MOST_LISTED))
+    chosen = bulk(MPI.COMM_SELF, found.indices, share if estimate.sharp else theta_q)
+    cells = bulk(grid.comm, of_cells, theta_h)
+    refine, enrich = reachable > NEGLIGIBLE * error, listed > NEGLIGIBLE * error
+    if not estimate.sharp:
+        enrich &= found.stochastic > found.spatial or not refine
+        refine &= not enrich
+    elif reachable + listed <= STUCK * error:
+        refine = enrich = False
+    else:
+        refine, enrich, cells, chosen = _weigh(u, of_cells, cells, found.indices, chosen)
+
+    if strategy == "uniform":
+        return Marking(divisible(grid) & refine, _next_set(u) if enrich else [])
+    return Marking(cells & refine, list(compress(found.candidates, chosen & enrich)))
+
+
+def check_marking(theta_h: float, theta_q: float, strategy: str) -> None:
+    """Refuse options that are out of range."""
+    checks.number("theta_h", theta_h, 0, 1, strict=True)
+    checks.number("theta_q", theta_q, 0, 1, strict=True)
+    checks.choice("strategy", strategy, STRATEGIES)
+
+
+def bulk(comm: MPI.Comm, indicators: np.ndarray, share: float, least: float = 0) -> np.ndarray:
+    """Mark the fewest indicators, over all ranks, that hold a share of their sum (collective).
+
+    At least `least` are marked, if so many are not zero. The threshold is found by bisection, so
+    that no rank has to see the others' indicators.
+    """
+    high = comm.allreduce(indicators.max(initial=0), op=MPI.MAX)
+    low, wanted = 1e-30 * high, share * total(comm, indicators.sum())
+    for _ in range(BISECTIONS):
+        middle = np.sqrt(low) * np.sqrt(high)
+        above = indicators[indicators >= middle]
+        held, count = total(comm, [above.sum(), len(above)])
+        low, high = (middle, high) if held >= wanted and count >= least else (low, middle)
+    return indicators > low * (1 - TIE)
+
+
+def _weigh(
+    u: Approximation,
+    of_cells: np.ndarray,
+    cells: np.ndarray,
+    of_indices: np.ndarray,
+    chosen: np.ndarray,
+) -> tuple[bool, bool, np.ndarray, np.ndarray]:
+    """Return whether to refine and whether to enrich, and the marks for a step that is not tiny.
+
+    The number of unknowns is a product, so each is judged by its gain per logarithm of growth.
+    """
+    grid = u.space.grid
+    held, count = total(grid.comm, [of_cells[cells].sum(), cells.sum()])
+    per_cell, per_index = CLOSURE * (2**grid.dim - 1) / grid.num_cells, 1 / len(u.indices)
+    growth = np.array([min(count * per_cell, 2**grid.dim - 1), chosen.sum() * per_index])
+    gains = [held * (1 - 4.0**-u.space.degree), of_indices[chosen].sum()]
+    returns = np.array([ratio(gain, log1p(g)) for gain, g in zip(gains, growth, strict=True)])
+    refine, enrich = pays = returns >= WORTHWHILE * returns.max()
+    if u.num_dofs > SMALL_STEP and (more := LEAST_GROWTH / (growth @ pays)) > 1:
+        cells = bulk(grid.comm, of_cells, 0, more * count)
+        chosen = bulk(MPI.COMM_SELF, of_indices, 0, more * chosen.sum())
+    return refine, enrich, cells, chosen
+
+
+def _next_set(u: Approximation) -> list[Index]:
+    """Return the indices of total degree with one more degree, and one more term of each input."""
+    numbering, degree = u.space.model.variables, max(map(len, u.indices.sparse)) + 1
+    variables = [
+        variable
+        for source in numbering.inputs
+        for variable in numbering.of(source)[: numbering.terms_reached(source, u.indices) + 1]
+    ]
+    return [i for k in range(degree + 1) for i in combinations_with_replacement(variables, k)]

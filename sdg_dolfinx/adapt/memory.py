@@ -1,0 +1,73 @@
+"""Foresees whether a step fits in memory, so that a run can end with its last solution."""
+
+import resource
+from collections import Counter
+from contextlib import suppress
+from math import log2
+from pathlib import Path
+
+from mpi4py import MPI
+
+import psutil
+
+from ..galerkin.discretisation import Discretisation
+from ..geometry.reference import basis_size
+from ..random.indices import IndexSet
+
+VECTORS = 16  # Arrays of the solution's size that GMRES and the estimator hold, at degree p.
+FINE_VECTORS = 6  # And at degree p + 1.
+MEAN_COPIES = 8  # Of a mean matrix, on its way through PETSc to the direct solver.
+FILL = {2: 4.0, 3: 12.0}  # Blocks in the factors for each cell, over log₂ cells or ∛cells.
+CGROUPS = (
+    ("/sys/fs/cgroup", "memory.max", "memory.current"),
+    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
+)
+
+
+def needed(space: Discretisation, cells: int, indices: IndexSet) -> float:
+    """Return roughly the bytes that a step takes on all ranks together."""
+    dim, variables = space.grid.dim, len(indices.variables)
+    n, m = basis_size(dim, space.degree), basis_size(dim, space.degree + 1)
+    uses = Counter(variable for index in indices.sparse for variable in set(index))
+    assembled = sum(2 * count >= m for count in uses.values())  # The others stay matrix-free.
+    is_direct = "lu" in str((space.options.petsc_options or {}).get("mean_pc_type", "lu")).split()
+    fill = FILL[dim] * (log2(cells) if dim == 2 else cells ** (1 / 3)) * is_direct
+    values = (
+        len(indices) * (VECTORS * n + FINE_VECTORS * m)
+        + (dim + 2) * (n**2 * (variables + MEAN_COPIES) + m**2 * (assembled + MEAN_COPIES))
+        + variables * (2 * dim + 1) * (2 * n + m)  # The projected data, with the KL window.
+        + fill * (n**2 + m**2)
+    )
+    return 8.0 * cells * values
+
+
+def shortage(comm: MPI.Comm, extra: float) -> str | None:
+    """Say what is lacking if all ranks together cannot take `extra` more bytes (collective)."""
+    neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+    free = comm.allreduce(min(_free_on_node() / neighbours, _free_in_process()), op=MPI.MIN)
+    if extra / comm.size <= free:
+        return None
+    more, left = extra / comm.size / 1e9, max(free, 0) / 1e9
+    return f"about {more:.2g} GB more memory on each rank, where {left:.2g} GB are free"
+
+
+def _free_on_node() -> float:
+    free = psutil.virtual_memory().available
+    for folder, limit, used in CGROUPS:
+        with suppress(OSError, ValueError):  # No such group, or "max" for no limit.
+            limit_bytes, used_bytes = (
+                int(Path(folder, name).read_text()) for name in (limit, used)
+            )
+            stat = dict(
+                line.split() for line in Path(folder, "memory.stat").read_text().splitlines()
+            )
+            cached = sum(int(stat.get(name, 0)) for name in ("inactive_file", "active_file"))
+            free = min(free, limit_bytes - used_bytes + cached)
+    return free
+
+
+def _free_in_process() -> float:
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if limit == resource.RLIM_INFINITY:
+        return float("inf")
+    return limit - psutil.Process().memory_info().vms

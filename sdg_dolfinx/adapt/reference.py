@@ -1,0 +1,56 @@
+"""The paper's reference error: each step against a finer solution made from the last one."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..estimators.energy import EnergyNorm
+from ..galerkin.solver import one_thread, solve_galerkin
+from ..geometry.refinement import Refinement
+from ..parallel import total
+from .loop import Step
+from .marking import Marking, bulk
+from .refining import propose
+
+
+class Reference:
+    """Carries the solutions of a run along to its last mesh. Methods are collective."""
+
+    def __init__(self, theta_q: float) -> None:
+        self._theta_q = theta_q
+        self._solutions: list[np.ndarray] = []
+        self._jumps: list[float] = []
+        self._pending: Refinement | None = None
+
+    @one_thread
+    def record(self, step: Step) -> None:
+        """Take in a step."""
+        u = step.u
+        jumps = EnergyNorm(u.space).of_jumps(u.coefficients, u.indices.sparse)
+        self._jumps.append(total(u.space.grid.comm, jumps.sum()))
+        if self._pending:
+            self._solutions = [self._pending.carry(v, u.space.degree) for v in self._solutions]
+        self._solutions.append(u.coefficients)
+        self._pending = step.proposal.refinement if step.proposal else None
+
+    @one_thread
+    def errors(self, last: Step) -> np.ndarray:
+        """Return the energy error of every recorded step.
+
+        The reference has the last mesh refined uniformly, and its index set enriched once. The
+        jump terms of an error are exact, and are taken on the step's own mesh.
+        """
+        u, found, comm = last.u, last.estimate.indicators, last.u.space.grid.comm
+        chosen = np.flatnonzero(bulk(MPI.COMM_SELF, found.indices, self._theta_q))
+        everywhere = np.ones(u.space.grid.num_owned, dtype=bool)
+        proposal = propose(u, Marking(everywhere, [found.candidates[k] for k in chosen]))
+        assert proposal.refinement
+        finer = solve_galerkin(proposal.carry(u))
+        norm, modes = EnergyNorm(finer.space), finer.coefficients
+        layers = norm.layers.energy(modes, finer.indices.sparse) * norm.scales.jump_weights
+        squares = []
+        for v in self._solutions:
+            difference = modes.copy()
+            difference[: len(v)] -= proposal.refinement.carry(v, u.space.degree)
+            squares.append(norm.in_cells(difference).sum() + layers.sum())
+        return np.sqrt(total(comm, squares) + self._jumps)

@@ -1,0 +1,164 @@
+"""`solve`: runs the adaptive loop, and looks after progress, checkpoints and the result."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from math import isnan
+from os import PathLike
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from . import checks
+from .adapt import history as histories
+from .adapt.loop import Settings, Step, check_first_step, steps
+from .adapt.marking import check_marking
+from .adapt.reference import Reference
+from .estimators.choice import choose
+from .estimators.result import Target
+from .galerkin.approximation import discretise
+from .galerkin.options import PREFIX
+from .parallel import together
+from .problem.equation import ConvectionDiffusion
+from .results.checkpoint import Checkpoint
+from .results.solution import Solution
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended before it met its tolerance."""
+
+
+def solve(
+    problem: ConvectionDiffusion,
+    *,
+    degree: int = 2,
+    rtol: float = 1e-2,
+    atol: float = 0,
+    target: str = "moments",
+    estimator: str = "hierarchical",
+    theta_h: float = 0.5,
+    theta_q: float = 0.5,
+    penalty: float | None = None,
+    max_dofs: int = 10**7,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Solution], Any] | None = None,
+    progress: bool | None = None,
+    strategy: str = "adaptive",
+    reference: bool = False,
+    petsc_options: dict[str, Any] | None = None,
+    petsc_options_prefix: str = PREFIX,
+    jit_options: dict[str, Any] | None = None,
+) -> Solution:
+    """Refine the mesh and enrich the index set until the error is within tolerance (collective).
+
+    Args:
+        problem: The problem. Its mesh is the first one, and is not changed.
+        degree: The polynomial degree in space: 1, 2 or 3.
+        rtol: An error is within tolerance if it is at most max(atol, rtol × norm).
+        atol: See `rtol`. If both are 0, the run goes on up to `max_dofs`.
+        target: "moments" for the L² errors of mean and standard deviation, or "energy".
+        estimator: "hierarchical", or the paper's "residual" or "printed", which imply "energy".
+        theta_h: The share of the squared spatial error that a step refines.
+        theta_q: The share of the squared stochastic error that a step adds indices for.
+        penalty: σ of the paper's penalty σ/h_E. By default it follows the shape of the cells.
+        max_dofs: No step with more unknowns is started.
+        checkpoint: A file that is saved after each step, and resumed from if it exists.
+        callback: Called on every rank with each step's `Solution`. Returning True ends the run.
+        progress: Whether rank 0 prints a line for each step; by default in terminals and notebooks.
+        strategy: "adaptive", or the paper's "uniform" refinement and enrichment.
+        reference: Whether to fill `reference_error` and `effectivity` in the history. That takes
+            one more solve, on the last mesh refined uniformly and beyond `max_dofs`.
+        petsc_options: For the outer KSP, and with the prefix "mean_" for the mean solver.
+        petsc_options_prefix: Of those options in PETSc's database.
+        jit_options: For the form compiler, as DOLFINx takes them.
+
+    Returns:
+        The last step's solution. If it is not `converged`, `reason` says why, and so does a
+        `ConvergenceWarning`.
+
+    Raises:
+        LinearSolveError: A linear solve failed.
+    """
+    check_marking(theta_h, theta_q, strategy)
+    function, goal = choose(estimator, Target(target, rtol, atol))
+    budget = checks.integer("max_dofs", max_dofs, 1)
+    settings = Settings(function, goal, theta_h, theta_q, strategy, budget)
+    _check_reporting(callback, progress, reference)
+    u = discretise(
+        problem,
+        degree=degree,
+        penalty=penalty,
+        petsc_options=petsc_options,
+        petsc_options_prefix=petsc_options_prefix,
+        jit_options=jit_options,
+    )
+    comm, history = u.space.grid.comm, histories.empty()
+    saved = None if checkpoint is None else Checkpoint(checkpoint, u)
+    if stored := saved and saved.resume():
+        u, history = stored[0], stored[1][:-1]  # The stored step is estimated anew.
+    else:
+        check_first_step(u, budget)
+    run = steps(u, settings, history)
+    del u, stored  # No mesh outlives its step.
+    shown = comm.rank == 0 and (_is_interactive() if progress is None else progress)
+    earlier = Reference(theta_q) if reference else None
+
+    def attend(step: Step) -> Step | None:
+        """Report and save a step, and return it if it is the last."""
+        if shown:
+            print(_progress_line(step), flush=True)
+        if earlier:
+            earlier.record(step)
+        if saved or callback:
+            solution = _solution(step)
+            if saved:
+                saved.save(solution)
+            if callback and _asks_to_stop(comm, callback, solution):
+                return replace(step, reason=step.reason or "the callback ended the run")
+        return step if step.reason else None
+
+    last = next(filter(None, map(attend, run)))
+    if earlier:
+        last = replace(last, history=histories.compared(last.history, earlier.errors(last)))
+    if not last.converged and (rtol or atol):
+        warnings.warn(f"the tolerance was not met: {last.reason}", ConvergenceWarning, stacklevel=2)
+    return _solution(last)
+
+
+def _check_reporting(callback: Any, progress: Any, reference: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of a Solution, not {callback!r}")
+    for name, flag in (("progress", progress), ("reference", reference)):
+        if not isinstance(flag, bool | np.bool_ | None):
+            raise TypeError(f"{name} must be True or False, not {flag!r}")
+
+
+def _solution(step: Step) -> Solution:
+    return Solution.of(
+        step.u,
+        error=step.estimate.error,
+        norm=step.estimate.norm,
+        history=step.history,
+        converged=step.converged,
+        reason=step.reason or "the run had not ended",
+    )
+
+
+def _asks_to_stop(comm: MPI.Comm, callback: Callable[[Solution], Any], solution: Solution) -> bool:
+    with together(comm):
+        answer = callback(solution)
+    return comm.allreduce(isinstance(answer, bool | np.bool_) and bool(answer), op=MPI.LOR)
+
+
+def _is_interactive() -> bool:
+    return "ipykernel" in sys.modules or (sys.stdout is not None and sys.stdout.isatty())
+
+
+def _progress_line(step: Step) -> str:
+    row, errors = step.history[-1], vars(step.estimate.error)
+    known = "  ".join(f"{name} {error:.2e}" for name, error in errors.items() if not isnan(error))
+    sizes = f"{row.cells:>7,} cells  {row.num_indices:>5,} indices  {row.dofs:>10,} unknowns"
+    return f"step {row.step:>2}  {sizes}  error: {known}  {row.seconds:.1f} s"

@@ -1,0 +1,39 @@
+"""ESTIMATE, by the estimator's name."""
+
+from .. import checks
+from ..galerkin.approximation import Approximation
+from ..galerkin.solver import one_thread
+from .hierarchical import hierarchical
+from .printed import printed
+from .residual import residual
+from .result import Estimate, Estimator, Target
+
+# Each estimator, and whether it knows the errors of the moments.
+ESTIMATORS: dict[str, tuple[Estimator, bool]] = {
+    "hierarchical": (hierarchical, True),
+    "residual": (residual, False),
+    "printed": (printed, False),
+}
+
+
+def choose(name: str, target: Target) -> tuple[Estimator, Target]:
+    """Return an estimator, and the target as far as it can serve it."""
+    estimator, knows_moments = ESTIMATORS[checks.choice("estimator", name, ESTIMATORS)]
+    served = target if knows_moments else Target("energy", target.rtol, target.atol)
+    return one_thread(estimator), served
+
+
+def estimate(
+    u: Approximation, *, estimator: str = "hierarchical", target: str = "moments"
+) -> Estimate:
+    """Estimate the error of a Galerkin solution, by cell and by index (collective).
+
+    Args:
+        u: What `solve_galerkin` returned.
+        estimator: As for `solve`.
+        target: The errors that the indicators are to show, as for `solve`.
+    """
+    if not isinstance(u, Approximation):
+        raise TypeError(f"u must come from `solve_galerkin`, not be {type(u).__name__}")
+    function, goal = choose(estimator, Target(target))
+    return function(u, goal)

@@ -1,0 +1,183 @@
+"""The indices just outside the index set: too many to look at, so a few stand for the rest.
+
+The *leaders* are the first-order indices that are missing, for a KL field only those in a window
+of terms, and the higher-order indices that a cheap score ranks first. An estimator measures the
+error on each leader. Weights on those values then count in what was not measured:
+
+- the other indices, in proportion to their scores, through the lower half of the ranked leaders;
+- the KL terms beyond the window, in proportion to their trace, through its last terms.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from ..galerkin.approximation import Approximation
+from ..parallel import total
+from ..random.fields import Input, KarhunenLoeve
+from ..random.indices import Index, parents, raised
+from .result import ratio
+from .scales import Scales
+
+LEAST_WINDOW = 16  # KL terms: enough to average the response over modes of different shapes.
+LEAST_LEADERS = 24  # Of higher order; beyond that, half as many as there are active indices.
+PROBES = 1 / 8  # The last share of the terms that a field can supply only serves to gauge the tail.
+FASTEST_DECAY = 0.25  # Of the response from one octave of terms to the next: that of a Laplacian.
+TIE = 1e-6  # Scores this close are equal, so that round-off does not choose between them.
+NOISE = 1e-20  # Of the energy of u: a score below this is round-off.
+
+
+@dataclass(frozen=True)
+class Window:
+    """The terms of a KL field that are looked at: twice as many as reach the last active one."""
+
+    field: KarhunenLoeve
+    variables: range
+
+    def octave(self, back: int) -> range:
+        """Return the upper half of the variables for `back` = 0, the quarter below for 1."""
+        count = len(self.variables)
+        return self.variables[count >> (back + 1) : count >> back]
+
+    def trace(self, variables: list[int]) -> float:
+        """Return the sum of the eigenvalues of some of the variables."""
+        terms = [variable - self.variables.start for variable in variables]
+        return float(self.field.eigenvalues(len(self.variables))[terms].sum())
+
+    def tail(self, decay: float) -> float:
+        """Return the trace beyond the window, if each further octave counts `decay` times less."""
+        count = len(self.variables)
+        left = self.field.trace_beyond(count)
+        kept = ratio(left, self.field.trace_beyond(count // 2))
+        return left * ratio((1 - kept) * decay, 1 - kept * decay)
+
+
+class Margin:
+    """The leaders of an approximation. Making them is collective; all ranks find the same.
+
+    Args:
+        u: The Galerkin solution.
+        energies: Of its modes, (indices, owned cells).
+
+    Attributes:
+        leaders: The indices to measure the error on.
+    """
+
+    def __init__(self, u: Approximation, energies: np.ndarray) -> None:
+        numbering, self._indices = u.space.model.variables, u.indices.sparse
+        self._active = set(u.indices.variables)
+        self._windows: list[Window] = []
+        self._variables: list[int] = []
+        self._truncated: set[int] = set()
+        probes: set[int] = set()
+        for source in numbering.inputs:
+            variables = numbering.of(source)
+            if isinstance(source, KarhunenLoeve):
+                count = max(LEAST_WINDOW, 2 * numbering.terms_reached(source, u.indices))
+                self._windows.append(Window(source, variables[:count]))
+                if not source.truncated:
+                    self._truncated |= set(variables[:count]) - self._active
+                    probes |= set(variables[int(len(variables) * (1 - PROBES)) : count])
+                variables = variables[:count]
+            self._variables += variables
+
+        scores = _scores(u, energies, self._variables)
+        self._column = {variable: k for k, variable in enumerate(self._variables)}
+        self._row = {index: k for k, index in enumerate(self._indices)}
+        firsts = [(variable,) for variable in self._variables if variable not in self._active]
+        for index in [*self._indices, *firsts]:
+            self._take(scores, index)
+        ranked = self._best(scores, max(LEAST_LEADERS, len(self._indices) // 2))
+        self.leaders = firsts + ranked
+        self._scores = np.array([0.0] * len(firsts) + [self._take(scores, i) for i in ranked])
+        self._rest = scores.sum(axis=0)
+        self._is_candidate = ~self._holding(probes - self._active)
+
+    def candidates(self, indicators: np.ndarray) -> tuple[list[Index], np.ndarray]:
+        """Return the leaders that may join the index set, and their share of `indicators`."""
+        return list(compress(self.leaders, self._is_candidate)), indicators[self._is_candidate]
+
+    def weights(self, decays: Mapping[Input, float]) -> np.ndarray:
+        """Return the weights (2, leaders) that give the parametric and the truncation error.
+
+        `decays` holds how the response to a field falls from octave to octave; 1 if it is absent.
+        """
+        is_truncation = self._holding(self._truncated)
+        weights = np.array([~is_truncation, is_truncation], dtype=float)
+        cut = np.isin(self._variables, list(self._truncated))
+        rest = np.array([self._rest[~cut].sum(), self._rest[cut].sum()])
+        for window in self._windows:
+            sample = [variable for variable in window.octave(0) if variable not in self._active]
+            scale = ratio(window.tail(decays.get(window.field, 1.0)), window.trace(sample))
+            part = 0 if window.field.truncated else 1
+            weights[part] += scale * self._holding(set(sample))
+            rest[part] += scale * self._rest[np.isin(self._variables, sample)].sum()
+        if (ranked := self._scores > 0).any():
+            lower = ranked & (self._scores <= np.median(self._scores[ranked]) * (1 + TIE))
+            weights += np.outer(rest / self._scores[lower].sum(), lower)
+        return weights
+
+    def decays(self, squares: np.ndarray) -> dict[Input, float]:
+        """Return the decays that the squared norms of the active modes and the leaders show."""
+        responses = dict.fromkeys(self._variables, 0.0)
+        for index, square in zip([*self._indices, *self.leaders], squares, strict=True):
+            for variable in set(index):
+                responses[variable] += square
+        decays: dict[Input, float] = {}
+        for window in self._windows:
+            late, early = (
+                ratio(
+                    sum(responses[v] for v in window.octave(k)), window.trace([*window.octave(k)])
+                )
+                for k in (0, 1)
+            )
+            decays[window.field] = float(np.clip(late / early, FASTEST_DECAY, 1)) if early else 1.0
+        return decays
+
+    def _holding(self, variables: set[int]) -> np.ndarray:
+        return np.array([not variables.isdisjoint(index) for index in self.leaders], dtype=bool)
+
+    def _take(self, scores: np.ndarray, index: Index) -> float:
+        """Remove the scores of all the steps that lead to an index, and return their sum."""
+        taken = 0.0
+        for variable, _, parent in parents(index):
+            if parent in self._row:
+                step = self._row[parent], self._column[variable]
+                taken, scores[step] = taken + scores[step], 0.0
+        return taken
+
+    def _best(self, scores: np.ndarray, count: int) -> list[Index]:
+        if not scores.any():
+            return []
+        cut = np.partition(scores, -min(count, scores.size), axis=None)[-min(count, scores.size)]
+        steps = zip(*np.nonzero(scores > cut * (1 - TIE)), strict=True)
+        return sorted({raised(self._indices[row], self._variables[k]) for row, k in steps})
+
+
+def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.ndarray:
+    """Return roughly the energy that each mode passes on through each variable: one product."""
+    space, owned = u.space, u.space.grid.num_owned
+    scales, facets = Scales(space), space.grid.facets
+    a, b, c = (scales.in_cells(name) for name in ("diffusion", "velocity", "reaction"))
+    speed = b + a / scales.length
+    against = {"diffusion": a, "velocity": speed, "reaction": c + speed / scales.length}
+    cell = facets.cell[facets.boundary]
+    transfer = scales.in_cells("robin") + speed[cell] if "robin" in space.terms else None
+
+    relative = np.zeros((len(variables), len(a)))
+    for sizes, mode in zip(relative, space.modes(variables).values(), strict=True):
+        for name in [name for name in against if name in mode]:
+            sizes += (scales.in_cells(name, mode) / against[name]) ** 2
+        if "robin" in mode:
+            np.add.at(sizes, cell, (scales.in_cells("robin", mode) / transfer) ** 2)
+    scores = total(space.grid.comm, energies @ relative[:, :owned].T)
+
+    column = {variable: k for k, variable in enumerate(variables)}
+    for row, index in zip(scores, u.indices.sparse, strict=True):
+        for variable, degree, _ in parents(index):
+            beta = space.model.variables.law(variable).recurrence(degree + 1)[1]
+            row[column[variable]] *= beta[-1] / beta[1]
+    scores[scores < NOISE * total(space.grid.comm, energies.sum())] = 0
+    return scores

@@ -1,0 +1,92 @@
+"""The paper's estimator with its formulas as they are printed, for comparison.
+
+Its weights hold L² norms of a, which shrink with the cells, and its η_q keeps the variance of all
+the other variables. So it does not fall with the error; docs/paper.md shows by how much.
+"""
+
+import numpy as np
+
+from ..galerkin.approximation import Approximation
+from ..galerkin.projection import Mode
+from ..geometry import reference
+from ..parallel import together
+from ..problem.model import CELL_DATA
+from ..random.fields import KarhunenLoeve
+from .energy import EnergyNorm
+from .margin import Margin
+from .residual import bound
+from .residual_forms import parametric, spatial
+from .residuals import Residuals
+from .result import Estimate, Target
+from .scales import Scales
+
+COVERED = 0.97  # The paper's N_∞ terms hold this share of the trace.
+
+
+def printed(u: Approximation, _: Target) -> Estimate:
+    """Return η_T as the paper prints it (collective). Indices are marked by their own parts."""
+    norm, numbering, active = EnergyNorm(u.space), u.space.model.variables, set(u.indices.variables)
+    residuals = Residuals(u, norm.scales, _weights(norm.scales))
+    margin = Margin(u, norm.in_cells(u.coefficients))
+    indices = [*u.indices.sparse, *margin.leaders]
+    in_space, in_chaos = residuals.by_index(indices, spatial, parametric)
+
+    # The expectation runs over all polynomials in the N active variables.
+    within = np.array([active.issuperset(index) for index in indices])
+    counts = within * np.r_[np.ones(len(u.indices)), margin.weights({})[0]]
+    # Each of the N projections Π_{q_n} removes the mean and the active powers of its variable.
+    removed = [not index or (len(set(index)) == 1) / len(active) for index in u.indices.sparse]
+    eta_q = (counts - np.r_[removed, np.zeros(len(margin.leaders))]) @ in_chaos
+
+    fields = [source for source in numbering.inputs if isinstance(source, KarhunenLoeve)]
+    is_listed = [any(numbering.locate(v)[0] not in fields for v in i) for i in indices]
+    eta_z = (~within & is_listed) @ in_chaos  # Terms of an expansion have no eigenvalues.
+    eta_z += sum(residuals.of_change(_truncation(u, field)) for field in fields)
+
+    by_cell = np.array([counts @ in_space, residuals.of_projection(), eta_q, eta_z])
+    return bound(u, norm, by_cell, margin, in_chaos[len(u.indices) :])
+
+
+def _weights(scales: Scales) -> Mode:
+    """Return the paper's ρ for the mean data; its 1/N is part of the sum over the projections."""
+    grid, root = scales.space.grid, np.sqrt(scales.areas)
+    a_K, a_E = scales.in_cells("diffusion") * np.sqrt(grid.volumes), scales.facet_diffusion * root
+    b_E = scales.on_both_sides(scales.in_cells("velocity")).mean(axis=0) * root
+    rho_E = grid.facet_diameters / a_E
+    rho_jump = scales.penalty * root + b_E
+    rho_jump[grid.facets.interior] += (rho_E * b_E**2)[grid.facets.interior]
+    return {
+        "rho_h": grid.diameters**2 / a_K,
+        "facet_rho_h": rho_E,
+        "facet_rho_jump": rho_jump,
+        "rho_q_flux": 1 / a_K,
+        "rho_q": 1 / a_K,
+        "facet_rho_q": 1 / a_E,
+        "facet_norm_scale": root,
+    }
+
+
+def _truncation(u: Approximation, field: KarhunenLoeve) -> Mode:
+    """Return the Λ of the data that hold a field, each scaled as the field is in that datum."""
+    model, fine = u.space.model, u.space.enriched.data
+    terms = field.terms or _covering(field)
+    numbers = model.variables.of(field)[:terms]
+    inactive = np.isin(numbers, u.indices.variables, invert=True)
+    size = np.sqrt(field.eigenvalues(terms)[inactive].sum())
+    projector = reference.projector(model.domain.dim, fine.degree, fine.rule)
+    with together(model.comm):
+        factors = {
+            name: model.data[name].parts[field][0](fine.sites("cells", fine.rule))
+            for name in CELL_DATA
+            if name in model.data and field in model.data[name].parts
+        }
+    return {name: np.moveaxis(size * v @ projector, 0, -1) for name, v in factors.items()}
+
+
+def _covering(field: KarhunenLoeve) -> int:
+    """Return N_∞."""
+    count, left = 1, (1 - COVERED) * field.spectrum.trace
+    while count < field.num_terms and field.trace_beyond(count) > left:
+        count = min(2 * count, field.num_terms)
+    beyond = field.spectrum.trace - np.cumsum(field.eigenvalues(count))
+    return min(count, int((beyond > left).sum()) + 1)
