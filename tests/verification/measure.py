@@ -1,4 +1,4 @@
-"""The true errors of an approximation on one rank, as `solution.error` defines them.
+"""The true errors of a solution on one rank, as `solution.error` defines them.
 
 The package supplies only what gives the coefficients and the norm their meaning: the cells, the
 basis, the penalty and averaging weight of each facet, and the weight near a jump of the data.
@@ -8,7 +8,9 @@ from collections import Counter
 
 import numpy as np
 
+from sdg_dolfinx import discretise
 from sdg_dolfinx.estimators.result import Error
+from sdg_dolfinx.galerkin.discretisation import Discretisation
 from sdg_dolfinx.geometry import reference
 
 from .elements import value
@@ -18,10 +20,12 @@ GAUSS_POINTS = 4  # On each piece, each way: exact for the square of a cubic.
 INWARDS = 1e-9  # Of the way to the centroid: where a cell's own side of a datum is read.
 
 
-def true_error(u, truth, mean, count=GAUSS_POINTS):
-    """Return the relative errors of an Approximation, for data with the given mean."""
+def true_error(problem, solution, truth, mean, count=GAUSS_POINTS):
+    """Return the relative errors of a Solution of a problem whose data have the given mean."""
+    if unknown := {(k,) for k in solution.indices.variables}.difference(truth.indices):
+        raise ValueError(f"the true solution has too few terms: it lacks {min(unknown)}")
     lines = [axis.lines for axis in truth.axes]
-    cells = _Cells(u)
+    cells = _Cells(problem, solution)
     total = Counter(error=truth.tail_energy, norm=truth.tail_energy)
     total.update(_in_cells(cells, truth, mean, on_triangles(cells.vertices, lines, count)))
     total.update(_on_boundary(cells, truth, mean, lines, count))
@@ -34,13 +38,14 @@ def true_error(u, truth, mean, count=GAUSS_POINTS):
 
 
 class _Cells:
-    """Evaluates an Approximation."""
+    """Evaluates a Solution."""
 
-    def __init__(self, u):
-        self.space, self.indices = u.space, u.indices.sparse
-        self.vertices = u.space.grid.vertices
+    def __init__(self, problem, u):
+        first = discretise(problem, degree=u.degree).space
+        self.space = Discretisation(first.model, u.grid, first.options)
+        self.indices, self.vertices = u.indices.sparse, u.grid.vertices
         self.centroids = self.vertices.mean(axis=1)
-        self.jumps = u.space.model.jumps
+        self.jumps = u.jumps
         self.weights = self.jumps.weights(self.centroids)
         self._inverses = np.linalg.inv(self.vertices[:, 1:] - self.vertices[:, :1])
         self._coefficients = np.ascontiguousarray(u.coefficients.transpose(1, 2, 0))
