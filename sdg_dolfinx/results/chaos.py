@@ -1,6 +1,5 @@
 """The polynomials Ψ_ν(ξ) of a solution: their values, their samples, and what they depend on."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,10 +16,12 @@ from ..random.indices import Index, IndexSet, parents
 from ..random.laws import Law, chaospy
 from .arguments import real_array
 from .inputs import RandomInput
+from .kernel import recur
 from .quantiles import quantiles
 
 BATCH = 2048  # Samples drawn at a time; a power of two, which Sobol' points need.
-CACHED_VALUES = 2**16  # Values of the Ψ_ν formed at a time, so that they stay in the cache.
+CACHED_VALUES = 2**16  # Values of the Ψ_ν formed at a time, so that they stay in the cache, ...
+LANES = 64  # ... but for at least this many samples, so that the loops are worth vectorising.
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,26 +66,21 @@ class Chaos:
             )
         return xi
 
-    def values(self, xi: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield Ψ_ν (indices, some samples) for ξ (active variables, samples), in order."""
-        groups, factors = self._plan
-        table = np.ones((1 + self.degrees.sum(), xi.shape[1]))
-        for law, degree, rows, place in groups:
-            table[place] = law.polynomials(xi[rows], degree)[1:].reshape(-1, xi.shape[1])
-        step = max(16, CACHED_VALUES // len(self.indices))
-        for start in range(0, xi.shape[1], step):
-            part = np.ascontiguousarray(table[:, start : start + step])
-            psi = part.take(factors[0], axis=0)
-            for rows in factors[1:]:
-                psi[: len(rows)] *= part.take(rows, axis=0)
-            yield psi
+    def values(self, xi: np.ndarray) -> np.ndarray:
+        """Return Ψ_ν (indices, samples) for ξ (active variables, samples)."""
+        psi = np.empty((len(self.indices), xi.shape[1]))
+        psi[0] = 1
+        recur(*self._recurrences, np.ascontiguousarray(xi), psi)
+        return psi
 
     def evaluate(self, coefficients: np.ndarray, xi: np.ndarray) -> np.ndarray:
         """Return Σ c_ν Ψ_ν (samples, m) for c (indices, m) and ξ (active variables, samples)."""
-        ordered = coefficients[self.order]
-        batches = (xi[:, start : start + BATCH] for start in range(0, xi.shape[1], BATCH))
-        parts = [psi.T @ ordered for batch in batches for psi in self.values(batch)]
-        return np.concatenate([ordered[:0], *parts])
+        result = np.empty((xi.shape[1], coefficients.shape[1]))
+        step = max(LANES, CACHED_VALUES // len(self.indices))
+        for start in range(0, len(result), step):
+            part = slice(start, start + step)
+            result[part] = self.values(xi[:, part]).T @ coefficients
+        return result
 
     def samples(self, n: int, seed: int, *, even: bool = False) -> Iterator[np.ndarray]:
         """Yield batches (active variables, samples) of independent or `even` (Sobol') samples."""
@@ -95,19 +91,18 @@ class Chaos:
         if even and 0 < len(active) <= qmc.Sobol.MAXDIM:
             sequence = qmc.Sobol(len(active), seed=generator)
         for start in range(0, n, BATCH):
-            size = min(BATCH, n - start)
             if sequence:
-                scores = ndtri(sequence.random(BATCH)[:size])
-            else:
-                scores = generator.standard_normal((size, len(active)))
-            yield self._from_scores(active, scores)
+                scores = ndtri(sequence.random(BATCH).T)
+            else:  # Whole batches make a short sample the beginning of a longer one.
+                scores = generator.standard_normal((len(active), BATCH))
+            yield self._from_scores(active, scores[:, : n - start])
 
     def draw(self, n: int, seed: int) -> np.ndarray:
         """Return all the variables (variables, n) of the independent samples of a seed."""
         idle = np.flatnonzero(self.degrees == 0)
         xi = np.empty((self.num_variables, n))
         xi[self.degrees > 0] = np.hstack(list(self.samples(n, seed)))
-        scores = np.random.default_rng([seed, 1]).standard_normal((n, len(idle)))
+        scores = np.random.default_rng([seed, 1]).standard_normal((n, len(idle))).T
         xi[idle] = self._from_scores(idle, scores)
         return xi
 
@@ -137,42 +132,29 @@ class Chaos:
         return polynomial, chaospy.J(*copies)
 
     @cached_property
-    def order(self) -> np.ndarray:
-        """The positions of the indices as `values` lists them: those of most variables first."""
-        return np.argsort([-len(set(index)) for index in self.indices.sparse], kind="stable")
-
-    @cached_property
     def _input_of(self) -> list[int]:
         return [k for k, source in enumerate(self.inputs) for _ in source.variables]
 
     @cached_property
-    def _plan(self) -> tuple[list[tuple[Law, int, list[int], slice]], list[np.ndarray]]:
-        """Lay out a table of the ψ_k(ξ_i), below a row of ones.
-
-        Returns the variables that are alike in law and degree, with their place in the table, and
-        the row of the first, second, ... factor of each Ψ_ν that has one.
-        """
-        active = self.indices.variables
-        alike = defaultdict(list)
-        for row, v in enumerate(active):
-            alike[self.inputs[self._input_of[v]].law, int(self.degrees[v])].append(row)
-        groups = []
-        row_of: dict[tuple[int, int], int] = {}
-        for (law, degree), rows in alike.items():
-            start = len(row_of) + 1
-            for k, row in product(range(1, degree + 1), rows):
-                row_of[active[row], k] = len(row_of) + 1
-            groups.append((law, degree, rows, slice(start, len(row_of) + 1)))
-        ordered = (self.indices.sparse[position] for position in self.order)
-        lists = [[row_of[v, k] for v, k, _ in parents(index)] or [0] for index in ordered]
-        return groups, [np.array([f[k] for f in lists if k < len(f)]) for k in range(len(lists[0]))]
+    def _recurrences(self) -> tuple[np.ndarray, np.ndarray]:
+        """How each Ψ_ν follows from those below it in its last variable, as `recur` takes it."""
+        row_of = {index: row for row, index in enumerate(self.indices.sparse)}
+        active = {v: row for row, v in enumerate(self.indices.variables)}
+        links, factors = [], []
+        for index in sorted(self.indices.sparse[1:], key=len):
+            k = index.count(v := index[-1])
+            alpha, beta = self.inputs[self._input_of[v]].law.recurrence(k)
+            a = beta[k] ** -0.5 if beta[k] else 0.0  # A discrete law runs out of polynomials.
+            links.append((row_of[index], active[v], row_of[index[:-1]], row_of[index[:-2]]))
+            factors.append((alpha[k - 1], a, a * beta[k - 1] ** 0.5 if k > 1 else 0.0))
+        return np.array(links, dtype=np.int64).reshape(-1, 4), np.reshape(factors, (-1, 3))
 
     def _from_scores(self, variables: Any, scores: np.ndarray) -> np.ndarray:
-        """Turn normal scores (samples, some ascending variables) into ξ (variables, samples)."""
-        xi, start = np.ascontiguousarray(scores.T), 0
+        """Turn normal scores (some ascending variables, samples) into values of ξ."""
+        xi, start = np.empty(scores.shape), 0
         for k, group in groupby(self._input_of[v] for v in variables):
             rows = slice(start, start := start + len(list(group)))
-            xi[rows] = quantiles(self.inputs[k].law)(xi[rows])
+            xi[rows] = quantiles(self.inputs[k].law)(scores[rows])
         return xi
 
 

@@ -1,7 +1,6 @@
 """A law's quantile function as a table: quick to sample from, and fit to be stored."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
 from ..random.laws import Law, chaospy
+from .kernel import interpolate
 
 REACH = 6.0  # Normal scores that a table spans on each side; 1e-9 of the mass lies beyond.
 INTERVALS = 4096  # Linear interpolation then errs by 1e-6 of the deviation, far below sampling.
@@ -35,20 +35,9 @@ class Quantiles:
         """Return the quantiles at normal scores."""
         if self.discrete:
             return self.values[np.searchsorted(self.scores[:-1], z)]
-        low, high = self.scores[[0, -1]]
-        position = z.clip(low, high)
-        position -= low
-        position *= (len(self.scores) - 1) / (high - low)
-        interval = position.astype(np.intp)
-        position -= interval
-        position *= self.rises.take(interval)
-        position += self.values.take(interval)
-        return position
-
-    @cached_property
-    def rises(self) -> np.ndarray:
-        """The step from each value to the next."""
-        return np.diff(self.values, append=self.values[-1])
+        result = np.array(z, dtype=float, order="C")
+        interpolate(result.reshape(-1), self.scores[0], self.scores[-1], self.values)
+        return result
 
 
 def quantiles(law: Law) -> Quantiles:

@@ -203,9 +203,8 @@ class Solution:
             if xi.ndim != 1:
                 raise ValueError(f"xi must be one value for each variable, not of shape {xi.shape}")
         require_same("xi", self.grid.comm, xi)
-        (psi,) = self._chaos.values(xi[self._chaos.degrees > 0, None])
-        weights = psi[np.argsort(self._chaos.order), 0]
-        return self._function("realisation", np.tensordot(weights, self.coefficients, 1))
+        psi = self._chaos.values(xi[self._chaos.degrees > 0, None])[:, 0]
+        return self._function("realisation", np.tensordot(psi, self.coefficients, 1))
 
     def mode(self, position: int) -> dolfinx.fem.Function:
         """Return the chaos mode u_ν of ν = `indices[position]` (collective)."""

@@ -133,10 +133,10 @@ def sobol(quantity: Quantity, ax: Axes | None = None, *, by: str | None = None) 
     ax.barh(rows - 0.2, first[largest], 0.4, label="first order")
     ax.barh(rows + 0.2, total[largest], 0.4, label="total")
     ax.set_yticks(rows, [names[k] for k in largest])
-    ax.set(xlabel="Sobol index", ylim=(len(rows) - 0.4, -0.6))
+    ax.set(xlabel="Sobol index", ylim=(1.12 * len(rows) - 0.4, -0.6))  # Leaves room for the legend.
     if len(total) > MAX_BARS:
         ax.set_title(f"the largest {MAX_BARS} of {len(total)}")
-    ax.legend()
+    ax.legend(loc="lower right", ncols=2)
     return ax
 
 

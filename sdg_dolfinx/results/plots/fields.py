@@ -46,8 +46,9 @@ def field(
         return ax
     if np.ptp(values) <= FLAT * np.abs(values).max():
         values[:] = values.mean()
-    if function is solution.std or function is solution.variance:
-        values = values.clip(0)  # Between its nodes, a polynomial may dip below them.
+    if function is solution.std or function.name.startswith("sobol_"):
+        # These are only interpolated, and between their nodes may leave their range.
+        values = values.clip(0, None if function is solution.std else 1)
     triangles = np.arange(values.size).reshape(-1, 3)
     style = {"shading": "gouraud", "rasterized": True} | style
     colours = ax.tripcolor(*points.reshape(-1, 2).T, triangles, values.ravel(), **style)
@@ -75,7 +76,7 @@ def mesh(
     from matplotlib.collections import PolyCollection
 
     cut = section(solution.grid, plane)
-    outlines = cut.outlines()
+    outlines = list(cut.outlines())
     width = np.clip(INK / np.sqrt(len(outlines) + 1), *LINE_WIDTHS)
     defaults = {"facecolor": "none", "edgecolor": "black", "linewidth": width}
     ax = axes(ax)
