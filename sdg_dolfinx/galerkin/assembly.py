@@ -15,11 +15,13 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import cpp, fem, graph
 from dolfinx.fem import IntegralType
 from dolfinx.fem import petsc as fem_petsc
+from llvmlite.binding import get_host_cpu_features
 from petsc4py import PETSc
 
+from ..geometry import reference
 from ..geometry.grid import Grid
 from ..problem.model import BOUNDARY_DATA
 from .forms import Symbols
@@ -27,8 +29,13 @@ from .forms import Symbols
 Arrays = Mapping[str, np.ndarray]
 FormOf = Callable[[Symbols], ufl.Form]
 
-# -O3 vectorises the element loops. The time-out is for processes that share a cache.
-JIT_OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0"], "timeout": 600}
+# -O3 vectorises the element loops. Instruction sets are named, unlike with -march=native, so that
+# they enter a form's signature, and unlike machines can share a cache.
+_FLAGS = [f"-m{name}" for name in ("avx2", "fma") if get_host_cpu_features().get(name)]
+JIT_OPTIONS = {
+    "cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno", *_FLAGS],
+    "timeout": 600,  # Seconds to wait for another process that compiles the same form.
+}
 
 CELL, INTERIOR, BOUNDARY = (
     IntegralType.cell,
@@ -42,6 +49,33 @@ _compiled: dict[Any, Any] = {}
 @cache
 def _ufl_form(form_of: FormOf, dim: int, degree: int, terms: frozenset[str]) -> ufl.Form:
     return form_of(Symbols(dim, degree, terms))
+
+
+@cache
+def _names_in(form: ufl.Form, kind: IntegralType) -> frozenset[str]:
+    """Return the names of the coefficients that one kind of integral reads."""
+    return frozenset(w.name for w in ufl.Form(form.integrals_by_type(kind.name)).coefficients())
+
+
+@cache
+def _cell_element(dim: int, element: Any) -> tuple[Any, Any]:
+    """Return DOLFINx's version of an element, and a layout with all its values in one block."""
+    cell = cpp.mesh.to_type(reference.SIMPLEX[dim].name)
+    block = fem.element.finiteelement(cell, reference.element(dim, 0, (element.dim,)), np.float64)
+    layout = cpp.fem.create_element_dof_layout(block._cpp_object, [])
+    return fem.element.finiteelement(cell, element, np.float64)._cpp_object, layout
+
+
+def _cell_space(grid: Grid, element: Any) -> fem.FunctionSpace:
+    """Return a discontinuous space whose unknowns form one block a cell, in the order of cells.
+
+    PETSc then inserts whole blocks, which is several times quicker than entry by entry.
+    """
+    compiled, layout = _cell_element(grid.dim, element)
+    cells = graph.adjacencylist(np.arange(len(grid.root), dtype=np.int32)[:, None])
+    dofmap = cpp.fem.DofMap(layout, grid.cell_map, element.dim, cells._cpp_object, element.dim)
+    space = cpp.fem.FunctionSpace_float64(grid.mesh._cpp_object, compiled, dofmap)
+    return fem.FunctionSpace(grid.mesh, element, space)
 
 
 class Forms:
@@ -95,12 +129,13 @@ class Forms:
         ]
         coefficients = [form.coefficients()[position] for position in used]
         widths = {w.name: w.ufl_element().dim for w in coefficients}
-        return Assembler(grid, bound, widths, {kind: len(rows) for kind, rows in entities.items()})
+        integrals = {kind: (len(rows), _names_in(form, kind)) for kind, rows in entities.items()}
+        return Assembler(grid, bound, widths, integrals)
 
     def _function(self, element: Any) -> fem.Function:
         """Return a Function that stands in for every coefficient of an element (collective)."""
         if element not in self._functions:
-            self._functions[element] = fem.Function(fem.functionspace(self.grid.mesh, element))
+            self._functions[element] = fem.Function(_cell_space(self.grid, element))
         return self._functions[element]
 
 
@@ -111,38 +146,43 @@ class Assembler:
         grid: The mesh.
         form: The DOLFINx form.
         widths: The number of values of each coefficient, in the form's order.
-        counts: The number of cells or facets of each integral.
+        integrals: The number of cells or facets of each, and the coefficients that it reads.
 
     Attributes:
-        dofs: The test function's local degrees of freedom, (local cells, size).
+        size: The number of test functions in a cell.
     """
 
     def __init__(
-        self, grid: Grid, form: fem.Form, widths: dict[str, int], counts: dict[IntegralType, int]
+        self,
+        grid: Grid,
+        form: fem.Form,
+        widths: dict[str, int],
+        integrals: dict[IntegralType, tuple[int, frozenset[str]]],
     ) -> None:
         self._grid, self._form = grid, form
-        ends = np.cumsum(list(widths.values()))
-        self._slots = {
-            name: (end - widths[name], end) for name, end in zip(widths, ends, strict=True)
-        }
-        self._packed = {
-            (kind, 0): np.zeros((count, (2 if kind == INTERIOR else 1) * ends[-1]))
-            for kind, count in counts.items()
-        }
-        self._given = {key: rows.reshape(-1, ends[-1]) for key, rows in self._packed.items()}
+        self.size = form.function_spaces[0].element.space_dimension
         self._held: dict[str, np.ndarray | None] = {}
-        dofmap = form.function_spaces[0].dofmaps[0]
-        dofs = dofmap.map()[:, :, None] * dofmap.bs + np.arange(dofmap.bs)
-        self.dofs = dofs.reshape(len(dofs), dofs.shape[1] * dofmap.bs)
-        self._in_order = np.array_equal(self.dofs.ravel(), np.arange(self.dofs.size))
+        self._given = {}
+        self._places: dict[str, list[tuple[np.ndarray, Any]]] = {name: [] for name in widths}
+        for kind, (count, names) in integrals.items():
+            # On an interior facet each coefficient has its first side and then the other.
+            sides = 2 if kind == INTERIOR else 1
+            packed, start = np.zeros((count, sides * sum(widths.values()))), 0
+            self._given[kind, 0] = packed.reshape(-1, sum(widths.values()))
+            for name, width in widths.items():
+                for side, rows in enumerate(self._rows(name, kind) if name in names else ()):
+                    if count:
+                        self._places[name].append(
+                            (packed[:, start + side * width :][:, :width], rows)
+                        )
+                start += sides * width
 
     def vector(self, arrays: Arrays) -> np.ndarray:
         """Assemble a linear form, (owned cells, size). A coefficient with no array is zero."""
         self._pack(arrays)
-        result = np.zeros(self.dofs.shape)
+        result = np.zeros((len(self._grid.root), self.size))
         fem.assemble_vector(result.reshape(-1), self._form, np.empty(0), self._given)
-        owned = slice(self._grid.num_owned)
-        return result[owned] if self._in_order else result.reshape(-1)[self.dofs[owned]]
+        return result[: self._grid.num_owned]
 
     def matrix(self, matrix: PETSc.Mat, arrays: Arrays) -> None:
         """Assemble a bilinear form into a matrix. A coefficient with no array is zero."""
@@ -153,18 +193,17 @@ class Assembler:
 
     def _pack(self, arrays: Arrays) -> None:
         """Write the arrays that are new since the last call where the kernels read them."""
-        for name, (start, end) in self._slots.items():
+        for name, places in self._places.items():
             array = arrays.get(name)
             if array is self._held.get(name):
                 continue
             self._held[name] = array
-            for (kind, _), packed in self._packed.items():
-                # On an interior facet each coefficient has its first side and then the other.
-                offset = 2 * start if kind == INTERIOR else start
-                for rows in self._rows(name, kind) if len(packed) else ():
-                    target = packed[:, offset : offset + end - start]
-                    target[:] = 0 if array is None else array[rows].reshape(target.shape)
-                    offset += end - start
+            for target, rows in places:
+                if array is None:
+                    target[:] = 0
+                else:
+                    chosen = array[rows] if isinstance(rows, slice) else array.take(rows, axis=0)
+                    target[:] = chosen.reshape(target.shape)
 
     def _rows(self, name: str, kind: IntegralType) -> list[Any]:
         """Return the rows of an array that each side of an integral reads."""

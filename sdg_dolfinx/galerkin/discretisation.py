@@ -148,4 +148,4 @@ class Discretisation:
 
     @cached_property
     def _pattern(self) -> Pattern:
-        return Pattern(self.grid, self.assembler(forms.stiffness).dofs)
+        return Pattern(self.grid, self.shape[1])

@@ -7,55 +7,21 @@ dense blocks, with no indirection.
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-LANES = 8  # Doubles in the widest common register; LLVM splits them up where it is narrower.
+from .simd import LANES, add_lane_products, gather_lanes, prefetch
 
-
-@intrinsic(prefer_literal=True)
-def _add_product(_: Any, y: Any, K: Any, x: Any, g: Any, rows: Any, columns: Any) -> Any:
-    """y += g K x, at the addresses of y (rows, LANES), K (columns, rows, LANES), x (columns, LANES).
-
-    It is written in LLVM's vector type since the automatic vectoriser leaves y in memory.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        lanes, integer = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(64)
-        y, K, x = (builder.inttoptr(address, lanes.as_pointer()) for address in arguments[:3])
-        g = lanes(ir.Undefined)
-        for lane in range(LANES):
-            g = builder.insert_element(g, arguments[3], integer(lane))
-
-        def load(pointer: Any, offset: Any) -> Any:
-            return builder.load(builder.gep(pointer, [offset]), align=8)
-
-        def multiply_add(a: Any, b: Any, c: Any) -> Any:
-            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
-
-        n = rows.literal_value
-        sums = [cgutils.alloca_once_value(builder, lanes([0.0] * LANES)) for _ in range(n)]
-        with cgutils.for_range(builder, integer(columns.literal_value)) as loop:
-            value, first = load(x, loop.index), builder.mul(loop.index, integer(n))
-            for row, total in enumerate(sums):
-                entry = load(K, builder.add(first, integer(row)))
-                builder.store(multiply_add(entry, value, builder.load(total)), total)
-        for row, total in enumerate(sums):
-            result = multiply_add(g, builder.load(total), load(y, integer(row)))
-            builder.store(result, builder.gep(y, [integer(row)]), align=8)
-
-    return numba.void(numba.intp, numba.intp, numba.intp, g, rows, columns), generate
+LINE = 8 * LANES  # Bytes in a vector of lanes, and in a cache line.
+AHEAD = 4  # Modes lie too far apart for the hardware to foresee; fetch this many in advance.
 
 
 @cache
 def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
     """Return the kernel for blocks of `size` basis functions, with `slots` blocks to a row."""
     width = size * slots
+    cell_bytes, tile_bytes = 8 * size, (size + 1) * LINE
 
     @numba.njit(cache=True)
     def kernel(
@@ -70,35 +36,50 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
         x: np.ndarray,  # Work space (sources, slots, size, LANES)
         y: np.ndarray,  # Work space (targets, size, LANES)
     ) -> None:
-        cells = owned.shape[1]
+        cells, x0, y0 = owned.shape[1], np.intp(x.ctypes.data), np.intp(y.ctypes.data)
+        flat, out0 = out.reshape(len(out), cells * size), np.intp(out.ctypes.data)
+        first, step, now = np.empty((3, slots * LANES), np.intp)
         for tile in range(len(stencil)):
-            for j, source in enumerate(sources):
+            for i in range(slots * LANES):
+                cell = stencil[tile, i // LANES, i % LANES]
+                home, place = (owned, cell) if cell < cells else (ghosts, np.int32(cell - cells))
+                first[i] = np.intp(home.ctypes.data) + place * cell_bytes
+                step[i] = home.shape[1] * cell_bytes
+            for j in range(len(sources)):
+                later, source = sources[min(j + AHEAD, len(sources) - 1)], sources[j]
+                for i in range(slots * LANES):
+                    prefetch(first[i] + later * step[i], cell_bytes)
+                for i in range(slots * LANES):
+                    now[i] = first[i] + source * step[i]
                 for slot in range(slots):
-                    for lane in range(LANES):
-                        cell = stencil[tile, slot, lane]
-                        if cell < cells:
-                            for k in range(size):
-                                x[j, slot, k, lane] = owned[source, np.uint64(cell), k]
-                        else:
-                            for k in range(size):
-                                x[j, slot, k, lane] = ghosts[source, np.uint64(cell - cells), k]
-            y[:] = 0.0
+                    lanes = np.intp(now.ctypes.data) + slot * LINE
+                    gather_lanes(x0 + (j * slots + slot) * size * LINE, lanes, size)
+
             for e in range(len(values)):
-                K = entries[e, 0] + tile * width * size * LANES * 8
-                target = np.intp(y.ctypes.data) + entries[e, 1] * size * LANES * 8
-                source = np.intp(x.ctypes.data) + entries[e, 2] * width * LANES * 8
-                _add_product(target, K, source, values[e], size, width)
-            for j, target in enumerate(targets):
+                K = entries[e, 0] + tile * width * size * LINE
+                target, source = y0 + entries[e, 1] * size * LINE, x0 + entries[e, 2] * width * LINE
+                add_lane_products(target, K, source, values[e], size, width)
+
+            start = tile * LANES * size
+            for j in range(len(targets)):
+                later = targets[min(j + AHEAD, len(targets) - 1)]
+                prefetch(out0 + 8 * (later * cells * size + start), tile_bytes)
+                row = flat[targets[j], start:]
                 for lane in range(min(LANES, cells - tile * LANES)):
                     for k in range(size):
-                        out[target, np.uint64(tile * LANES + lane), k] += y[j, k, lane]
+                        row[lane * size + k] += y[j, k, lane]
+                for k in range(size):
+                    for lane in range(LANES):
+                        y[j, k, lane] = 0.0
 
     return kernel
 
 
-def aligned(*shape: int) -> np.ndarray:
-    """Return an empty array that starts on a cache line, so that no register straddles two."""
-    count = int(np.prod(shape))
-    spare = np.empty(count + LANES)
-    start = -spare.ctypes.data // 8 % LANES
-    return spare[start : start + count].reshape(shape)
+@numba.njit(cache=True)
+def interleave(tiles: np.ndarray, rows: np.ndarray) -> None:
+    """Copy rows (cells, values) into tiles (tiles, values, LANES), padded with zeros."""
+    for tile in range(len(tiles)):
+        for lane in range(LANES):
+            cell = tile * LANES + lane
+            for k in range(rows.shape[1]):
+                tiles[tile, k, lane] = rows[cell, k] if cell < len(rows) else 0.0

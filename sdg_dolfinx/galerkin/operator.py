@@ -13,7 +13,8 @@ from scipy.sparse import csr_array
 
 from ..geometry.grid import Grid
 from .blocks import Blocks
-from .kernel import LANES, aligned, kronecker_kernel
+from .kernel import kronecker_kernel
+from .simd import LANES, aligned
 
 # A K_i is assembled, or is a function from (local cells, size) to (owned cells, any size).
 Term = tuple[csr_array, Blocks | Callable[[np.ndarray], np.ndarray]]
@@ -23,7 +24,7 @@ def rows_of(G: csr_array) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Yield each row of G that is not empty, with its columns and values."""
     for row in np.flatnonzero(np.diff(G.indptr)):
         span = slice(G.indptr[row], G.indptr[row + 1])
-        yield row, G.indices[span], G.data[span]
+        yield int(row), G.indices[span], G.data[span]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class KroneckerSum:
         if self._plan:
             pattern, targets, sources, entries, values, *work = self._plan
             kernel = kronecker_kernel(pattern.size, pattern.slots)
+            u = np.ascontiguousarray(u)
             kernel(
                 out, u, ghosts, pattern.stencil, targets, sources, entries, scale * values, *work
             )
@@ -75,4 +77,5 @@ class KroneckerSum:
         entries = np.column_stack([addresses, target, source])
         x = aligned(len(sources), pattern.slots, pattern.size, LANES)
         y = aligned(len(targets), pattern.size, LANES)
+        y[:] = 0
         return pattern, targets, sources, entries, np.concatenate([G.data for G, _ in terms]), x, y

@@ -33,5 +33,6 @@ class Preconditioner:
         """Write the preconditioned residual into `out` (collective)."""
         self.mean.solve(residual, out, np.flatnonzero(self._first))
         for mask, coupling in self._later:
-            out[mask] = residual[mask]
+            for mode in np.flatnonzero(mask):
+                out[mode] = residual[mode]
             self.mean.solve(coupling.add_to(out, out, -1.0), out, np.flatnonzero(mask))

@@ -19,6 +19,11 @@ from .preconditioner import SWEEPS, Preconditioner, colours
 MAX_ITERATIONS = 2000  # Velocities that change direction take hundreds; more means divergence.
 BASIS_VALUES = 2**27  # A rank's GMRES basis grows to 1 GB before it restarts, ...
 RESTART = (10, 300)  # ... within these bounds on its length.
+SHORT_CYCLE = (
+    4  # PETSc allocates ten vectors at a time, but most solves need no more than this, ...
+)
+LARGE_VECTOR = 2**19  # ... which is worth trying first from so many values on a rank.
+UNFINISHED = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
 
 one_thread = ThreadpoolController().wrap(
     limits=1
@@ -86,6 +91,28 @@ def gmres(
     rtol: float,
 ) -> tuple[int, int]:
     """Improve `u` in place; return PETSc's reason for stopping and the iterations (collective)."""
+    reason, first = UNFINISHED, 0
+    if len(u) * space.num_dofs > LARGE_VECTOR * space.grid.comm.size:
+        with space.options.in_petsc({}) as database:
+            bounded = "ksp_max_it" in database or "ksp_gmres_restart" in database
+        if not bounded:
+            reason, first = _iterate(space, operator, preconditioner, load, u, rtol, SHORT_CYCLE)
+    if reason != UNFINISHED:
+        return reason, first
+    reason, rest = _iterate(space, operator, preconditioner, load, u, rtol, MAX_ITERATIONS)
+    return reason, first + rest
+
+
+def _iterate(
+    space: Discretisation,
+    operator: KroneckerSum,
+    preconditioner: Preconditioner,
+    load: np.ndarray,
+    u: np.ndarray,
+    rtol: float,
+    limit: int,
+) -> tuple[int, int]:
+    """Run one KSP for at most `limit` iterations."""
     comm = space.grid.comm
     sizes = (u.size, len(u) * space.num_dofs)
     failures: list[BaseException] = []
@@ -103,10 +130,11 @@ def gmres(
     ksp.setOperators(matrix)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(_Shell(preconditioner, u.shape, failures))
+    restart = int(np.clip(BASIS_VALUES * comm.size // sizes[1], *RESTART))
     defaults = {
         "ksp_type": "gmres" if preconditioner.mean.exact else "fgmres",
-        "ksp_gmres_restart": int(np.clip(BASIS_VALUES * comm.size // sizes[1], *RESTART)),
-        "ksp_max_it": MAX_ITERATIONS,
+        "ksp_gmres_restart": min(restart, limit),
+        "ksp_max_it": limit,
         "ksp_rtol": rtol,
         "ksp_atol": 0.0,
     }

@@ -1,0 +1,209 @@
+"""A sparse LU factorisation whose entries are the dense blocks of cells, for many right-hand sides.
+
+It pivots within a cell only, which suits a coercive form. It solves for `PANEL` columns at once in
+the lanes of vector registers: the fronts of a 2D mesh are too small for BLAS to do as well.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numba
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import bsr_array, csr_array
+
+from .simd import add_product, aligned, prefetch
+
+PANEL = 16  # Columns that share one pass over the factors; three rows of them fill the registers.
+AHEAD = 1024  # Bytes of the factors fetched in advance: about the latency of memory.
+CELLS_AHEAD = 4  # The same for the cells of a panel, which the ordering scatters.
+
+
+class CellLU:
+    """The factors of a matrix with square blocks and a symmetric pattern, on one rank.
+
+    With the cells reordered, K = L U, where U has a unit diagonal. `blocks` is in the order of use:
+    the rows of -L from the top, each ending in the inverse of its diagonal block, and then the rows
+    of -U from the bottom.
+    """
+
+    def __init__(self, matrix: bsr_array) -> None:
+        size, count = matrix.blocksize[0], len(matrix.indptr) - 1
+        graph = csr_array((np.ones(len(matrix.indices)), matrix.indices, matrix.indptr))
+        self._order = _dissection(graph)
+        self._place = np.argsort(self._order)
+        starts, columns = matrix.indptr.astype(np.intp), self._place[matrix.indices]
+        self._pattern = _fill(starts, columns, self._order)
+        self.blocks = np.zeros((len(self._pattern[2]), size, size))
+        factorise, self._substitute = _kernels(size)
+        factorise(self.blocks, *self._pattern, matrix.data, starts, columns, self._order)
+        self._panel = aligned(count, size, PANEL)
+
+    def solve(self, right: np.ndarray, out: np.ndarray) -> None:
+        """Write K⁻¹ times each row of `right` (columns, unknowns) into that of `out`."""
+        for start in range(0, len(right), PANEL):
+            rows = slice(start, start + PANEL)
+            self._substitute(
+                self.blocks, *self._pattern, self._place, right[rows], out[rows], self._panel
+            )
+
+
+def _dissection(graph: csr_array) -> np.ndarray:
+    """Return the cells in an order of nested dissection."""
+    csr = (graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data)
+    matrix = PETSc.Mat().createAIJ(graph.shape, csr=csr, comm=PETSc.COMM_SELF)
+    return matrix.getOrdering(PETSc.Mat.OrderingType.ND)[0].getIndices().astype(np.intp)
+
+
+@numba.njit(cache=True)
+def _fill(
+    starts: np.ndarray, neighbours: np.ndarray, order: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the pattern of the factors as `lower`, `upper` and the column of each block.
+
+    Row i of L is lower[i] : lower[i + 1], and that of U is upper[i + 1] : upper[i]. The first holds
+    what lies between the neighbours of i and i itself in the elimination tree.
+    """
+    n = len(order)
+    parent, seen = np.full(n, -1), np.full(n, -1)
+    lower, upper, free = np.zeros(n + 1, np.intp), np.zeros(n + 1, np.intp), np.zeros(n, np.intp)
+    columns = np.empty(0, np.int32)
+    for counting in (True, False):
+        for i in range(n):
+            seen[i] = i
+            if counting:
+                lower[i + 1] = lower[i] + 1
+            for p in range(starts[order[i]], starts[order[i] + 1]):
+                k = neighbours[p]
+                while k < i and seen[k] != i:
+                    seen[k] = i
+                    if parent[k] < 0:
+                        parent[k] = i
+                    if counting:
+                        lower[i + 1] += 1
+                    else:
+                        columns[free[k]] = i
+                    free[k] += 1
+                    k = parent[k]
+        if counting:
+            upper[n] = lower[n]
+            for i in range(n - 1, -1, -1):
+                upper[i], free[i] = upper[i + 1] + free[i], upper[i + 1]
+            columns = np.empty(upper[0], np.int32)
+    for k in range(n - 1, -1, -1):  # Transposing U leaves the rows of L sorted.
+        free[k] = lower[k + 1] - 1
+        columns[free[k]] = k
+        for p in range(upper[k + 1], upper[k]):
+            free[columns[p]] -= 1
+            columns[free[columns[p]]] = k
+    return lower, upper, columns
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _invert(block: np.ndarray, inverse: np.ndarray) -> None:
+    """Invert a block, which is left zero, by Gauss-Jordan elimination with row pivoting."""
+    n = len(block)
+    for i in range(n):
+        for j in range(n):
+            inverse[i, j] = i == j
+    for k in range(n):
+        pivot = k
+        for i in range(k + 1, n):
+            if abs(block[i, k]) > abs(block[pivot, k]):
+                pivot = i
+        scale = 1 / block[pivot, k]
+        for j in range(n):
+            block[pivot, j], block[k, j] = block[k, j], scale * block[pivot, j]
+            inverse[pivot, j], inverse[k, j] = inverse[k, j], scale * inverse[pivot, j]
+        for i in range(n):
+            factor = block[i, k] if i != k else 0.0
+            for j in range(n):
+                block[i, j] -= factor * block[k, j]
+                inverse[i, j] -= factor * inverse[k, j]
+    for i in range(n):
+        for j in range(n):
+            block[i, j] = 0.0
+
+
+@cache
+def _kernels(size: int) -> tuple[Callable[..., None], Callable[..., None]]:
+    """Return the factorisation and the substitution for blocks of a size."""
+    block, strip = 8 * size * size, 8 * size * PANEL  # In bytes.
+
+    @numba.njit(cache=True)
+    def factorise(
+        blocks: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,  # The matrix's blocks, in its own order of rows
+        starts: np.ndarray,  # Where those rows start
+        neighbours: np.ndarray,  # The new numbers of their columns
+        order: np.ndarray,
+    ) -> None:
+        row = np.zeros((len(order), size, size))  # The row in hand, in full.
+        row0, blocks0 = np.intp(row.ctypes.data), np.intp(blocks.ctypes.data)
+        for i in range(len(order)):
+            diagonal = lower[i + 1] - 1
+            for p in range(starts[order[i]], starts[order[i] + 1]):
+                for a in range(size):
+                    for b in range(size):
+                        row[neighbours[p], a, b] = values[p, a, b]
+            for p in range(lower[i], diagonal):
+                k = columns[p]
+                for q in range(upper[k + 1], upper[k]):
+                    U = blocks0 + q * block
+                    prefetch(U + block + AHEAD, block)
+                    target = row0 + columns[np.uint64(q)] * block
+                    add_product(target, row0 + k * block, U, size, size)
+                for a in range(size):
+                    for b in range(size):
+                        blocks[p, a, b], row[k, a, b] = -row[k, a, b], 0.0
+            _invert(row[i], blocks[diagonal])
+            for p in range(upper[i + 1], upper[i]):
+                j, inverse = columns[p], blocks0 + diagonal * block
+                add_product(blocks0 + p * block, inverse, row0 + j * block, size, size)
+                for a in range(size):
+                    for b in range(size):
+                        blocks[p, a, b], row[j, a, b] = -blocks[p, a, b], 0.0
+
+    @numba.njit(cache=True)
+    def substitute(
+        blocks: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        columns: np.ndarray,
+        place: np.ndarray,  # The new number of each cell
+        right: np.ndarray,
+        out: np.ndarray,
+        y: np.ndarray,  # Work space (cells, size, PANEL)
+    ) -> None:
+        n, last, z = len(place), len(right) - 1, np.empty((size, PANEL))
+        y0, z0 = np.intp(y.ctypes.data), np.intp(z.ctypes.data)
+        blocks0 = np.intp(blocks.ctypes.data)
+        for cell in range(n):
+            prefetch(y0 + place[min(cell + CELLS_AHEAD, n - 1)] * strip, strip)
+            for c in range(PANEL):
+                for a in range(size):
+                    y[np.uint64(place[cell]), a, c] = right[min(c, last), cell * size + a]
+        for i in range(n):
+            for a in range(size):
+                for c in range(PANEL):
+                    z[a, c], y[i, a, c] = y[i, a, c], 0.0
+            for p in range(lower[i], lower[i + 1]):
+                prefetch(blocks0 + (p + 1) * block + AHEAD, block)
+                j = columns[np.uint64(p)]
+                target, known = (z0, y0 + j * strip) if j < i else (y0 + i * strip, z0)
+                add_product(target, blocks0 + p * block, known, size, PANEL)
+        for i in range(n - 1, -1, -1):
+            for p in range(upper[i + 1], upper[i]):
+                prefetch(blocks0 + (p + 1) * block + AHEAD, block)
+                known = y0 + columns[np.uint64(p)] * strip
+                add_product(y0 + i * strip, blocks0 + p * block, known, size, PANEL)
+        for cell in range(n):
+            prefetch(y0 + place[min(cell + CELLS_AHEAD, n - 1)] * strip, strip)
+            for c in range(len(right)):
+                for a in range(size):
+                    out[c, cell * size + a] = y[np.uint64(place[cell]), a, c]
+
+    return factorise, substitute

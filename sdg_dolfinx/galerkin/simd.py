@@ -1,0 +1,141 @@
+"""Products of small dense blocks for numba kernels, written in LLVM's vector type.
+
+The automatic vectoriser would leave their sums in memory. Arrays are passed as addresses, and
+sizes must be compile-time constants.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 8  # Doubles in the widest common register, and in a cache line.
+ACCUMULATED = 48  # Sums kept in registers: 12 of the 16 that AVX2 has, at 4 doubles each.
+
+_integer, _double = ir.IntType(64), ir.DoubleType()
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Return an empty array that starts on a cache line, so that no register straddles two."""
+    count = int(np.prod(shape))
+    spare = np.empty(count + LANES)
+    start = -spare.ctypes.data // 8 % LANES
+    return spare[start : start + count].reshape(shape)
+
+
+class _Vectors:
+    """Emits operations on vectors of `width` doubles. Offsets count doubles from an address."""
+
+    def __init__(self, builder: Any, width: int) -> None:
+        self.builder, self.type = builder, ir.VectorType(_double, width)
+
+    def at(self, address: Any, offset: Any, times: int = 1) -> Any:
+        offset = _integer(offset) if isinstance(offset, int) else offset
+        if address.type == _integer:
+            address = self.builder.inttoptr(address, _double.as_pointer())
+        return self.builder.gep(address, [self.builder.mul(offset, _integer(times))])
+
+    def load(self, address: Any, kind: Any = None) -> Any:
+        pointer = self.builder.bitcast(address, (kind or self.type).as_pointer())
+        return self.builder.load(pointer, align=8)
+
+    def store(self, value: Any, address: Any) -> None:
+        self.builder.store(value, self.builder.bitcast(address, self.type.as_pointer()), align=8)
+
+    def of(self, scalars: list[Any]) -> Any:
+        vector = self.type(ir.Undefined)
+        for lane, scalar in enumerate(scalars):
+            vector = self.builder.insert_element(vector, scalar, _integer(lane))
+        return vector
+
+    def repeat(self, scalar: Any) -> Any:
+        return self.of([scalar] * self.type.count)
+
+    def register(self, value: Any = None) -> Any:
+        return cgutils.alloca_once_value(self.builder, value or self.type([0.0] * self.type.count))
+
+    def accumulate(self, register: Any, a: Any, b: Any) -> None:
+        product = self.builder.fmul(a, b, flags=["contract"])
+        total = self.builder.fadd(self.builder.load(register), product, flags=["contract"])
+        self.builder.store(total, register)
+
+
+@intrinsic(prefer_literal=True)
+def prefetch(_: Any, address: Any, length: Any) -> Any:
+    """Start to fetch `length` bytes into the cache. The address need not be valid."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in range(0, length.literal_value, 8 * LANES):
+            line = builder.gep(builder.inttoptr(arguments[0], pointer), [_integer(offset)])
+            builder.call(function, [line, flag(0), flag(3), flag(1)])  # Read, keep, data.
+
+    return numba.void(numba.intp, length), generate
+
+
+@intrinsic(prefer_literal=True)
+def gather_lanes(_: Any, x: Any, addresses: Any, size: Any) -> Any:
+    """Fill x (size, LANES) with LANES vectors (size,), whose addresses stand in an array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        v, (x, addresses, _) = _Vectors(builder, LANES), arguments
+        cells = [v.load(v.at(addresses, lane), _integer) for lane in range(LANES)]
+        with cgutils.for_range(builder, _integer(size.literal_value)) as k:
+            values = [v.load(v.at(cell, k.index), _double) for cell in cells]
+            v.store(v.of(values), v.at(x, k.index, LANES))
+
+    return numba.void(numba.intp, numba.intp, size), generate
+
+
+@intrinsic(prefer_literal=True)
+def add_lane_products(_: Any, y: Any, K: Any, x: Any, g: Any, rows: Any, columns: Any) -> Any:
+    """In each lane, y += g K x: y (rows, LANES), K (columns, rows, LANES), x (columns, LANES)."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        v, (y, K, x, g, *_), n = _Vectors(builder, LANES), arguments, rows.literal_value
+        for group in _groups(n, LANES):
+            sums = {row: v.register() for row in group}
+            with cgutils.for_range(builder, _integer(columns.literal_value)) as k:
+                value, column = v.load(v.at(x, k.index, LANES)), v.at(K, k.index, n * LANES)
+                for row, total in sums.items():
+                    v.accumulate(total, v.load(v.at(column, row, LANES)), value)
+            for row, total in sums.items():
+                result = v.register(v.load(v.at(y, row, LANES)))
+                v.accumulate(result, v.repeat(g), builder.load(total))
+                v.store(builder.load(result), v.at(y, row, LANES))
+
+    return numba.void(numba.intp, numba.intp, numba.intp, g, rows, columns), generate
+
+
+@intrinsic(prefer_literal=True)
+def add_product(_: Any, C: Any, A: Any, B: Any, size: Any, width: Any) -> Any:
+    """C += A B, for C and B (size, width) and A (size, size)."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        n, w = size.literal_value, width.literal_value
+        scalar, (C, A, B, *_) = _Vectors(builder, 1), arguments
+        # LLVM keeps only powers of two in registers, so a row is cut into such pieces.
+        pieces = [(w & -(2 << b), _Vectors(builder, 1 << b)) for b in range(w) if w >> b & 1]
+        for group in _groups(n, sum(max(4, v.type.count) for _, v in pieces)):
+            places = [(row, j, v, v.at(C, row * w + j)) for row in group for j, v in pieces]
+            sums = [v.register(v.load(place)) for *_, v, place in places]
+            with cgutils.for_range(builder, _integer(n)) as k:
+                column, line = scalar.at(A, k.index), scalar.at(B, k.index, w)
+                for total, (row, j, v, _) in zip(sums, places, strict=True):
+                    entry = v.load(v.at(column, row, n), _double)
+                    v.accumulate(total, v.repeat(entry), v.load(v.at(line, j)))
+            for total, (*_, v, place) in zip(sums, places, strict=True):
+                v.store(builder.load(total), place)
+
+    return numba.void(numba.intp, numba.intp, numba.intp, size, width), generate
+
+
+def _groups(rows: int, width: int) -> list[list[int]]:
+    """Split rows of sums into even groups that fit in the registers."""
+    most = max(1, ACCUMULATED // width)
+    return [group.tolist() for group in np.array_split(np.arange(rows), -(-rows // most))]
