@@ -7,9 +7,12 @@ indices outside the index set.
 from math import nan
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..galerkin.approximation import Approximation
+from ..galerkin.discretisation import Discretisation
 from ..galerkin.projection import Mode
+from ..geometry.sites import Sites
 from ..parallel import total
 from .energy import EnergyNorm
 from .margin import Margin
@@ -17,6 +20,9 @@ from .residual_forms import parametric, spatial
 from .residuals import Residuals
 from .result import Error, Estimate, Indicators, Target, ratio
 from .scales import Scales
+
+HARDY = 2.0  # ‖v / distance‖ ≤ 2 ‖∇v‖ if v vanishes on the boundary.
+NEIGHBOURS = 8  # Facets tried for the distance to a point, the nearest by their middles.
 
 
 def residual(u: Approximation, _: Target) -> Estimate:
@@ -62,8 +68,9 @@ def _weights(scales: Scales) -> Mode:
     rho_jump = scales.penalty + speed
     rho_jump[grid.facets.interior] += (rho_E * speed**2)[grid.facets.interior]
 
-    # A residual on a missing index has no zero moments. It is carried across the whole domain, by
-    # diffusion or by the flow, or is absorbed.
+    # A residual on a missing index has no zero moments, so h is not its length scale. It diffuses
+    # to the nearest Dirichlet facet (Hardy's inequality), crosses the domain, or is absorbed.
+    reach = np.minimum(HARDY * _distance_to_dirichlet(space) + grid.diameters, L)
     volumes = grid.volumes[: grid.num_owned]
     flow = ratio(*total(grid.comm, [b[: grid.num_owned] @ volumes, volumes.sum()]))
     return {
@@ -71,7 +78,23 @@ def _weights(scales: Scales) -> Mode:
         "facet_rho_h": rho_E,
         "facet_rho_jump": rho_jump,
         "rho_q_flux": 1 / a,
-        "rho_q": 1 / (a / L**2 + flow / L + c),
-        "facet_rho_q": 1 / (scales.facet_diffusion / L + flow),
+        "rho_q": 1 / (a / reach**2 + flow / L + c),
+        "facet_rho_q": 1
+        / (scales.facet_diffusion / scales.on_both_sides(reach).max(axis=0) + flow),
         "facet_norm_scale": np.ones(len(speed)),
     }
+
+
+def _distance_to_dirichlet(space: Discretisation) -> np.ndarray:
+    """Return it for the middles of the local cells, taking each facet for a disc."""
+    domain, points = space.grid.domain, space.grid.vertices.mean(axis=1)
+    facets = Sites.on_facets(domain, space.model.is_dirichlet, np.eye(domain.dim))
+    if not len(facets.root) or facets.normals is None:
+        return np.full(len(points), np.inf)
+    middles = facets.coordinates.mean(axis=1)
+    radii = np.linalg.norm(facets.coordinates - middles[:, None], axis=2).max(axis=1)
+    near = KDTree(middles).query(points, range(1, min(NEIGHBOURS, len(middles)) + 1))[1]
+    offsets = points[:, None] - middles[near]
+    across = np.einsum("cka,cka->ck", offsets, facets.normals[near])
+    along = np.sqrt(((offsets**2).sum(axis=2) - across**2).clip(0))
+    return np.hypot(across, (along - radii[near]).clip(0)).min(axis=1)

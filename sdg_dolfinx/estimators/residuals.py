@@ -96,7 +96,7 @@ class Residuals:
         assembler = space.assembler(residual_forms.fields, ALL_TERMS)
         for start in range(0, len(indices), BATCH):
             batch = terms[start : start + BATCH]
-            moments = np.zeros((len(batch), grid.num_owned, assembler.dofs.shape[1]))
+            moments = np.zeros((len(batch), grid.num_owned, assembler.size))
             unmet = np.zeros(
                 (len(batch), len(grid.facets.cell[grid.facets.boundary]), space.shape[1])
             )
