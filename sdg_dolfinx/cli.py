@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mpi4py import MPI
+from mpi4py.run import set_abort_status
 
 from . import examples
 from .adapt.history import COUNTS, MEASURES
@@ -71,6 +72,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             return MISUSED if isinstance(error, ValueError | TypeError) else FAILED
         except KeyboardInterrupt:
             return _interrupted(arguments.checkpoint, comm)
+        except Exception as error:  # It may be on this rank alone, which must then end them all.
+            set_abort_status(FAILED if comm.size > 1 else 0)
+            if not isinstance(error, MemoryError):
+                raise
+            _say(f"error: out of memory: {error}")
+            return FAILED
     return 0
 
 

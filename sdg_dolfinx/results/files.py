@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -31,7 +32,8 @@ def writing(path: Path, comm: MPI.Comm) -> Iterator[None]:
         try:
             yield
         except (OSError, RuntimeError) as error:  # h5py raises the latter when it cannot close.
-            number = getattr(error, "errno", None)
+            mentioned = re.search(r"errno = (\d+)", str(error))
+            number = int(mentioned[1]) if mentioned else getattr(error, "errno", None)
             if number:
                 raise OSError(number, f"cannot write {path}: {os.strerror(number)}") from error
             raise OSError(f"cannot write {path}: {str(error).splitlines()[0]}") from error

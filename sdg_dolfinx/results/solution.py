@@ -17,6 +17,7 @@ from ..galerkin.approximation import Approximation
 from ..galerkin.outflow import first_mesh_outflow
 from ..geometry import reference
 from ..geometry.grid import Grid
+from ..geometry.reading import NamedTags
 from ..parallel import together, total
 from ..problem.jumps import Jumps
 from ..random.indices import IndexSet
@@ -136,12 +137,12 @@ class Solution:
     @cached_property
     def cell_tags(self) -> dolfinx.mesh.MeshTags:
         """The problem's cell tags, on the last mesh."""
-        return self.grid.cell_tags()
+        return NamedTags(self.grid.cell_tags(), self.grid.domain.cell_tags.names)
 
     @cached_property
     def facet_tags(self) -> dolfinx.mesh.MeshTags:
         """The problem's facet tags, on the last mesh."""
-        return self.grid.facet_tags()
+        return NamedTags(self.grid.facet_tags(), self.grid.domain.facet_tags.names)
 
     @property
     def num_dofs(self) -> int:

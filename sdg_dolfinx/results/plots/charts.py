@@ -15,10 +15,11 @@ if TYPE_CHECKING:
     from ..solution import Solution
 
 PARTS = {
-    "eta_h": r"$\eta_h$ space",
-    "eta_theta": r"$\eta_\theta$ data",
-    "eta_q": r"$\eta_q$ chaos",
-    "eta_z": r"$\eta_z$ KL tail",
+    "eta_h": ("C0.--", r"$\eta_h$ space"),
+    "eta_theta": ("C1.--", r"$\eta_\theta$ data"),
+    "eta_q": ("C2.--", r"$\eta_q$ chaos"),
+    "eta_z": ("C3.--", r"$\eta_z$ KL tail"),
+    "reference_error": ("C5x:", "reference"),
 }
 NEGLIGIBLE = 1e-8  # A part this far below the estimate is round-off, and would squash the others.
 LINE_POINTS = 600  # About one to a pixel.
@@ -30,21 +31,27 @@ CERTAIN = 1e-12  # A deviation this small against the mean is round-off.
 MAX_BARS = 12  # More could not be read.
 
 
-def convergence(solution: "Solution", ax: Axes | None = None) -> Axes:
-    """Draw the estimated energy error and its parts against the number of unknowns."""
+def convergence(solution: "Solution", ax: Axes | None = None, *, relative: bool = True) -> Axes:
+    """Draw the estimated energy error η and its parts against the number of unknowns.
+
+    If `relative`, they are divided by the energy norm and joined by the errors of the moments.
+    """
     ax, history = axes(ax), solution.history
-    ax.set_title("estimated energy error")
+    ax.set_title(f"estimated {'relative' if relative else 'energy'} error")
     if not (history.eta > 0).any():
         return remark(ax, "the estimate is zero" if len(history) else "no history")
-    ax.loglog(history.dofs, history.eta, "ko-", label=r"$\eta$ total", markersize=4, zorder=3)
-    for k, (name, label) in enumerate(PARTS.items()):
-        shown = history[name] > NEGLIGIBLE * history.eta
-        if shown.any():
-            ax.loglog(history.dofs, np.where(shown, history[name], np.nan), f"C{k}.--", label=label)
+    norm = np.where(history.energy_norm > 0, history.energy_norm, np.nan) if relative else 1.0
+    ax.loglog(history.dofs, history.eta / norm, "o-", color="0.75", lw=5, label=r"$\eta$ energy")
+    curves = [(history[name] / norm, style, label) for name, (style, label) in PARTS.items()]
+    if relative:
+        curves += [(history.error_mean, "k.-", "mean"), (history.error_std, "C4.-", "std")]
+    for values, style, label in curves:
+        if (shown := values > NEGLIGIBLE * history.eta / norm).any():
+            ax.loglog(history.dofs, np.where(shown, values, np.nan), style, label=label)
     ax.set_xlabel("unknowns")
-    ax.tick_params(axis="x", which="minor", labelbottom=np.ptp(np.log10(history.dofs)) < 1)
+    ax.tick_params(axis="x", which="minor", labelbottom=np.ptp(np.log10(history.dofs)) < 0.5)
     ax.grid(alpha=0.3)
-    ax.legend()
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False)
     return ax
 
 

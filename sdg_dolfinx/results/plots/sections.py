@@ -92,7 +92,10 @@ def section(grid: Grid, plane: Any) -> Section:
         raise TypeError(f'plane must be an axis and a position, such as ("z", 0.5), not {plane!r}')
     axis = AXES.index(checks.choice("plane[0]", plane[0], AXES))
     round_off = ROUND_OFF * np.spacing(max(-low[axis], high[axis]))
-    position = checks.number("plane[1]", plane[1], low[axis] - round_off, high[axis] + round_off)
+    position = checks.number("plane[1]", plane[1])
+    if not low[axis] - round_off <= position <= high[axis] + round_off:
+        span = f"{low[axis]} to {high[axis]}"
+        raise ValueError(f"plane misses the domain, in which {AXES[axis]} runs from {span}")
 
     # A facet in the plane is shown from the cell above it, or from below at the top of the domain.
     heights = grid.vertices[: grid.num_owned, :, axis] - position
