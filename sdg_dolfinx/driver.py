@@ -14,8 +14,9 @@ import numpy as np
 
 from . import checks
 from .adapt import history as histories
-from .adapt.loop import Settings, Step, check_first_step, steps
+from .adapt.loop import Step, steps
 from .adapt.marking import check_marking
+from .adapt.planning import Settings, check_first_step
 from .adapt.reference import Reference
 from .estimators.choice import choose
 from .estimators.result import Target
@@ -117,7 +118,7 @@ def solve(
             if saved:
                 saved.save(solution)
             if callback and _asks_to_stop(comm, callback, solution):
-                return replace(step, reason=step.reason or "the callback ended the run")
+                return replace(step, sequel=step.reason or "the callback ended the run")
         return step if step.reason else None
 
     last = next(filter(None, map(attend, run)))

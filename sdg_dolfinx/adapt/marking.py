@@ -86,6 +86,16 @@ def check_marking(theta_h: float, theta_q: float, strategy: str) -> None:
     checks.choice("strategy", strategy, STRATEGIES)
 
 
+def trimmed(estimate: Estimate, marking: Marking, portion: float) -> Marking:
+    """Return a portion of the marked cells and of the marked indices: the best (collective)."""
+    found, comm = estimate.indicators, estimate.approximation.space.grid.comm
+    cells = bulk(comm, found.cells * marking.cells, 0, portion * total(comm, marking.cells.sum()))
+    marked = set(marking.indices)
+    of_indices = found.indices * [index in marked for index in found.candidates]
+    chosen = bulk(MPI.COMM_SELF, of_indices, 0, portion * len(marked))
+    return Marking(cells, list(compress(found.candidates, chosen)))
+
+
 def bulk(comm: MPI.Comm, indicators: np.ndarray, share: float, least: float = 0) -> np.ndarray:
     """Mark the fewest indicators, over all ranks, that hold a share of their sum (collective).
 

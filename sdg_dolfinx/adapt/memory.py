@@ -18,6 +18,7 @@ VECTORS = 16  # Arrays of the solution's size that GMRES and the estimator hold,
 FINE_VECTORS = 6  # And at degree p + 1.
 MEAN_COPIES = 8  # Of a mean matrix, on its way through PETSc to the direct solver.
 FILL = {2: 4.0, 3: 12.0}  # Blocks in the factors for each cell, over log₂ cells or ∛cells.
+KEPT = 0.5  # Of a step's needs: what is still held when it ends, and is freed for the next.
 CGROUPS = (
     ("/sys/fs/cgroup", "memory.max", "memory.current"),
     ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),

@@ -31,7 +31,7 @@ class Reference:
         if self._pending:
             self._solutions = [self._pending.carry(v, u.space.degree) for v in self._solutions]
         self._solutions.append(u.coefficients)
-        self._pending = step.proposal.refinement if step.proposal else None
+        self._pending = None if isinstance(step.sequel, str) else step.sequel.refinement
 
     @one_thread
     def errors(self, last: Step) -> np.ndarray:

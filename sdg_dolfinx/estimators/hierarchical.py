@@ -53,7 +53,7 @@ class Stochastic:
         shift: What all missing indices would change in the active modes, (indices, ...).
         energy: The squared parametric and truncation errors, (2, owned cells).
         leader_energy: The squared energy of each leader.
-        leader_mass: Its squared L² norm.
+        leader_mass: Its squared L² norm, (leaders, owned cells).
         mass_weights: How often each leader counts in the variance.
     """
 
@@ -76,7 +76,7 @@ def hierarchical(u: Approximation, target: Target) -> Estimate:
     content = total(comm, in_space.content) + squares[2:].sum()
     energy_norm = norm.complete(content, u.coefficients, u.indices.sparse)
 
-    norms, errors = _moments(u, in_space, in_chaos)
+    norms, errors, lack = _moments(u, in_space, in_chaos)
     errors[:2] += ratio(squares[1], energy_norm**2)  # An L² error is of second order in energy.
     errors[:, 1] *= bool(len(u.space.model.variables))
 
@@ -87,7 +87,7 @@ def hierarchical(u: Approximation, target: Target) -> Estimate:
         tolerances = np.array([target.tolerance(size) for size in norms])
         _, weights, chaos_weights = (errors / (tolerances if tolerances.all() else 1)) ** 2
         cells = _cell_shares(u.space, in_space, weights)
-        indices = _index_shares(in_chaos, squares[2:].sum(), chaos_weights)
+        indices = _index_shares(u.space, in_chaos, squares[2:].sum(), lack, chaos_weights)
         spatial, stochastic = weights.sum(), chaos_weights.sum()
     return Estimate(
         *np.sqrt(squares).tolist(),
@@ -137,7 +137,8 @@ def _stochastic(u: Approximation, norm: EnergyNorm, spatial_error: float) -> Sto
     by_cell = norm.of_solution(modes, margin.leaders)
     by_cell += norm.layers.unmet(margin.leaders, norm.jump_weight) * norm.scales.jump_weights
     energy = total(comm, np.r_[energies.sum(axis=1), by_cell.sum(axis=1)])
-    mass = total(comm, np.r_[masses.sum(axis=1), squared_norms(space, modes).sum(axis=1)])
+    leader_mass = squared_norms(space, modes)
+    mass = total(comm, np.r_[masses.sum(axis=1), leader_mass.sum(axis=1)])
     # However fine a mode of the diffusion is, its energy does not decay; a mesh may only hide it.
     rough = space.model.data["diffusion"].parts
     weights = margin.weights({z: q for z, q in margin.decays(energy).items() if z not in rough})
@@ -145,15 +146,16 @@ def _stochastic(u: Approximation, norm: EnergyNorm, spatial_error: float) -> Sto
     parts = weights @ by_cell
     parts[0] += norm.in_cells(shift).sum(axis=0)
     mass_weights = margin.weights(margin.decays(mass)).sum(axis=0)
-    return Stochastic(margin, modes, shift, parts, energy[active:], mass[active:], mass_weights)
+    return Stochastic(margin, modes, shift, parts, energy[active:], leader_mass, mass_weights)
 
 
 def _moments(
     u: Approximation, in_space: Spatial, in_chaos: Stochastic
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the norms for mean and deviation, and their relative errors (3, 2).
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the norms for mean and deviation, their relative errors, and the deviation's lack.
 
-    The rows are the whole error, its spatial part and its stochastic part.
+    The errors (3, 2) are the whole, its spatial part and its stochastic part. The lack is the
+    share of the deviation in each owned cell that is due to missing modes.
     """
     sampler, now, better = Sampler(u.space.enriched), u.coefficients, in_space.better
     mean, variance = sampler.values(now[0]), sampler.squares(now[1:])
@@ -173,7 +175,9 @@ def _moments(
     true = np.array([(mean + mean_changes[0]) ** 2, (variance + variance_changes[0]).clip(0)])
     of_mean, of_std = sampler.integrate(true)
     norms = np.sqrt([of_mean + of_std, of_std + ROUND_OFF**2 * of_mean])
-    return norms, np.sqrt(squares) / np.where(norms > 0, norms, 1)
+    present, missing = variance.sum(axis=1), added.sum(axis=1)
+    lack = 1 - np.sqrt(present / np.where(missing > 0, present + missing, np.inf))
+    return norms, np.sqrt(squares) / np.where(norms > 0, norms, 1), lack
 
 
 def _cell_shares(space: Discretisation, in_space: Spatial, weights: np.ndarray) -> np.ndarray:
@@ -187,11 +191,23 @@ def _cell_shares(space: Discretisation, in_space: Spatial, weights: np.ndarray) 
     return np.einsum("km,kmc->c", weights / np.where(sums > 0, sums, np.inf), parts) / 2
 
 
-def _index_shares(in_chaos: Stochastic, energy: float, weights: np.ndarray) -> np.ndarray:
-    """Share them out over the leaders: a mode moves the mean by its energy, and adds variance."""
-    mass = in_chaos.mass_weights @ in_chaos.leader_mass
-    of_mean, of_std = ratio(weights[0], energy), ratio(weights[1], mass)
-    return of_mean * in_chaos.leader_energy + of_std * in_chaos.leader_mass
+def _index_shares(
+    space: Discretisation,
+    in_chaos: Stochastic,
+    energy: float,
+    lack: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """Share them out over the leaders.
+
+    A mode moves the mean by its energy. Its variance counts where the deviation lacks the most.
+    """
+    variances = total(space.grid.comm, in_chaos.leader_mass @ lack)
+    of_mean, of_std = (
+        ratio(weights[0], energy),
+        ratio(weights[1], in_chaos.mass_weights @ variances),
+    )
+    return of_mean * in_chaos.leader_energy + of_std * variances
 
 
 def _split(by_mode: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What an estimator is asked and what it returns: all that the loop knows of one."""
 
 from dataclasses import dataclass, field
-from math import hypot
+from math import hypot, inf
 from typing import Protocol
 
 import numpy as np
@@ -42,18 +42,21 @@ class Target:
         checks.number("rtol", self.rtol, 0)
         checks.number("atol", self.atol, 0)
 
-    @property
-    def measures(self) -> tuple[str, ...]:
-        """The attributes of `Error` that count."""
-        return TARGETS[self.name]
-
     def tolerance(self, norm: float) -> float:
         """Return the relative error that is allowed of something with this norm."""
         return max(self.rtol, self.atol / norm if norm else 0.0)
 
-    def is_met(self, error: Error, norm: Error) -> bool:
-        """Return whether all the errors that count are within tolerance."""
-        return all(getattr(error, m) <= self.tolerance(getattr(norm, m)) for m in self.measures)
+    def excesses(self, error: Error, norm: Error) -> dict[str, float]:
+        """Return each error that counts, over its tolerance."""
+        pairs = {
+            name: (getattr(error, name), self.tolerance(getattr(norm, name)))
+            for name in TARGETS[self.name]
+        }
+        return {name: e / allowed if allowed else e and inf for name, (e, allowed) in pairs.items()}
+
+    def excess(self, error: Error, norm: Error) -> float:
+        """Return the largest of the `excesses`: at most 1 if the target is met."""
+        return float(np.max(list(self.excesses(error, norm).values())))
 
 
 @dataclass(frozen=True, eq=False)

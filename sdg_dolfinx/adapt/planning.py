@@ -1,0 +1,93 @@
+"""Sizes the next step: as marked, unless less will reach the tolerance or no more will fit."""
+
+from dataclasses import dataclass
+from math import inf, log
+
+import numpy as np
+
+from ..estimators.result import Estimate, Estimator, Target
+from ..galerkin.approximation import Approximation
+from . import memory
+from .marking import mark, trimmed
+from .refining import Proposal, propose
+
+AIM = 0.9  # Of the tolerance: what the last step aims at, so that it seldom takes two.
+SPAN = 4  # The rate of convergence is measured over this much growth in the unknowns, ...
+RATES = (0.2, 1.0)  # ... and trusted within these bounds.
+NEARLY = 1.5  # Times the tolerance: from here a smaller step may reach it, if a full one is barred.
+RETREATS = (0.7, 0.5, 0.35, 0.25, 0.15)  # Portions of the marks that are tried for that step.
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `solve` that steer the loop."""
+
+    estimator: Estimator
+    target: Target
+    theta_h: float
+    theta_q: float
+    strategy: str
+    max_dofs: int
+
+
+def check_first_step(u: Approximation, max_dofs: int) -> None:
+    """Refuse a first step that is too large, as there is no solution to end with (collective)."""
+    grid = u.space.grid
+    if u.num_dofs > max_dofs:
+        raise ValueError(f"max_dofs is {max_dofs:,}, but the first step has {u.num_dofs:,}")
+    if lacking := memory.shortage(grid.comm, memory.needed(u.space, grid.num_cells, u.indices)):
+        raise MemoryError(f"the first step needs {lacking}; start from a coarser mesh")
+
+
+def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Proposal | str:
+    """Mark, and return the next mesh and index set or the reason why there are none (collective)."""
+    u, excess = estimate.approximation, settings.target.excess(estimate.error, estimate.norm)
+    marking = mark(
+        estimate, theta_h=settings.theta_h, theta_q=settings.theta_q, strategy=settings.strategy
+    )
+    proposal = propose(u, marking)
+    if not estimate.sharp or settings.strategy == "uniform":
+        return _obstacle(u, proposal, settings.max_dofs) or proposal
+
+    enough = log(excess / AIM) / _rate(estimate, settings.target, earlier)
+    if (growth := log(_unknowns(u, proposal) / u.num_dofs)) > enough:
+        marking = trimmed(estimate, marking, enough / growth)
+        proposal = propose(u, marking)
+    if not (reason := _obstacle(u, proposal, settings.max_dofs)):
+        return proposal
+    for portion in RETREATS if excess <= NEARLY else ():
+        proposal = propose(u, trimmed(estimate, marking, portion))
+        if not _obstacle(u, proposal, settings.max_dofs):
+            return proposal
+    return reason
+
+
+def _rate(estimate: Estimate, target: Target, earlier: np.recarray) -> float:
+    """Return r in error ~ unknowns^-r, for the error that is furthest from its tolerance."""
+    excesses = target.excesses(estimate.error, estimate.norm)
+    worst, dofs = max(excesses, key=excesses.__getitem__), estimate.approximation.num_dofs
+    then = earlier[SPAN * earlier.dofs <= dofs]
+    fall = then[f"error_{worst}"][-1] / getattr(estimate.error, worst) if len(then) else 0
+    if not 0 < fall < inf:
+        return RATES[0]
+    return float(np.clip(log(fall) / log(dofs / then.dofs[-1]), *RATES))
+
+
+def _unknowns(u: Approximation, proposal: Proposal) -> int:
+    return proposal.grid.num_cells * u.space.shape[1] * len(proposal.indices)
+
+
+def _obstacle(u: Approximation, proposal: Proposal, max_dofs: int) -> str:
+    """Return why a step cannot be taken, if it cannot."""
+    grid, dofs = u.space.grid, _unknowns(u, proposal)
+    if dofs == u.num_dofs:
+        return (
+            "no step can lower the error: it lies in cells near round-off size, "
+            "or in KL terms that cannot be computed"
+        )
+    if dofs > max_dofs:
+        return f"the next step has {dofs:,} unknowns, more than max_dofs={max_dofs:,}"
+    freed = memory.KEPT * memory.needed(u.space, grid.num_cells, u.indices)
+    needed = memory.needed(u.space, proposal.grid.num_cells, proposal.indices)
+    lacking = memory.shortage(grid.comm, needed - freed)
+    return f"the next step needs {lacking}" if lacking else ""
