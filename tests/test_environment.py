@@ -106,3 +106,23 @@ logging.debug("hidden")
 logging.info("shown")
 """
     assert python(code) == "shown\n"
+
+
+def test_the_package_leaves_logging_alone_and_h5py_usable_after_petsc(tmp_path):
+    code = f"""
+import logging
+from mpi4py import MPI
+import dolfinx.fem.petsc
+
+root = logging.getLogger()
+before = root.level, root.handlers[:]
+import sdg_dolfinx, h5py
+assert (root.level, root.handlers) == before
+
+mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+with dolfinx.io.XDMFFile(mesh.comm, {str(tmp_path / "mesh.xdmf")!r}, "w") as file:
+    file.write_mesh(mesh)
+with h5py.File({str(tmp_path / "mesh.h5")!r}) as file:
+    print(file["Mesh/mesh/geometry"][:].sum())
+"""
+    assert python(code, cwd=SOURCE.parents[1]) == "9.0\n"

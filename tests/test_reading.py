@@ -10,7 +10,6 @@ import pytest
 
 from sdg_dolfinx.geometry.reading import read_mesh
 
-pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 
 # Two triangles, with gaps in the node numbers, an unused node and one name in two dimensions.
@@ -105,7 +104,7 @@ def check_halves(tagged, dim):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("binary", [0, 1])
+@pytest.mark.parametrize("binary", [0, pytest.param(1, marks=pytest.mark.parallel)])
 @pytest.mark.parametrize(("version", "everything"), [(2.2, 0), (4.1, 0), (4.1, 1)])
 def test_gmsh(shared_path, dim, binary, version, everything):
     path = shared_path / "halves.msh"
@@ -122,6 +121,7 @@ def test_gmsh_without_groups(shared_path, version):
     assert read_mesh(str(shared_path / "bare.msh"), MPI.COMM_SELF)[1:] == (None, None)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "content",
     [
@@ -170,7 +170,7 @@ def write_dolfinx(path, dim, encoding="HDF5", names=("cells", "facets")):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
+@pytest.mark.parametrize("encoding", [pytest.param("HDF5", marks=pytest.mark.parallel), "ASCII"])
 def test_xdmf_of_dolfinx(shared_path, dim, encoding):
     on_first_rank(write_dolfinx, shared_path / "halves.xdmf", dim, encoding)
     tagged = read_mesh(shared_path / "halves.xdmf")
@@ -228,6 +228,7 @@ def test_damaged_text(shared_path, old, new, message):
         read_mesh(shared_path / "bad.msh")
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("name", ["cut.msh", "cut.xdmf", "cut.h5"])
 def test_truncated_files(shared_path, name):
     on_first_rank(write_gmsh, shared_path / "cut.msh", Binary=1)
@@ -240,6 +241,7 @@ def test_truncated_files(shared_path, name):
             read_mesh(shared_path / name.replace(".h5", ".xdmf"))
 
 
+@pytest.mark.parallel
 def test_missing_files(shared_path):
     with pytest.raises(FileNotFoundError, match=r"none\.msh"):
         read_mesh(shared_path / "none.msh")

@@ -3,18 +3,40 @@
 import functools
 import itertools
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import pytest
 from scipy import linalg
 
+import sdg_dolfinx as sdg
 from sdg_dolfinx.random.covariances import Exponential, Gaussian, Matern, SeparableExponential
 from sdg_dolfinx.random.spectrum import decompose
 
 # exp(-|dx|/l - |dy|/l) on [-1, 1]²: products of the roots of the transcendental equations in
 # Ghanem and Spanos, "Stochastic Finite Elements", computed apart from this package.
 SQUARE_EIGENVALUES = {
-    1.0: [1.3209144707, 0.4493128427, 0.4493128427, 0.1804982964, 0.1804982964, 0.1528350511],
-    0.5: [0.6010051879, 0.3356330862, 0.3356330862, 0.1874352681, 0.1794985423, 0.1794985423],
+    1.0: [
+        1.3209144707,
+        0.4493128427,
+        0.4493128427,
+        0.1804982964,
+        0.1804982964,
+        0.1528350511,
+        0.0914352039,
+        0.0914352039,
+    ],
+    0.5: [
+        0.6010051879,
+        0.3356330862,
+        0.3356330862,
+        0.1874352681,
+        0.1794985423,
+        0.1794985423,
+        0.1037901281,
+        0.1037901281,
+    ],
 }
 L_SHAPE = [(0, 0), (1, 0), (0, 1)]
 
@@ -76,7 +98,7 @@ def test_covariances_follow_their_formulas():
 @pytest.mark.parametrize("length", SQUARE_EIGENVALUES)
 def test_closed_form_eigenvalues(length):
     spectrum = decompose(SeparableExponential(length), *box(2, 2), None)
-    np.testing.assert_allclose(spectrum.eigenvalues(6), SQUARE_EIGENVALUES[length], atol=1e-9)
+    np.testing.assert_allclose(spectrum.eigenvalues(8), SQUARE_EIGENVALUES[length], 0, 1e-9)
     assert (spectrum.trace, spectrum.capacity) == (4, 100_000)
     values = spectrum.eigenvalues(spectrum.capacity)
     assert np.all(np.diff(values) <= 0)
@@ -115,15 +137,23 @@ def test_closed_form_terms_survive_moving_and_asking_for_more(dim):
 
 
 @pytest.mark.parametrize(
-    ("sides", "length"), [((2, 2), 1), ((100, 1), (0.05, 0.5)), ((2, 2, 2), 1)]
+    ("sides", "length", "rtol"),
+    [
+        ((2, 2), 1, 2e-3),
+        pytest.param((2, 2, 2), 1, 2e-3, marks=pytest.mark.slow),
+        pytest.param((100, 1), (5, 0.5), 2e-3, marks=pytest.mark.slow),
+        pytest.param((1, 1), 0.01, 2e-3, marks=pytest.mark.slow),
+        # 2,000 correlation lengths long, which leaves one cell across.
+        pytest.param((100, 1), (0.05, 0.5), 2e-2, marks=pytest.mark.slow),
+    ],
 )
-def test_numerical_matches_the_closed_form(sides, length):
+def test_numerical_matches_the_closed_form(sides, length, rtol):
     covariance = SeparableExponential(length)
     exact = decompose(covariance, *box(*sides), None)
     numerical = decompose(lambda x, y: 9 * covariance(x, y), *box(*sides), None)
     assert numerical.capacity >= 200
     assert numerical.trace == pytest.approx(np.prod(sides))
-    np.testing.assert_allclose(numerical.eigenvalues(20), exact.eigenvalues(20), rtol=2e-3)
+    np.testing.assert_allclose(numerical.eigenvalues(20), exact.eigenvalues(20), rtol=rtol)
 
 
 def test_modes_solve_the_eigenproblem_on_an_l_shape(l_shape):
@@ -137,6 +167,17 @@ def test_modes_solve_the_eigenproblem_on_an_l_shape(l_shape):
     assert 0.95 * 3 < values.sum() < l_shape.trace == 3
 
 
+@pytest.mark.parallel
+def test_a_field_is_the_same_on_any_ranks(l_shape):
+    square = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 2]], [6, 6])
+    cells = dolfinx.mesh.locate_entities(square, 2, lambda x: x[:2].min(axis=0) < 1.01)
+    mesh = dolfinx.mesh.create_submesh(square, 2, cells)[0]
+    field = sdg.karhunen_loeve(mesh, Exponential(0.7), mean=0, std=1, terms=200)
+    x, terms = gauss(L_SHAPE, 3)[0], np.arange(200)
+    np.testing.assert_allclose(field.spectrum.modes(x, terms), l_shape.modes(x, terms), atol=1e-6)
+
+
+@pytest.mark.slow
 def test_terms_depend_on_the_domain_alone(l_shape):
     points, cells = blocks(L_SHAPE, n=37)
     other = decompose(Exponential(700), 1e3 * points + 1e6 / 3, cells[::-1], 200)
@@ -146,6 +187,7 @@ def test_terms_depend_on_the_domain_alone(l_shape):
     np.testing.assert_allclose(moved, l_shape.modes(x, terms), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_degenerate_and_null_modes_are_orthonormal_and_reproducible():
     points, cells = box(1, 1)
     here = decompose(Gaussian(1), points, cells, 100)
@@ -160,6 +202,7 @@ def test_degenerate_and_null_modes_are_orthonormal_and_reproducible():
     np.testing.assert_allclose(gram(here, 100, *gauss([(0, 0)], 250)), np.eye(100), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sides", "n"), [((100.0, 1.0), (200, 5)), ((3.0, 1.0, 1.0), (14, 8, 8))])
 def test_tilted_domain(sides, n):
     dim, covariance = len(sides), Matern(sides[0] / 3, 2.5)
@@ -174,6 +217,7 @@ def test_tilted_domain(sides, n):
     np.testing.assert_allclose(gram(spectrum, 10, x @ rotation, w), np.eye(10), atol=0.01)
 
 
+@pytest.mark.slow
 def test_brownian_sheet_is_not_stationary():
     spectrum = decompose(lambda x, y: np.minimum(x, y)[:2].prod(axis=0), *box(1, 1), 200)
     line = ((np.arange(20) + 0.5) * np.pi) ** -2.0
@@ -205,7 +249,9 @@ def test_bad_parameters(make, error, message):
         (Exponential((1, 2, 3)), None, ValueError, "length has 3 entries"),
         (SeparableExponential((1, 2, 3)), None, ValueError, "length has 3 entries"),
         (SeparableExponential(1), 10**6, ValueError, "terms must be between"),
-        (Exponential(1), 5000, ValueError, "terms=5000 is more than"),
+        pytest.param(
+            Exponential(1), 5000, ValueError, "terms=5000 is more", marks=pytest.mark.slow
+        ),
         (lambda x, y: np.exp(x[0] - y[0]), None, ValueError, "covariance is not symmetric"),
         (lambda x, y: abs(x[0] - y[0]) < 0.3, None, ValueError, "not positive semi-definite"),
         (lambda x, y: -np.ones(x.shape[1]), None, ValueError, "not positive semi-definite"),

@@ -11,6 +11,7 @@ from typing import Any
 import basix.ufl
 import ufl
 from ufl import avg, conditional, dot, grad, gt, jump
+from ufl.classes import Zero
 
 from ..geometry import reference
 
@@ -120,7 +121,9 @@ def bilinear(s: Symbols, u: Any, v: Any) -> ufl.Form:
         - bn * jump(u) * avg(v)
         + d / 2 * jump(u) * jump(v)
     )
-    return in_cells * dx + between_cells * dS + on_boundary(s, u, v) * ds
+    parts = [(in_cells, dx), (between_cells, dS), (on_boundary(s, u, v), ds)]
+    # The modes of a reaction or a Robin coefficient have one part, and UFL cannot integrate a zero.
+    return sum(part * measure for part, measure in parts if not isinstance(part, Zero))
 
 
 def on_boundary(s: Symbols, u: Any, v: Any) -> Any:

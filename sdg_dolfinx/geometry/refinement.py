@@ -1,5 +1,8 @@
 """Refinement with rebalancing, and the exact transfer of polynomials to the finer mesh."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import dolfinx
 import numpy as np
 
@@ -9,6 +12,9 @@ from .sites import barycentric_gradients
 
 MIN_RELATIVE_SIZE = 1e-9  # Of the domain: below this, a cell only chases a singularity.
 MIN_SPACINGS = 1e4  # Of floating-point numbers across a cell: keeps four digits of its shape.
+
+# A linear map near the identity, with no symmetry: well above the round-off in a cell's shape.
+DISTORTION = np.eye(3) + 1e-3 * np.sqrt([[29, 2, 3], [0, 5, 0.7], [0, 0, 0]])
 
 
 def divisible(grid: Grid) -> np.ndarray:
@@ -30,25 +36,22 @@ class Refinement:
     """
 
     def __init__(self, coarse: Grid, marked: np.ndarray) -> None:
-        dim, topology = coarse.dim, coarse.mesh.topology
-        topology.create_connectivity(dim, 1)
-        cells = np.flatnonzero(marked).astype(np.int32)
-        edges = dolfinx.mesh.compute_incident_entities(topology, cells, dim, 1)
-        fine, parents, _ = dolfinx.mesh.refine(coarse.mesh, edges, partitioner=None)
-
-        # The parents are listed in the order before the fine cells were renumbered.
-        cell_map, node_map = fine.topology.index_map(dim), fine.geometry.index_map()
-        self._parents = parents[fine.topology.original_cell_index - cell_map.local_range[0]]
-        x, nodes = fine.geometry.x[:, :dim], fine.geometry.dofmaps[0]
-        order = np.lexsort(x[nodes].transpose(2, 0, 1)[::-1])
-        nodes = np.take_along_axis(nodes, order, axis=1)
+        dim = coarse.dim
+        with _distorted(coarse) as vertices:
+            fine, self._parents = _refine(coarse.mesh, marked)
 
         # A child's vertex is a vertex of its parent or the middle of an edge, so rounding is exact.
-        around = coarse.vertices[self._parents]
+        x, nodes = fine.geometry.x[:, :dim], fine.geometry.dofmaps[0]
+        around = vertices[self._parents]
         corners = (x[nodes] - around[:, :1]) @ barycentric_gradients(around).transpose(0, 2, 1)
         corners[:, :, 0] += 1
-        self._corners = np.abs(np.round(2 * corners)) / 2
+        corners = np.abs(np.round(2 * corners)) / 2
+        x[nodes] = corners @ coarse.vertices[self._parents]
 
+        order = np.lexsort(x[nodes].transpose(2, 0, 1)[::-1])
+        nodes = np.take_along_axis(nodes, order, axis=1)
+        self._corners = np.take_along_axis(corners, order[:, :, None], axis=1)
+        node_map = fine.geometry.index_map()
         self.grid = Grid(
             coarse.comm,
             coarse.domain,
@@ -69,3 +72,32 @@ class Refinement:
             restriction = reference.restriction(degree, self._corners[alike[0]])
             children[:, alike] = coefficients[:, self._parents[alike]] @ restriction
         return self.grid.distribute(children, axis=1)
+
+
+@contextmanager
+def _distorted(grid: Grid) -> Iterator[np.ndarray]:
+    """Distort the mesh for the length of the block, and yield its vertices, as `grid.vertices`.
+
+    DOLFINx chooses how to cut a cell by comparing its edges. Regular meshes are full of ties, which
+    round-off and the numbering would decide: differently in other units, or on other ranks.
+    """
+    x = grid.mesh.geometry.x[:, : grid.dim]
+    kept = x.copy()
+    offsets = (kept - grid.domain.points[0]) / grid.domain.diameter
+    x[:] = (offsets[:, :, None] * DISTORTION[: grid.dim, : grid.dim]).sum(axis=1)
+    try:
+        yield x[grid.mesh.geometry.dofmaps[0]]
+    finally:
+        x[:] = kept
+
+
+def _refine(mesh: dolfinx.mesh.Mesh, marked: np.ndarray) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+    """Return the finer mesh, with no ghosts and no cell moved, and its cells' parents."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim, 1)
+    cells = np.flatnonzero(marked).astype(np.int32)
+    edges = dolfinx.mesh.compute_incident_entities(mesh.topology, cells, dim, 1)
+    fine, parents, _ = dolfinx.mesh.refine(mesh, edges, partitioner=None)
+    # The parents are listed in the order before the fine cells were renumbered.
+    first = fine.topology.index_map(dim).local_range[0]
+    return fine, parents[fine.topology.original_cell_index - first]

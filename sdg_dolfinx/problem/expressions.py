@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 import scipy.special
 import ufl
-from ufl import classes as U
+from ufl import classes as U  # noqa: N812
 from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_pre_traversal
 
