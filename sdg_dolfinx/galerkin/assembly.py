@@ -9,6 +9,7 @@ unchanged ones in place from mode to mode. An array's name says where it lives:
 - any other: (local cells, ...).
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
@@ -24,6 +25,7 @@ from petsc4py import PETSc
 from ..geometry import reference
 from ..geometry.grid import Grid
 from ..problem.model import BOUNDARY_DATA
+from .copies import place_rows
 from .forms import Symbols
 
 Arrays = Mapping[str, np.ndarray]
@@ -163,18 +165,17 @@ class Assembler:
         self.size = form.function_spaces[0].element.space_dimension
         self._held: dict[str, np.ndarray | None] = {}
         self._given = {}
-        self._places: dict[str, list[tuple[np.ndarray, Any]]] = {name: [] for name in widths}
+        self._widths, self._places = widths, defaultdict(list)
         for kind, (count, names) in integrals.items():
             # On an interior facet each coefficient has its first side and then the other.
             sides = 2 if kind == INTERIOR else 1
-            packed, start = np.zeros((count, sides * sum(widths.values()))), 0
-            self._given[kind, 0] = packed.reshape(-1, sum(widths.values()))
+            table, start = np.zeros((count, sides * sum(widths.values()))), 0
+            self._given[kind, 0] = table.reshape(-1, sum(widths.values()))
             for name, width in widths.items():
-                for side, rows in enumerate(self._rows(name, kind) if name in names else ()):
-                    if count:
-                        self._places[name].append(
-                            (packed[:, start + side * width :][:, :width], rows)
-                        )
+                for side, rows in enumerate(
+                    self._rows(name, kind) if count and name in names else ()
+                ):
+                    self._places[name].append((table, start + side * width, rows))
                 start += sides * width
 
     def vector(self, arrays: Arrays) -> np.ndarray:
@@ -198,21 +199,27 @@ class Assembler:
             if array is self._held.get(name):
                 continue
             self._held[name] = array
-            for target, rows in places:
+            width = self._widths[name]
+            for table, start, rows in places:
                 if array is None:
-                    target[:] = 0
-                else:
-                    chosen = array[rows] if isinstance(rows, slice) else array.take(rows, axis=0)
-                    target[:] = chosen.reshape(target.shape)
+                    table[:, start : start + width] = 0
+                    continue
+                values = np.require(array, float, ("C", "W")).reshape(len(array), width)
+                if len(values) <= rows.max():
+                    raise ValueError(f"{name} has too few rows for its cells or facets")
+                place_rows(table, start, values, rows)
 
-    def _rows(self, name: str, kind: IntegralType) -> list[Any]:
+    def _rows(self, name: str, kind: IntegralType) -> list[np.ndarray]:
         """Return the rows of an array that each side of an integral reads."""
         facets = self._grid.facets
-        if name in BOUNDARY_DATA:
-            return [slice(None)] if kind == BOUNDARY else []
         if kind == CELL:
-            return [] if name.startswith("facet_") else [slice(self._grid.num_owned)]
-        part = facets.interior if kind == INTERIOR else facets.boundary
+            on_facets = name in BOUNDARY_DATA or name.startswith("facet_")
+            return [] if on_facets else [np.arange(self._grid.num_owned)]
+        numbers = np.arange(len(facets.cell))[
+            facets.interior if kind == INTERIOR else facets.boundary
+        ]
+        if name in BOUNDARY_DATA:
+            return [np.arange(len(numbers))] if kind == BOUNDARY else []
         if name.startswith("facet_"):
-            return [part]
-        return [facets.cell[part], facets.other_cell] if kind == INTERIOR else [facets.cell[part]]
+            return [numbers]
+        return [facets.cell[numbers], *([facets.other_cell] if kind == INTERIOR else [])]

@@ -1,7 +1,9 @@
 """The pattern of dense cell blocks that all the K_i share, and the K_i stored in it."""
 
 import ctypes
+from collections.abc import Iterator
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,8 +11,10 @@ from scipy.sparse import bsr_array, csr_array
 
 from ..geometry.grid import Grid
 from .assembly import Arrays, Assembler
-from .kernel import interleave
+from .copies import interleave
 from .simd import LANES, aligned
+
+SLAB_VALUES = 2**22  # Matrices share allocations up to this size, which get huge memory pages.
 
 _library = ctypes.CDLL(PETSc.__file__)  # petsc4py does not expose the values of a block matrix.
 
@@ -38,6 +42,7 @@ class Pattern:
         stencil = np.zeros((self._tiles * LANES, self.slots), dtype=np.int32)
         stencil[:owned] = np.where(self._filled, self._cells, self._cells[:, :1])
         self.stencil = stencil.reshape(self._tiles, LANES, self.slots).transpose(0, 2, 1).copy()
+        self._storage = _storage(self._tiles, self.slots * size, size, LANES)
 
         # PETSc assembles every mode into this matrix, whose rows all have the same length.
         starts, columns = np.arange(owned + 1) * self.slots, self._cells.ravel()
@@ -55,7 +60,7 @@ class Pattern:
 
     def assemble(self, assembler: Assembler, arrays: Arrays) -> "Blocks":
         """Assemble the matrix of one mode."""
-        values = aligned(self._tiles, self.slots * self.size, self.size, LANES)
+        values = next(self._storage)
         if self._tiles:
             assembler.matrix(self._matrix, arrays)
             handle, pointer = (
@@ -85,6 +90,14 @@ class Pattern:
         )
         matrix.sort_indices()
         return matrix
+
+
+def _storage(*shape: int) -> Iterator[np.ndarray]:
+    """Yield empty arrays of one shape, from allocations that double in size."""
+    count = 1
+    while True:
+        yield from aligned(count, *shape)
+        count *= 2 if 2 * count * max(prod(shape), 1) <= SLAB_VALUES else 1
 
 
 @dataclass(frozen=True, eq=False)

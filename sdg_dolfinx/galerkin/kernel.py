@@ -73,13 +73,3 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
                         y[j, k, lane] = 0.0
 
     return kernel
-
-
-@numba.njit(cache=True)
-def interleave(tiles: np.ndarray, rows: np.ndarray) -> None:
-    """Copy rows (cells, values) into tiles (tiles, values, LANES), padded with zeros."""
-    for tile in range(len(tiles)):
-        for lane in range(LANES):
-            cell = tile * LANES + lane
-            for k in range(rows.shape[1]):
-                tiles[tile, k, lane] = rows[cell, k] if cell < len(rows) else 0.0

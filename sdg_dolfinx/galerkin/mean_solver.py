@@ -45,6 +45,7 @@ class MeanSolver:
         self._ksp.setType(PETSc.KSP.Type.PREONLY)
         with options.in_petsc({}) as database:
             chosen = any(key.startswith(("mean_pc_", "mean_mat_")) for key in database.getAll())
+            direct = database.getString("mean_pc_type", "lu") == "lu"
         limit = (SERIAL_SIZE if grid.comm.size == 1 else REPLICATED_SIZE)[grid.dim]
         factors = None if chosen or rows.shape[1] > limit else _Replicated(grid.comm, rows)
         if factors and factors.trusted:
@@ -57,7 +58,7 @@ class MeanSolver:
             self._ksp.setOperators(_to_petsc(grid.comm, rows, PETSc.Mat.Type.AIJ))
             self._width = max(PANEL, BOUNDED_VALUES * grid.comm.size // rows.shape[1])
             # MUMPS orders the graph of cells, not of unknowns, when it is told their ratio.
-            defaults = MUMPS | {"mean_mat_mumps_icntl_15": -size}
+            defaults = MUMPS | {"mean_mat_mumps_icntl_15": -size} if direct else {}
         with options.in_petsc(defaults):
             try:
                 self._ksp.setFromOptions()
@@ -71,6 +72,8 @@ class MeanSolver:
             raise LinearSolveError(
                 "the mean matrix is singular, or its factors do not fit in memory"
             )
+        if not self.exact:
+            self._width = 1  # PETSc would report the fate of the last column only.
 
     @property
     def exact(self) -> bool:

@@ -4,7 +4,7 @@ It acts on arrays (modes, owned cells, size). Flattened, they are this rank's pa
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,10 @@ from .simd import LANES, aligned
 
 # A K_i is assembled, or is a function from (local cells, size) to (owned cells, any size).
 Term = tuple[csr_array, Blocks | Callable[[np.ndarray], np.ndarray]]
+# A nonzero of a G; `address` is that of its K, or 0 if that is not assembled.
+ENTRY = np.dtype(
+    [*((name, np.intp) for name in ("term", "row", "column", "address")), ("value", float)]
+)
 
 
 def rows_of(G: csr_array) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -29,53 +33,71 @@ def rows_of(G: csr_array) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
 
 @dataclass(frozen=True, eq=False)
 class KroneckerSum:
-    """Σ G ⊗ K over a list of terms (G, K). Nothing is assumed of the G but that they are sparse."""
+    """Σ G ⊗ K over a list of terms (G, K). Nothing is assumed of the G but that they are sparse.
+
+    Attributes:
+        grid: The mesh.
+        terms: The terms.
+        entries: The nonzeros of the G that count, by term and row; by default all of them.
+    """
 
     grid: Grid
     terms: Sequence[Term]
+    entries: np.ndarray | None = None
 
     def add_to(self, out: np.ndarray, u: np.ndarray, scale: float = 1.0) -> np.ndarray:
         """Add `scale` times the product with `u` to `out`, and return that (collective)."""
         ghosts = self.grid.ghosts(u, axis=1)
         if self._plan:
             pattern, targets, sources, entries, values, *work = self._plan
-            kernel = kronecker_kernel(pattern.size, pattern.slots)
-            u = np.ascontiguousarray(u)
+            kernel, u = kronecker_kernel(pattern.size, pattern.slots), np.ascontiguousarray(u)
             kernel(
                 out, u, ghosts, pattern.stencil, targets, sources, entries, scale * values, *work
             )
-        for G, K in self.terms:
-            if not isinstance(K, Blocks):
-                for row, columns, weights in rows_of(G):
-                    local = np.concatenate([u[columns], ghosts[columns]], axis=1)
-                    out[row] += K(np.tensordot(scale * weights, local, 1))
+        for K, row, columns, weights in self._matrix_free:
+            local = np.concatenate([u[columns], ghosts[columns]], axis=1)
+            out[row] += K(np.tensordot(scale * weights, local, 1))
         return out
 
     def part(self, rows: np.ndarray, columns: np.ndarray) -> "KroneckerSum":
         """Return the operator that keeps only the entries of the G in two masks."""
-        terms = []
-        for G, K in self.terms:
-            kept = G.copy()
-            kept.data *= np.repeat(rows, np.diff(G.indptr)) & columns[G.indices]
-            kept.eliminate_zeros()
-            if kept.nnz:
-                terms.append((kept, K))
-        return KroneckerSum(self.grid, terms)
+        entries = self._entries
+        return replace(self, entries=entries[rows[entries["row"]] & columns[entries["column"]]])
+
+    @cached_property
+    def _entries(self) -> np.ndarray:
+        if self.entries is not None:
+            return self.entries
+        entries, start = np.empty(sum(len(G.data) for G, _ in self.terms), ENTRY), 0
+        for term, (G, K) in enumerate(self.terms):
+            own, start = entries[start : start + len(G.data)], start + len(G.data)
+            own["term"], own["column"], own["value"] = term, G.indices, G.data
+            own["row"] = G.indptr.searchsorted(np.arange(len(own)), side="right") - 1
+            own["address"] = K.values.ctypes.data if isinstance(K, Blocks) else 0
+        return entries
+
+    @cached_property
+    def _matrix_free(self) -> list[tuple[Any, int, np.ndarray, np.ndarray]]:
+        """Each K that is a function, with each row of its G and that row's columns and values."""
+        entries = self._entries[self._entries["address"] == 0]
+        ends = np.flatnonzero(np.diff(entries["term"]) | np.diff(entries["row"])) + 1
+        return [
+            (self.terms[row["term"][0]][1], row["row"][0], row["column"], row["value"])
+            for row in np.split(entries, ends)
+            if len(row)
+        ]
 
     @cached_property
     def _plan(self) -> tuple[Any, ...]:
         """The nonzeros of all the assembled terms, and work space, as the kernel takes them."""
-        terms = [(G, K) for G, K in self.terms if isinstance(K, Blocks)]
-        if not terms:
+        entries = self._entries[self._entries["address"] != 0]
+        if not len(entries):
             return ()
-        pattern = terms[0][1].pattern
-        rows = np.concatenate([np.arange(G.shape[0]).repeat(np.diff(G.indptr)) for G, _ in terms])
-        targets, target = np.unique(rows, return_inverse=True)
-        columns = np.concatenate([G.indices for G, _ in terms]).astype(np.intp)
-        sources, source = np.unique(columns, return_inverse=True)
-        addresses = np.repeat([K.values.ctypes.data for _, K in terms], [G.nnz for G, _ in terms])
-        entries = np.column_stack([addresses, target, source])
+        pattern = next(K.pattern for _, K in self.terms if isinstance(K, Blocks))
+        targets, target = np.unique(entries["row"], return_inverse=True)
+        sources, source = np.unique(entries["column"], return_inverse=True)
+        places = np.column_stack([entries["address"], target, source])
         x = aligned(len(sources), pattern.slots, pattern.size, LANES)
         y = aligned(len(targets), pattern.size, LANES)
         y[:] = 0
-        return pattern, targets, sources, entries, np.concatenate([G.data for G, _ in terms]), x, y
+        return pattern, targets, sources, places, entries["value"], x, y

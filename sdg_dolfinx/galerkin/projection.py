@@ -1,7 +1,7 @@
 """Projects the data of each mode onto polynomials on the cells and facets of a mesh."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..parallel import together
 from ..problem.affine import Affine
 from ..problem.model import BOUNDARY_DATA, Model, require_positive
 from ..random.fields import Input, KarhunenLoeve
+from .copies import map_rows
 
 Mode = dict[str, np.ndarray]
 Sampler = Callable[[Affine, Sites], Iterable[np.ndarray]]
@@ -39,7 +40,7 @@ class Projection:
         self.rule = 2 * degree + EXTRA_DEGREE
         self._sites: dict[tuple[str, int], Sites] = {}
         with together(grid.comm):
-            (self.mean,) = self._project(model.data, lambda d, sites: [d.mean(sites)], self.rule)
+            (self.mean,) = self._project(model.data, lambda d, sites: [d.mean(sites)], self.rule, 1)
 
     def sites(self, where: str, rule: int) -> Sites:
         """Return quadrature points in "cells", on "facets" or "boundary", or "beyond" facets."""
@@ -69,29 +70,32 @@ class Projection:
         data = {name: datum for name, datum in self.model.data.items() if source in datum.parts}
         smooth = isinstance(source, KarhunenLoeve) and not data.keys() & {"source", *BOUNDARY_DATA}
         rule = 2 * self.degree if smooth else self.rule
-        return self._project(data, lambda datum, sites: datum.modes(source, terms, sites), rule)
+        return self._project(data, lambda d, sites: d.modes(source, terms, sites), rule, len(terms))
 
-    def _project(self, data: dict[str, Affine], sample: Sampler, rule: int) -> list[Mode]:
-        columns: dict[str, list[np.ndarray]] = {}
+    def _project(
+        self, data: dict[str, Affine], sample: Sampler, rule: int, count: int
+    ) -> list[Mode]:
+        """Project the `count` modes that `sample` gives of each datum."""
+        columns = {}
         sides = self.grid.facets.side
         for name, datum in data.items():
             if name in BOUNDARY_DATA:
-                sampled = sample(datum, self.sites("boundary", rule))
-                on_boundary = sides[self.grid.facets.boundary]
-                columns[name] = [self._from_facets(v[0], on_boundary, rule) for v in sampled]
+                values = (v[0] for v in sample(datum, self.sites("boundary", rule)))
+                columns[name] = self._from_facets(
+                    values, count, sides[self.grid.facets.boundary], rule
+                )
                 continue
-            projector = reference.projector(self.grid.dim, self.degree, rule)
-            projected = (v @ projector for v in sample(datum, self.sites("cells", rule)))
+            columns[name] = self._from_cells(
+                sample(datum, self.sites("cells", rule)), count, datum, rule
+            )
             if name == "velocity":
-                columns[name] = [np.ascontiguousarray(b.transpose(1, 2, 0)) for b in projected]
-                normal = self.normal_velocities(lambda sites, b=datum: sample(b, sites), rule)  # type: ignore[misc]
-                columns["facet_velocity"] = [self._from_facets(bn, sides, rule) for bn in normal]
+                normal = self.normal_velocities(partial(sample, datum), rule)
+                columns["facet_velocity"] = self._from_facets(normal, count, sides, rule)
             else:
-                limiter = self._limiter if name == "diffusion" else 1.0
-                columns[name] = [limiter * coefficients[0] for coefficients in projected]
-        return [
-            dict(zip(columns, mode, strict=True)) for mode in zip(*columns.values(), strict=True)
-        ]
+                columns[name] = columns[name][..., 0]
+        if "diffusion" in columns:
+            columns["diffusion"] *= self._limiter
+        return [{name: modes[i] for name, modes in columns.items()} for i in range(count)]
 
     def normal_velocities(
         self, sample: Callable[[Sites], Iterable[np.ndarray]], rule: int
@@ -100,19 +104,39 @@ class Projection:
 
         It is projected apart from b, which keeps the scheme conservative if ∇·b = 0.
         """
-        normals, interior = self.grid.normals, self.grid.facets.interior
+        interior, points = self.grid.facets.interior, self.sites("facets", rule).shape[1]
+        normals = self.grid.normals.T[..., None].repeat(points, axis=2)  # Long loops are quicker.
         cellwise = any(field.cellwise for field in self.model.data["velocity"].fields)
         beyond = iter(sample(self.sites("beyond", rule))) if cellwise else None
         for b in sample(self.sites("facets", rule)):
-            bn = np.einsum("afp,fa->fp", b, normals)
+            bn = np.einsum("afp,afp->fp", b, normals)
             if beyond:
-                bn[interior] += np.einsum("afp,fa->fp", next(beyond), normals[interior])
+                bn[interior] += np.einsum("afp,afp->fp", next(beyond), normals[:, interior])
                 bn[interior] /= 2
             yield bn
 
-    def _from_facets(self, values: np.ndarray, sides: np.ndarray, rule: int) -> np.ndarray:
-        projectors = reference.facet_projector(self.grid.dim, self.degree, rule)
-        return (values @ projectors)[sides, np.arange(len(sides))]
+    def _from_cells(
+        self, modes: Iterable[np.ndarray], count: int, datum: Affine, rule: int
+    ) -> np.ndarray:
+        """Project values (components, cells, points) to (count, cells, size, components)."""
+        projector = reference.projector(self.grid.dim, self.degree, rule)
+        result = np.empty((count, len(self.grid.root), projector.shape[1], datum.mean.size))
+        for out, values in zip(result, modes, strict=True):
+            for component, part in enumerate(values):
+                out[..., component] = part @ projector
+        return result
+
+    def _from_facets(
+        self, modes: Iterable[np.ndarray], count: int, sides: np.ndarray, rule: int
+    ) -> np.ndarray:
+        """Project values (facets, points) to (count, facets, size)."""
+        projectors = np.ascontiguousarray(
+            reference.facet_projector(self.grid.dim, self.degree, rule)
+        )
+        result = np.empty((count, len(sides), projectors.shape[2]))
+        for out, values in zip(result, modes, strict=True):
+            map_rows(np.require(values, float, ("C", "W")), projectors, sides, out)
+        return result
 
     @cached_property
     def sampled_diffusion(self) -> np.ndarray:
