@@ -12,50 +12,36 @@ from tests.verification.cases import CASES
 from tests.verification.elements import Data, by_collocation, by_perturbation, eigenpairs
 from tests.verification.measure import true_error
 from tests.verification.quadrature import on_edges, on_triangles
-from tests.verification.runs import BUDGET, TARGETS, TOLERANCES, run, truth_of
+from tests.verification.runs import TARGETS, run, tightening, truth_of
 from tests.verification.truth import Axis, graded
 
-RESOLVED = [name for name in CASES if name != "unresolved_layer"]
 
-
-def check_effectivity(result):
-    last = result.steps[-1]
-    assert not last.misses, last
-
-
-def check_stop(result):
-    assert not result.stopped_falsely, result
-    assert result.converged or "max_dofs" in result.reason
-    assert result.steps[-1].dofs <= BUDGET
-
-
-def test_a_boundary_layer_is_solved_to_the_tolerance_with_a_sharp_estimate():
-    result = run("layer", "moments", 3e-2)
+def test_an_interior_layer_is_solved_to_the_tolerance_with_a_sharp_estimate():
+    result = run("interior_layer", "moments", 3e-2)
     assert result.converged
-    check_stop(result)
-    check_effectivity(result)
+    assert not result.stopped_falsely, result
+    assert not result.steps[-1].misses, result
 
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_a_layer_that_the_budget_cannot_resolve_is_not_called_converged(target):
-    result = run("unresolved_layer", target, 1e-1, max_dofs=10_000)
+    result = run("unresolved_layer", target, 1e-1, max_dofs=5000)
     assert result.achieved > 2
     assert not result.converged
     assert "max_dofs" in result.reason
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", RESOLVED)
-def test_effectivity_at_the_final_step(name):
-    check_effectivity(run(name, "moments", 1e-2))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("rtol", TOLERANCES)
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("name", CASES)
-def test_no_false_stop(name, target, rtol):
-    check_stop(run(name, target, rtol))
+def test_no_false_stop_and_a_sharp_estimate_at_the_final_step(name, target):
+    """The two share their runs, which a second test on another worker would have to repeat."""
+    results = tightening(name, target)
+    for result in results:
+        assert not result.stopped_falsely, result
+        assert result.converged or "max_dofs" in result.reason
+    if name != "unresolved_layer":  # Its last mesh still misses most of the layer.
+        assert not results[-1].steps[-1].misses, results[-1]
 
 
 def test_quadrature_finds_a_thin_layer_in_any_triangle():

@@ -2,9 +2,10 @@
 
 import argparse
 from dataclasses import astuple
+from itertools import product
 
 from .cases import CASES
-from .runs import BUDGET, TARGETS, TOLERANCES, run
+from .runs import BUDGETS, TARGETS, TOLERANCES, run, tightening
 
 COLUMNS = ["Cells", "Indices", "Unknowns", "Mean", "Std", "Energy"]
 
@@ -24,34 +25,34 @@ def entries(step):
     return step.cells, step.indices, f"{step.dofs:,}", *(f"{e:.1e} ({q:.2f})" for e, q in pairs)
 
 
-def effectivities(names, solve):
+def final_steps(names, target, rtol, **options):
     header("Problem", "Degree", "Converged", *COLUMNS)
     for name in names:
-        result = solve(name)
-        row(
-            name,
-            CASES[name].degree,
-            "yes" if result.converged else "no",
-            *entries(result.steps[-1]),
-        )
+        result = run(name, target, rtol, **options)
+        converged = "yes" if result.converged else "no"
+        row(f"`{name}`", CASES[name].degree, converged, *entries(result.steps[-1]))
 
 
-def steps(names, solve):
+def all_steps(names, target, rtol, **options):
     for name in names:
-        result = solve(name, every_step=True)
-        print(f"\n{name}, {result.target} at {result.rtol:g}: {result.reason}\n")
+        result = run(name, target, rtol, every_step=True, **options)
+        print(f"\n`{name}`, {target} at {rtol:g}: {result.reason}\n")
         header("Step", *COLUMNS, "Estimated mean, std, energy")
         for number, step in enumerate(result.steps):
             row(number, *entries(step), ", ".join(f"{e:.2e}" for e in astuple(step.estimated)))
 
 
-def stops(names, solve):
+def stops(names, **options):
     """The true error over the tolerance; a dash where the run said that it did not converge."""
-    aims = [{"target": target, "rtol": rtol} for target in TARGETS for rtol in TOLERANCES]
-    header("Problem", *("{target} {rtol:g}".format(**aim) for aim in aims))
+    header("Problem", *(f"{target} {rtol:g}" for target in TARGETS for rtol in TOLERANCES))
     for name in names:
-        results = [solve(name, **aim) for aim in aims]
-        row(name, *(f"{each.achieved:.2f}" if each.converged else "–" for each in results))
+        achieved = {
+            (target, result.rtol): f"{result.achieved:.2f}"
+            for target in TARGETS
+            for result in tightening(name, target, **options)
+            if result.converged
+        }
+        row(f"`{name}`", *(achieved.get(aim, "–") for aim in product(TARGETS, TOLERANCES)))
 
 
 def main():
@@ -62,18 +63,16 @@ def main():
     table.add_argument("--stops", action="store_true", help="try each target and tolerance")
     parser.add_argument("--target", choices=TARGETS, default="moments")
     parser.add_argument("--rtol", type=float, default=1e-2)
-    parser.add_argument("--max-dofs", type=int, default=BUDGET)
+    parser.add_argument("--max-dofs", type=int, help=f"by default {BUDGETS}")
     parser.add_argument("--finer", action="store_true", help="judge by finer references")
     args = parser.parse_args()
     if unknown := [name for name in args.names if name not in CASES]:
         parser.error(f"unknown problem {unknown[0]!r}; choose from {', '.join(CASES)}")
-
-    def solve(name, target=args.target, rtol=args.rtol, every_step=False):
-        return run(
-            name, target, rtol, max_dofs=args.max_dofs, every_step=every_step, finer=args.finer
-        )
-
-    (steps if args.steps else stops if args.stops else effectivities)(args.names or CASES, solve)
+    names, options = args.names or CASES, {"max_dofs": args.max_dofs, "finer": args.finer}
+    if args.stops:
+        stops(names, **options)
+    else:
+        (all_steps if args.steps else final_steps)(names, args.target, args.rtol, **options)
 
 
 if __name__ == "__main__":

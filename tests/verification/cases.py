@@ -85,6 +85,23 @@ def boundary_layer(degree, viscosity, random, reach):
     return Case(degree, problem, Data(viscosity, (0, 1)), profile(formula, lines, [12]))
 
 
+def outflow_layer(degree, viscosity):
+    """-a u'' + b u' = 1 with u = 0 at both ends. The layer is a small part of both moments."""
+
+    def problem():
+        b, bcs = (0, uniform(1, LARGE)), [sdg.Dirichlet(0.0, bottom), sdg.Dirichlet(0.0, top)]
+        return sdg.ConvectionDiffusion(
+            square(), diffusion=viscosity, velocity=b, source=1.0, bcs=bcs
+        )
+
+    def formula(y, xi):
+        b = 1 + LARGE * xi[0]
+        return (y - 1 + 2 * np.expm1(b * (y - 1) / viscosity) / np.expm1(-2 * b / viscosity)) / b
+
+    lines = graded(0.5, {1: viscosity / 4}, ratio=1.6)
+    return Case(degree, problem, Data(viscosity, (0, 1)), profile(formula, lines, [12]))
+
+
 def interior_layer(degree, viscosity):
     """The flow b = q - p y meets itself at y = q / p, where u steps from -1 to 1."""
     place = 0.1
@@ -101,7 +118,9 @@ def interior_layer(degree, viscosity):
         return 2 * (step - step[0]) / (step[-1] - step[0]) - 1
 
     mean = Data(viscosity, (0, lambda x: place - x[1]))
-    return Case(degree, problem, mean, profile(formula, graded(0.05), [20, 6]))
+    width = np.sqrt(viscosity)  # The thinner the layer, the more widths it moves by.
+    counts = [round(0.5 / width), round(0.1 / width) + 2]
+    return Case(degree, problem, mean, profile(formula, graded(1.5 * width), counts))
 
 
 def reaction(degree):
@@ -238,4 +257,6 @@ CASES = {
     "example_3": with_walls(2, examples.both, Data(VISCOSITY, (1, 1)), convected=True),
     "example_4": with_walls(2, examples.jump, Data(_halves, (0, 1)), interface=True),
     "unresolved_layer": boundary_layer(2, 1e-4, "velocity", SMALL),
+    "unresolved_outflow": outflow_layer(2, 1e-4),
+    "thin_interior_layer": interior_layer(2, 1e-4),
 }

@@ -18,6 +18,7 @@ from .quadrature import on_edges, on_triangles
 
 GAUSS_POINTS = 4  # On each piece, each way: exact for the square of a cubic.
 INWARDS = 1e-9  # Of the way to the centroid: where a cell's own side of a datum is read.
+TOUCHING = 1e-6  # Of the weight at the centroid: a vertex with less lies on a jump.
 
 
 def true_error(problem, solution, truth, mean, count=GAUSS_POINTS):
@@ -77,7 +78,7 @@ class _Cells:
         """
         weights = self.weights[cell]
         corners = self.jumps.weights(self.vertices.reshape(-1, 2)).reshape(-1, 3)
-        touches = (corners.min(axis=1) < 1e-6 * self.weights)[cell]
+        touches = (corners.min(axis=1) < TOUCHING * self.weights)[cell]
         weights[touches] = np.minimum(weights[touches], self.jumps.weights(points[touches]))
         return weights
 

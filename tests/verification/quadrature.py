@@ -3,6 +3,7 @@
 The grid of a true solution resolves its layers, so these rules do too, however coarse the cells.
 """
 
+import basix
 import numpy as np
 
 from .truth import gauss
@@ -20,7 +21,27 @@ def on_edges(ends, lines, count):
 
 
 def on_triangles(vertices, lines, count):
-    """Return the cell, the point and the weight of each node, for triangles (n, 3, 2)."""
+    """Return the cell, the point and the weight of each node, for triangles (n, 3, 2).
+
+    A triangle that is no wider and no higher than the grid cells which it meets stays whole.
+    """
+    whole = np.ones(len(vertices), dtype=bool)
+    for x, axis in zip(vertices.T, lines, strict=True):
+        low, high = x.min(axis=0)[:, None], x.max(axis=0)[:, None]
+        meets = (axis[:-1] < high) & (axis[1:] > low)
+        whole &= ~(meets & (np.diff(axis) < high - low)).any(axis=1)
+    local, weights = basix.make_quadrature(basix.CellType.triangle, 2 * count)
+    origins, sides = vertices[whole, :1], vertices[whole, 1:] - vertices[whole, :1]
+    cell, points, dx = _on_pieces(vertices[~whole], lines, count)
+    return (
+        np.r_[np.flatnonzero(whole).repeat(len(weights)), np.flatnonzero(~whole)[cell]],
+        np.r_[(origins + local @ sides).reshape(-1, 2), points],
+        np.r_[np.outer(abs(np.linalg.det(sides)), weights).ravel(), dx],
+    )
+
+
+def _on_pieces(vertices, lines, count):
+    """Integrate over y within x, with cuts wherever an edge or a column crosses a line."""
     vertices = np.take_along_axis(vertices, vertices[..., :1].argsort(axis=1), axis=1)
     ends = vertices[:, [[0, 1], [1, 2], [0, 2]]].reshape(-1, 2, 2)
     edge, t = _crossings(ends, lines)

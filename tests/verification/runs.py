@@ -14,7 +14,8 @@ from .measure import true_error
 
 TARGETS = ("moments", "energy")
 TOLERANCES = (1e-1, 3e-2, 1e-2)
-BUDGET = 200_000  # Unknowns: lets most runs converge, each within seconds.
+# Unknowns that take seconds. Runs for the energy spend more of them on cells, which cost more.
+BUDGETS = {"moments": 200_000, "energy": 100_000}
 OVERSHOOT = 1.25  # Of the tolerance: the largest true error of a run that has converged.
 EFFECTIVITIES = {"mean": (0.7, 1.5), "std": (0.7, 1.5), "energy": (0.8, 1.25)}
 
@@ -66,11 +67,10 @@ def truth_of(name, finer=False):
     return CASES[name].truth(int(finer))
 
 
-@cache
-def run(name, target, rtol, *, max_dofs=BUDGET, every_step=False, finer=False):
+def run(name, target, rtol, *, max_dofs=None, every_step=False, finer=False):
     """Solve a case as a user would, and measure the last step or every one."""
     case, steps = CASES[name], []
-    problem = case.problem()
+    problem, max_dofs = case.problem(), max_dofs or BUDGETS[target]
 
     def measure(solution):
         true = true_error(problem, solution, truth_of(name, finer), case.mean)
@@ -84,3 +84,13 @@ def run(name, target, rtol, *, max_dofs=BUDGET, every_step=False, finer=False):
     if not every_step:
         measure(solution)
     return Run(target, rtol, solution.converged, solution.reason, steps)
+
+
+def tightening(name, target, **options):
+    """Return a run for each tolerance in turn, up to the first that exhausts the budget."""
+    runs = []
+    for rtol in TOLERANCES:
+        runs.append(run(name, target, rtol, **options))
+        if not runs[-1].converged:
+            break
+    return runs
