@@ -1,5 +1,7 @@
 """Solutions whose every value is known in closed form, for the tests of results."""
 
+import resource
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -105,3 +107,15 @@ def nodes(function):
     """The coordinates (n, dim) of a Function's values, those of ghosts included."""
     space = function.function_space
     return space.tabulate_dof_coordinates()[:, : space.mesh.geometry.dim]
+
+
+@contextmanager
+def disk_full_after(size):
+    """Let the last rank write files up to some bytes only."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)

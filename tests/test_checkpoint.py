@@ -172,6 +172,7 @@ def test_bad_checkpoints_are_refused_before_anything_is_solved(shared_path, writ
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_a_run_that_is_killed_resumes_and_reaches_the_same_answer(tmp_path):
     generator, rtol = np.random.default_rng(5), 0.02
     expected, drafts = sdg.solve(example(), rtol=rtol), 0

@@ -4,8 +4,6 @@ import signal
 import subprocess
 import sys
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -16,27 +14,23 @@ from sdg_dolfinx.cli import EXAMPLES, main
 EASY = ["example", "convectivity", "--viscosity", "0.1", "--kappa", "0.1", "--terms", "2"]
 
 
-@pytest.mark.parallel
-def test_an_example_writes_its_files(shared_path, capsys):
-    checkpoint = shared_path / "solution.h5"
-    options = ["--output", str(shared_path), "--checkpoint", str(checkpoint)]
+def test_an_example_writes_its_files(tmp_path, capsys):
+    checkpoint = tmp_path / "solution.h5"
+    options = ["--output", str(tmp_path), "--checkpoint", str(checkpoint)]
     assert main([*EASY, "--max-dofs", "4e3", "--rtol", "1e-6", *options]) == 0
     out, err = capsys.readouterr()
-    if MPI.COMM_WORLD.rank == 0:
-        assert "step  0" in out and "not converged" in out
-        assert err.startswith("sdg-dolfinx: warning: the tolerance was not met")
-        assert err.count("\n") == 1
-    else:
-        assert out == err == ""
+    assert "step  0" in out and "not converged" in out
+    assert err.startswith("sdg-dolfinx: warning: the tolerance was not met")
+    assert err.count("\n") == 1
     solution = sdg.load(checkpoint)
     assert solution.num_variables == 2 and solution.num_dofs <= 4000
-    table = np.genfromtxt(shared_path / "history.csv", delimiter=",", names=True, ndmin=1)
+    table = np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True, ndmin=1)
     np.testing.assert_array_equal(table["eta"], solution.history.eta)
-    assert pyplot.imread(shared_path / "overview.png").std() > 0.1
-    assert (shared_path / "solution.pvd").exists()
+    assert pyplot.imread(tmp_path / "overview.png").std() > 0.1
+    assert (tmp_path / "solution.pvd").exists()
 
     assert main([*EASY, "--kappa", "0.2", *options]) == 2
-    assert ("it differs in: velocity" in capsys.readouterr().err) == (MPI.COMM_WORLD.rank == 0)
+    assert "it differs in: velocity" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -97,3 +91,5 @@ def test_ctrl_c_ends_cleanly_and_the_run_resumes_under_mpiexec(tmp_path, mpirun)
     assert (run.returncode, run.stderr) == (0, "")
     assert "step  0" not in run.stdout and run.stdout.count("Wrote") == 1
     assert sdg.load(tmp_path / "out" / "solution.h5").converged
+    run = mpirun(2, *command, "--kappa", "0.2", cwd=tmp_path)
+    assert (run.returncode, run.stderr.count("\n")) == (2, 1)

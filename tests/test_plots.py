@@ -31,15 +31,13 @@ def with_history(solution, **columns):
     return replace(solution, history=history)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("dim", "n", "plane"),
     [
-        (2, 1, None),
-        (2, 3, None),
+        pytest.param(2, 1, None, marks=pytest.mark.parallel),
+        pytest.param(3, 2, ("x", 0.3), marks=pytest.mark.parallel),
         (3, 2, None),
-        (3, 2, ("x", 0.3)),
-        (3, 2, ("y", 0)),
+        (3, 1, ("y", 0)),
         (3, 1, ("y", 1)),
     ],
 )

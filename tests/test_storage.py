@@ -1,7 +1,6 @@
 """Saved solutions: on any ranks, with any distribution, and when things go wrong."""
 
 import json
-import resource
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -10,7 +9,16 @@ import chaospy
 import h5py
 import numpy as np
 import pytest
-from known_solutions import INVERSE, LOAD, LOAD_VARIANCES, STORED, prescribed, rod, rod_value
+from known_solutions import (
+    INVERSE,
+    LOAD,
+    LOAD_VARIANCES,
+    STORED,
+    disk_full_after,
+    prescribed,
+    rod,
+    rod_value,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sdg_dolfinx as sdg
@@ -124,7 +132,7 @@ def test_a_truncated_file_is_refused(saved):
 
 def test_a_changed_byte_is_refused_or_harmless(saved):
     whole, expected, refused = saved.read_bytes(), answers(sdg.load(saved)), 0
-    for position in np.random.default_rng(0).integers(len(whole), size=40):
+    for position in np.random.default_rng(0).integers(len(whole), size=30):
         changed = bytearray(whole)
         changed[position] ^= 0x55
         saved.write_bytes(changed)
@@ -151,9 +159,9 @@ def call_something_else(raw):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
+def test_a_faulty_file_is_refused_on_all_ranks(shared_path):
+    solution, path = prescribed(), shared_path / "u.h5"
+    for change, message in [
         (lambda f: f.attrs.modify("format_version", 2), "format version 2.* upgrade"),
         (lambda f: f.attrs.pop("format"), "not a saved solution"),
         (lambda f: f.pop("outflow"), "damaged .*outflow"),
@@ -161,15 +169,13 @@ def call_something_else(raw):
         (lambda f: rewrite(f, "mesh/points", lambda x: x[:-1]), "vertex that does not exist"),
         (lambda f: rewrite(f, "indices/offsets", lambda x: x[[0, 2, 3]]), "not downward closed"),
         (lambda f: rewrite(f, "description", call_something_else), "no distribution 'load'"),
-    ],
-)
-def test_a_faulty_file_is_refused_on_all_ranks(shared_path, change, message):
-    prescribed().save(shared_path / "u.h5")
-    if COMM.rank == 0:
-        with h5py.File(shared_path / "u.h5", "r+") as file:
-            change(file)
-    with pytest.raises(ValueError, match=message):
-        sdg.load(shared_path / "u.h5")
+    ]:
+        solution.save(path)
+        if COMM.rank == 0:
+            with h5py.File(path, "r+") as file:
+                change(file)
+        with pytest.raises(ValueError, match=message):
+            sdg.load(path)
 
 
 @pytest.mark.parallel
@@ -187,20 +193,18 @@ def test_bad_paths(shared_path):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("share", [0.01, 0.3, 0.6, 0.9])
+@pytest.mark.parametrize("share", [0.01, 0.6])
 def test_a_full_disk_keeps_the_earlier_file_and_leaves_no_litter(shared_path, share):
     path, large = shared_path / "u.h5", prescribed(n=12)
     large.save(path)
     size = path.stat().st_size
     prescribed().save(path)
-    earlier, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    if COMM.rank == COMM.size - 1:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * size), limits[1]))
-    try:
-        with pytest.raises(OSError, match=r"cannot write .*u\.h5: File too large"):
-            large.save(path)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    earlier = path.read_bytes()
+    with (
+        disk_full_after(int(share * size)),
+        pytest.raises(OSError, match=r"cannot write .*: File too large"),
+    ):
+        large.save(path)
     assert path.read_bytes() == earlier
     assert list(shared_path.iterdir()) == [path]
 

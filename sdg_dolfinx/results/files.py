@@ -47,6 +47,8 @@ def require_writable(path: Path, comm: MPI.Comm, *, may_be_folder: bool = False)
                 raise OSError("it is a folder")
             if path.exists() and not (path.is_file() or path.is_dir()):
                 raise OSError("it is not a regular file")
+            if path.exists() and not os.access(path, os.W_OK):  # A rename would not respect that.
+                raise OSError("it is read-only")
             if not path.parent.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
             probe = _draft(path)

@@ -65,12 +65,13 @@ def reading(path: Path, comm: MPI.Comm) -> Iterator[h5py.File]:
     """
     with together(comm):
         with open(path, "rb") as raw:  # Raises the usual errors for a file that cannot be opened.
-            status = os.fstat(raw.fileno())
+            empty = not raw.read(1)
         try:
             if not h5py.is_hdf5(path):
-                cause = "it is not an HDF5 file" if status.st_size else "it is empty"
+                cause = "it is empty" if empty else "it is not an HDF5 file"
                 raise FormatError(f"{path} is not a saved solution: {cause}")
             with h5py.File(path, "r", locking=False) as file:
+                status = os.fstat(file.id.get_vfd_handle())
                 _check_version(path, file)
                 yield file
         except (FormatError, MemoryError):

@@ -1,5 +1,7 @@
 """The moments as files for ParaView."""
 
+from pathlib import Path
+
 import basix
 import dolfinx
 import numpy as np
@@ -8,6 +10,8 @@ from ..geometry import reference
 from ..geometry.grid import Grid
 from .files import PathLike, as_path, require_writable, writing
 from .nodal import Nodal, moments
+
+END = b"</VTKFile>"
 
 
 def write_fields(path: PathLike, grid: Grid, degree: int, coefficients: np.ndarray) -> None:
@@ -27,5 +31,15 @@ def write_fields(path: PathLike, grid: Grid, degree: int, coefficients: np.ndarr
         with dolfinx.io.VTXWriter(comm, path, functions) as writer:
             writer.write(0.0)
     else:
-        with writing(path, comm), dolfinx.io.VTKFile(comm, path, "w") as file:
-            file.write_function(functions)
+        with writing(path, comm):
+            with dolfinx.io.VTKFile(comm, path, "w") as file:
+                file.write_function(functions)
+            _require_whole(path.with_name(f"{path.stem}_p{comm.rank}_000000.vtu"))
+
+
+def _require_whole(piece: Path) -> None:
+    """Refuse a piece that lacks its end, as DOLFINx says nothing when the disk is full."""
+    with piece.open("rb") as file:
+        file.seek(max(0, piece.stat().st_size - 2 * len(END)))
+        if END not in file.read():
+            raise OSError(f"{piece.name} was cut short; is the disk full?")

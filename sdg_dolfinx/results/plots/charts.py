@@ -49,7 +49,9 @@ def convergence(solution: "Solution", ax: Axes | None = None, *, relative: bool 
         if (shown := values > NEGLIGIBLE * history.eta / norm).any():
             ax.loglog(history.dofs, np.where(shown, values, np.nan), style, label=label)
     ax.set_xlabel("unknowns")
-    ax.tick_params(axis="x", which="minor", labelbottom=np.ptp(np.log10(history.dofs)) < 0.5)
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    if (most := history.dofs.max()) < 10 * (least := history.dofs.min()):  # No decade to label.
+        ax.set_xticks([least, most], [f"{least:,}", f"{most:,}"])
     ax.grid(alpha=0.3)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False)
     return ax
