@@ -14,8 +14,8 @@ from .refining import Proposal, propose
 AIM = 0.9  # Of the tolerance: what the last step aims at, so that it seldom takes two.
 SPAN = 4  # The rate of convergence is measured over this much growth in the unknowns, ...
 RATES = (0.2, 1.0)  # ... and trusted within these bounds.
-NEARLY = 1.5  # Times the tolerance: from here a smaller step may reach it, if a full one is barred.
-RETREATS = (0.7, 0.5, 0.35, 0.25, 0.15)  # Portions of the marks that are tried for that step.
+RETREATS = (0.8, 0.65, 0.5, 0.35, 0.2)  # Portions of the marks to try if a full step is barred.
+WORTH_A_STEP = 1.25  # Growth of such a step; less will do only if it may reach the tolerance.
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def check_first_step(u: Approximation, max_dofs: int) -> None:
 
 
 def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Proposal | str:
-    """Mark, and return the next mesh and index set or the reason why there are none (collective)."""
+    """Mark, and return the next mesh and index set or why there are none (collective)."""
     u, excess = estimate.approximation, settings.target.excess(estimate.error, estimate.norm)
     marking = mark(
         estimate, theta_h=settings.theta_h, theta_q=settings.theta_q, strategy=settings.strategy
@@ -55,8 +55,10 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
         proposal = propose(u, marking)
     if not (reason := _obstacle(u, proposal, settings.max_dofs)):
         return proposal
-    for portion in RETREATS if excess <= NEARLY else ():
+    for portion in RETREATS:
         proposal = propose(u, trimmed(estimate, marking, portion))
+        if log(_unknowns(u, proposal) / u.num_dofs) < min(enough / 2, log(WORTH_A_STEP)):
+            break
         if not _obstacle(u, proposal, settings.max_dofs):
             return proposal
     return reason

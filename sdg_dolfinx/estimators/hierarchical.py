@@ -20,6 +20,7 @@ from .moments import Sampler
 from .result import Error, Estimate, Indicators, Target, ratio
 
 ACCURACY = 0.05  # Of a correction: the iteration for it may leave this much.
+SATURATION = 0.1  # Of the spatial L² error: what degree p + 1 is taken to keep of it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,10 +160,13 @@ def _moments(
     """
     sampler, now, better = Sampler(u.space.enriched), u.coefficients, in_space.better
     mean, variance = sampler.values(now[0]), sampler.squares(now[1:])
-    mean_changes = [sampler.values(better[0]) - mean, sampler.values(in_chaos.shift[0])]
+    mean_changes = [
+        (sampler.values(better[0]) - mean) / (1 - SATURATION),
+        sampler.values(in_chaos.shift[0]),
+    ]
     added = sampler.squares(in_chaos.modes, in_chaos.mass_weights)
     variance_changes = [
-        sampler.squares(better[1:]) - variance,
+        (sampler.squares(better[1:]) - variance) / (1 - SATURATION),
         sampler.squares(now[1:] + in_chaos.shift[1:]) + added - variance,
     ]
     mean_changes.insert(0, sum(mean_changes))

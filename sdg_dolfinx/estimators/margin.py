@@ -24,7 +24,7 @@ from .scales import Scales
 LEAST_WINDOW = 16  # KL terms: enough to average the response over modes of different shapes.
 LEAST_LEADERS = 24  # Of higher order; beyond that, half as many as there are active indices.
 PROBES = 1 / 8  # The last share of the terms that a field can supply only serves to gauge the tail.
-FASTEST_DECAY = 0.25  # Of the response from one octave of terms to the next: that of a Laplacian.
+FASTEST_DECAY = 0.5  # Of the response per octave, as for 1/ω²; more may be the mesh hiding it.
 TIE = 1e-6  # Scores this close are equal, so that round-off does not choose between them.
 NOISE = 1e-20  # Of the energy of u: a score below this is round-off.
 
