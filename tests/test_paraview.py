@@ -65,6 +65,9 @@ def test_bad_paths(shared_path):
     with pytest.raises(ValueError, match=r"must end in \.pvd or \.bp"):
         solution.write(shared_path / "u.xdmf")
     (shared_path / "file").touch()
+    (shared_path / "file.bp").touch()
+    with pytest.raises(OSError, match="it is not a folder"):
+        solution.write(shared_path / "file.bp")
     for name in ("u.pvd", "u.bp"):
         with pytest.raises(OSError, match=r"cannot write .*Not a directory"):
             solution.write(shared_path / "file" / name)

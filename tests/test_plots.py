@@ -131,6 +131,7 @@ def test_nothing_to_show_is_said():
         (lambda s: plots.line(s, [2, 2], [3, 3]), "outside the mesh"),
         (lambda s: plots.line(s, [0, 0], [1, 1], band=90), "band must be"),
         (lambda s: plots.density(s.at(np.zeros((2, 2)))), "choose one number"),
+        (lambda s: plots.mean(s.mean), "solution must come from"),
         (lambda s: plots.sobol(s), "quantity must come from"),
     ],
 )

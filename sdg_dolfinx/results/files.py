@@ -39,13 +39,13 @@ def writing(path: Path, comm: MPI.Comm) -> Iterator[None]:
             raise OSError(f"cannot write {path}: {str(error).splitlines()[0]}") from error
 
 
-def require_writable(path: Path, comm: MPI.Comm, *, may_be_folder: bool = False) -> None:
-    """Make the folder of a path, and check that a file can be put there (collective)."""
+def require_writable(path: Path, comm: MPI.Comm, *, folder: bool = False) -> None:
+    """Make the folder of a path, and check that a file or a `folder` can go there (collective)."""
     with writing(path, comm):
         if comm.rank == 0:
-            if path.is_dir() and not may_be_folder:
-                raise OSError("it is a folder")
-            if path.exists() and not (path.is_file() or path.is_dir()):
+            if path.exists() and path.is_dir() != folder:
+                raise OSError("it is not a folder" if folder else "it is a folder")
+            if path.exists() and not (folder or path.is_file()):
                 raise OSError("it is not a regular file")
             if path.exists() and not os.access(path, os.W_OK):  # A rename would not respect that.
                 raise OSError("it is read-only")

@@ -21,14 +21,14 @@ def write_fields(path: PathLike, grid: Grid, degree: int, coefficients: np.ndarr
         raise ValueError(f"path must end in .pvd or .bp, not be {path.name!r}; `save` writes HDF5")
     if path.suffix == ".bp" and not dolfinx.has_adios2:
         raise ValueError("path: this DOLFINx was built without ADIOS2, so write a .pvd file")
-    require_writable(path, comm, may_be_folder=path.suffix == ".bp")
+    require_writable(path, comm, folder=path.suffix == ".bp")
 
     # VTK takes the nodes of a cell to be equally spaced, and all fields to share them.
     nodal = Nodal(grid, 2 * degree, basix.LagrangeVariant.equispaced)
     values = moments(coefficients, reference.basis(degree, nodal.nodes))
     functions = [nodal.function(name, at_nodes) for name, at_nodes in values.items()]
     if path.suffix == ".bp":
-        with dolfinx.io.VTXWriter(comm, path, functions) as writer:
+        with writing(path, comm), dolfinx.io.VTXWriter(comm, path, functions) as writer:
             writer.write(0.0)
     else:
         with writing(path, comm):

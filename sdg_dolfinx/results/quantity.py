@@ -14,6 +14,7 @@ from .inputs import RandomInput
 
 SAMPLES = 2**17  # Even independent samples would then give a probability to 0.0014.
 HELD_VALUES = 2**25  # Samples that are kept at once to be sorted: 270 MB.
+CERTAIN = 1e-12  # A deviation this small against the mean is round-off.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +67,8 @@ class Quantity:
         """
         squares = self._columns**2
         parts = self._chaos.shares(total, by) @ squares
-        return fraction(parts, squares[1:].sum(axis=0)).reshape(len(parts), *self.shape)
+        shares = fraction(parts, squares[1:].sum(axis=0), self._columns[0])
+        return shares.reshape(len(parts), *self.shape)
 
     def __call__(self, xi: Any) -> Any:
         """Return the value at ξ (variables,), or the values (n, *shape) at ξ (variables, n).
@@ -190,6 +192,7 @@ class Quantity:
         return (self._chaos.evaluate(columns, xi) for xi in batches)
 
 
-def fraction(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """Return the share that a part has of a variance, or 0 where there is no variance."""
-    return np.minimum(np.divide(part, whole, out=np.zeros(part.shape), where=whole > 0), 1)
+def fraction(part: np.ndarray, variance: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Return the share that a part has of a variance, or 0 where that is only round-off."""
+    varies = np.sqrt(variance) > CERTAIN * np.abs(mean)
+    return np.minimum(np.divide(part, variance, out=np.zeros(part.shape), where=varies), 1)

@@ -229,7 +229,8 @@ class Solution:
             sum_of_squares(self.coefficients, rows, basis)
             for rows in (self._chaos.shares(total, by)[[row]].indices, range(1, len(self.indices)))
         )
-        return self._squared.function(f"sobol_{of}", fraction(part, whole))
+        shares = fraction(part, whole, self.coefficients[0] @ basis.T)
+        return self._squared.function(f"sobol_{of}", shares)
 
     def write(self, path: PathLike) -> None:
         """Write mean, variance and std for ParaView, to a `.pvd` or `.bp` path (collective)."""

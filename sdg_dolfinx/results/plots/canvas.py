@@ -1,4 +1,4 @@
-"""New figures. matplotlib is slow to import, so that waits until the first one."""
+"""What all the plots share. matplotlib is slow to import, so that waits for the first figure."""
 
 from typing import Any
 
@@ -22,3 +22,12 @@ def remark(ax: Axes, text: str) -> Axes:
     ax.text(0.5, 0.5, text, ha="center", va="center", color="0.4", transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])
     return ax
+
+
+def require_solution(solution: Any) -> None:
+    """Refuse what is no Solution."""
+    from ..solution import Solution  # That module draws with this package.
+
+    if not isinstance(solution, Solution):
+        kind = type(solution).__name__
+        raise TypeError(f"solution must come from `solve`, `load` or `Solution.of`, not be {kind}")

@@ -7,9 +7,9 @@ import numpy as np
 from ... import checks
 from ..arguments import checked_points
 from ..location import locate
-from ..quantity import Quantity
+from ..quantity import CERTAIN, Quantity
 from ..summary import counted
-from .canvas import Axes, axes, remark
+from .canvas import Axes, axes, remark, require_solution
 
 if TYPE_CHECKING:
     from ..solution import Solution
@@ -27,7 +27,6 @@ BAND_SAMPLES = 2**13  # Place the ends of a band to a pixel.
 DENSITY_SAMPLES = 2**17  # Fill `BINS` bins smoothly.
 BINS = 80
 TAIL = 5e-4  # Probability that a density leaves out on each side, so that outliers set no scale.
-CERTAIN = 1e-12  # A deviation this small against the mean is round-off.
 MAX_BARS = 12  # More could not be read.
 
 
@@ -36,6 +35,7 @@ def convergence(solution: "Solution", ax: Axes | None = None, *, relative: bool 
 
     If `relative`, they are divided by the energy norm and joined by the errors of the moments.
     """
+    require_solution(solution)
     ax, history = axes(ax), solution.history
     ax.set_title(f"estimated {'relative' if relative else 'energy'} error")
     if not (history.eta > 0).any():
@@ -59,6 +59,7 @@ def convergence(solution: "Solution", ax: Axes | None = None, *, relative: bool 
 
 def indices(solution: "Solution", ax: Axes | None = None) -> Axes:
     """Draw the index set: a column for each index, with a mark at each variable that it holds."""
+    require_solution(solution)
     ax, sparse = axes(ax), solution.indices.sparse
     ax.set_title(counted(len(sparse), "index", "indices"))
     if len(sparse) == 1:
@@ -81,6 +82,7 @@ def line(
 
     Where the line leaves the domain, the curve has a gap.
     """
+    require_solution(solution)
     grid, band = solution.grid, checks.number("band", band, 0, 1, strict=True)
     start, end = checked_points("start", grid, start), checked_points("end", grid, end)
     if start.ndim != 1 or end.ndim != 1 or (start == end).all():

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import dolfinx
 import numpy as np
 
-from .canvas import Axes, axes, subplots
+from .canvas import Axes, axes, require_solution, subplots
 from .charts import convergence
 from .sections import AXES, Plane, Section, section
 
@@ -35,6 +35,7 @@ def field(
         plane: In 3D, an axis and a position, such as ("z", 0.5); by default halfway up.
         **style: Passed to matplotlib's `tripcolor`: `cmap`, `vmin`, `vmax`, ...
     """
+    require_solution(solution)
     if not isinstance(function, dolfinx.fem.Function):
         raise TypeError(f"function must be a DOLFINx Function, not {type(function).__name__}")
     if function.function_space.mesh is not solution.mesh or function.ufl_shape:
@@ -60,11 +61,13 @@ def mean(
     solution: "Solution", ax: Axes | None = None, *, plane: Plane = None, **style: Any
 ) -> Axes:
     """Draw the mean. The arguments are those of `field`."""
+    require_solution(solution)
     return field(solution, solution.mean, ax, plane=plane, **style)
 
 
 def std(solution: "Solution", ax: Axes | None = None, *, plane: Plane = None, **style: Any) -> Axes:
     """Draw the standard deviation. The arguments are those of `field`."""
+    require_solution(solution)
     return field(solution, solution.std, ax, plane=plane, **{"cmap": "magma"} | style)
 
 
@@ -75,6 +78,7 @@ def mesh(
     from matplotlib.cbook import normalize_kwargs
     from matplotlib.collections import PolyCollection
 
+    require_solution(solution)
     cut = section(solution.grid, plane)
     outlines = list(cut.outlines())
     width = np.clip(INK / np.sqrt(len(outlines) + 1), *LINE_WIDTHS)
@@ -88,6 +92,7 @@ def mesh(
 
 def overview(solution: "Solution", *, plane: Plane = None) -> Any:
     """Return a new figure of mean, std, mesh and convergence."""
+    require_solution(solution)
     section(solution.grid, plane)  # Refuses a bad plane before a figure is opened.
     figure, panels = subplots(2, 2, figsize=(10, 8.4))
     for draw, ax in zip((mean, std, mesh), panels.flat, strict=False):
