@@ -146,7 +146,7 @@ def _stochastic(u: Approximation, norm: EnergyNorm, spatial_error: float) -> Sto
     shift *= ratio(weights.sum(axis=0) @ energy[active:], energy[active:].sum())
     parts = weights @ by_cell
     parts[0] += norm.in_cells(shift).sum(axis=0)
-    mass_weights = margin.weights(margin.decays(mass)).sum(axis=0)
+    mass_weights = margin.weights(margin.decays(mass)).sum(axis=0) * margin.chains(mass)
     return Stochastic(margin, modes, shift, parts, energy[active:], leader_mass, mass_weights)
 
 

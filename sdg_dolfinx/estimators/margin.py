@@ -25,6 +25,7 @@ LEAST_WINDOW = 16  # KL terms: enough to average the response over modes of diff
 LEAST_LEADERS = 24  # Of higher order; beyond that, half as many as there are active indices.
 PROBES = 1 / 8  # The last share of the terms that a field can supply only serves to gauge the tail.
 FASTEST_DECAY = 0.5  # Of the response per octave, as for 1/ω²; more may be the mesh hiding it.
+SLOWEST_CHAIN = 0.5  # A slower fall with the degree is seen by the next steps, not extrapolated.
 TIE = 1e-6  # Scores this close are equal, so that round-off does not choose between them.
 NOISE = 1e-20  # Of the energy of u: a score below this is round-off.
 
@@ -135,6 +136,17 @@ class Margin:
             )
             decays[window.field] = float(np.clip(late / early, FASTEST_DECAY, 1)) if early else 1.0
         return decays
+
+    def chains(self, squares: np.ndarray) -> np.ndarray:
+        """Return factors that count in the higher degrees above each leader, as a geometric series.
+
+        Its ratio is that of the leader's square to its largest parent's; `squares` is as above.
+        """
+        ratios = np.zeros(len(self.leaders))
+        for k, index in enumerate(self.leaders):
+            below = [squares[self._row[p]] for *_, p in parents(index) if p and p in self._row]
+            ratios[k] = ratio(squares[len(self._indices) + k], max(below, default=0))
+        return 1 / (1 - ratios.clip(max=SLOWEST_CHAIN))
 
     def _holding(self, variables: set[int]) -> np.ndarray:
         return np.array([not variables.isdisjoint(index) for index in self.leaders], dtype=bool)
