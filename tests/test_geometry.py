@@ -231,6 +231,15 @@ def test_jumps_of_the_dirichlet_value_are_found(dim):
         np.testing.assert_allclose(found.weights(near), [0, 0.25, 1], atol=1e-6)
 
 
+def test_round_off_in_a_dirichlet_value_is_no_jump():
+    mesh = square(5)
+    bubble = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 2)))
+    bubble.interpolate(lambda x: (x[:2] * (1 - x[:2])).prod(axis=0))
+    for zero in (bubble, lambda x: np.sin(x[0]) ** 2 + np.cos(x[0]) ** 2 - 1):
+        problem = sdg.ConvectionDiffusion(mesh, diffusion=1, bcs=[sdg.Dirichlet(zero)])
+        assert not len(sdg.discretise(problem).space.model.jumps.segments)
+
+
 def test_a_layer_that_the_mesh_misses_does_not_spoil_the_rest():
     """With b = (1, 0), f = 1 and hardly any diffusion, u = x up to the outflow side."""
     problem = sdg.ConvectionDiffusion(

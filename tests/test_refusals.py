@@ -96,6 +96,7 @@ BAD_VALUES = {
     "diffusion holds a random field made on another mesh": lambda: problem(
         diffusion=field(dolfinx.mesh.create_rectangle(COMM, [[0, 0], [2, 1]], [4, 4]))
     ),
+    "source holds a random field made on another": lambda: problem(two_parts(), source=field()),
     "cell_tags belong to another mesh": lambda: problem(OTHER, **TAGS),
     "cell_tags must tag entities of dimension 2": lambda: problem(cell_tags=TAGS["facet_tags"]),
     "source gives no value for cell tag 2": lambda: problem(source={1: 0}),

@@ -16,7 +16,7 @@ from ufl.classes import Zero
 from ..geometry import reference
 
 # Assembly supplies the cells and facets of subdomain 1 itself.
-dx, dS, ds = ufl.dx(1), ufl.dS(1), ufl.ds(1)
+dx, dS, ds = ufl.dx(1), ufl.dS(1), ufl.ds(1)  # noqa: N816
 
 
 @dataclass(frozen=True, eq=False)

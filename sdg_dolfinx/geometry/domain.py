@@ -6,6 +6,7 @@ remembers where in it it lies, so nothing has to be carried through refinement a
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import factorial
 from numbers import Integral
 from typing import Any
 
@@ -78,6 +79,12 @@ class Domain:
     def diameter(self) -> float:
         """The diagonal of the bounding box."""
         return float(np.linalg.norm(np.ptp(self.points, axis=0)))
+
+    @cached_property
+    def measure(self) -> float:
+        """The area or volume."""
+        edges = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
+        return float(np.abs(np.linalg.det(edges)).sum()) / factorial(self.dim)
 
     @cached_property
     def facets(self) -> np.ndarray:
@@ -175,7 +182,7 @@ def _check_mesh(mesh: Any) -> None:
     if (degree := mesh.geometry.cmaps[0].degree) != 1:
         raise ValueError(f"mesh has higher-order cells (degree {degree}); they must be straight")
     if mesh.geometry.dim != mesh.topology.dim:
-        raise ValueError("mesh is a surface of triangles in 3D; give a planar mesh two coordinates")
+        raise ValueError("mesh is a surface of triangles in 3D; make a planar mesh with gdim=2")
     if mesh.geometry.x.dtype != np.float64:
         raise TypeError(f"mesh has {mesh.geometry.x.dtype} coordinates; they must be float64")
 

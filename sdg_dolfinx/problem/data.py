@@ -18,7 +18,8 @@ from .callables import read_callable
 from .expressions import read_expression
 from .functions import Functions
 
-SAME_BOX = 1e-8  # Relative to the domain: a KL field may come from any mesh of the same extent.
+SAME_BOX = 1e-8  # Relative to the domain: a KL field may come from any mesh of the same extent, ...
+SAME_MEASURE = 1e-2  # ... and about the same area or volume, as two meshes of a curved hole have.
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,11 @@ class Reader:
     def _karhunen_loeve(self, source: random.KarhunenLoeve) -> Affine:
         box = np.array([self.domain.points.min(axis=0), self.domain.points.max(axis=0)])
         tolerance = SAME_BOX * self.domain.diameter
-        if box.shape != source.box.shape or np.abs(box - source.box).max() > tolerance:
+        if (
+            box.shape != source.box.shape
+            or np.abs(box - source.box).max() > tolerance
+            or abs(self.domain.measure / source.spectrum.trace - 1) > SAME_MEASURE
+        ):
             raise ValueError(f"{self.name} holds a random field made on another mesh's domain")
         std = self.read(source.std).mean
         zero = Field.constant(np.zeros(std.size))

@@ -17,6 +17,7 @@ from .affine import Field
 
 RADIUS = 0.05  # Of the domain's least extent; 0.1 on the paper's square, which restores the rates.
 SMALLEST = 1e-3  # Of a datum's size: the energy of a smaller jump is negligible on any mesh.
+ABOVE_NOISE = 100  # Times its round-off, which is all there is of a datum that is meant to be 0.
 NEAR = 1e-9  # Of a facet: values this close together differ only across a jump.
 INTERVALS = 16  # Searched on each edge, so that a pulse narrower than a facet shows both its ends.
 NEIGHBOURS = 8  # Segments tried for the distance to a point, the nearest by their middles.
@@ -53,7 +54,7 @@ def find_jumps(domain: Domain, facets: np.ndarray, fields: Sequence[Field]) -> J
     for field in fields:
         lines = _lines(sites)
         values = field(lines)[0]
-        threshold = SMALLEST * np.abs(values).max()
+        threshold = max(SMALLEST * np.abs(values).max(), ABOVE_NOISE * _noise(field, lines))
         segments += [_between(field, sites, threshold), _within(field, lines, values, threshold)]
     radius = RADIUS * float(np.ptp(domain.points, axis=0).min())
     return Jumps(np.unique(np.concatenate(segments), axis=0), radius)
@@ -62,6 +63,13 @@ def find_jumps(domain: Domain, facets: np.ndarray, fields: Sequence[Field]) -> J
 def _inside(points: np.ndarray) -> np.ndarray:
     """Move barycentric points just inside their facet."""
     return (1 - NEAR) * points + NEAR / points.shape[-1]
+
+
+def _noise(field: Field, lines: Sites) -> float:
+    """Return how much a field varies among neighbouring points, leaving out one jump a line."""
+    steps = 1 / np.e + NEAR * np.arange(INTERVALS + 1)
+    values = field(replace(lines, points=np.column_stack([1 - steps, steps])))[0]
+    return float(np.sort(np.abs(np.diff(values)))[:, -2].max())
 
 
 def _between(field: Field, sites: Sites, threshold: float) -> np.ndarray:
