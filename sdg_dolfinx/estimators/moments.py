@@ -1,13 +1,52 @@
-"""Means and variances at quadrature points, for L² norms of what is no polynomial."""
+"""The errors of the mean and of the standard deviation, from the two corrections."""
 
 import numpy as np
 
+from ..galerkin.approximation import Approximation
 from ..galerkin.discretisation import Discretisation
 from ..geometry import reference
 from ..parallel import total
+from .energy import ROUND_OFF
+from .parts import Spatial, Stochastic
+
+SATURATION = 0.1  # Of the spatial L² error: what degree p + 1 is taken to keep of it.
 
 
-class Sampler:
+def moment_errors(
+    u: Approximation, in_space: Spatial, in_chaos: Stochastic
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the norms for mean and deviation, their relative errors, and the deviation's lack.
+
+    The errors (3, 2) are the whole, its spatial part and its stochastic part. The lack is the
+    share of the deviation in each owned cell that is due to missing modes. Collective.
+    """
+    sampler, now, better = _Sampler(u.space.enriched), u.coefficients, in_space.better
+    mean, variance = sampler.values(now[0]), sampler.squares(now[1:])
+    mean_changes = [
+        (sampler.values(better[0]) - mean) / (1 - SATURATION),
+        sampler.values(in_chaos.shift[0]),
+    ]
+    added = sampler.squares(in_chaos.modes, in_chaos.mass_weights)
+    variance_changes = [
+        (sampler.squares(better[1:]) - variance) / (1 - SATURATION),
+        sampler.squares(now[1:] + in_chaos.shift[1:]) + added - variance,
+    ]
+    mean_changes.insert(0, sum(mean_changes))
+    variance_changes.insert(0, sum(variance_changes))
+    std_changes = [np.sqrt((variance + v).clip(0)) - np.sqrt(variance) for v in variance_changes]
+
+    layers = total(u.space.grid.comm, in_space.layers.sum(axis=1))
+    squares = sampler.integrate(np.array([mean_changes, std_changes]) ** 2).T
+    squares[:2] += layers
+    true = np.array([(mean + mean_changes[0]) ** 2, (variance + variance_changes[0]).clip(0)])
+    of_mean, of_std = sampler.integrate(true)
+    norms = np.sqrt([of_mean + of_std, of_std + ROUND_OFF**2 * of_mean])
+    present, missing = variance.sum(axis=1), added.sum(axis=1)
+    lack = 1 - np.sqrt(present / np.where(missing > 0, present + missing, np.inf))
+    return norms, np.sqrt(squares) / np.where(norms > 0, norms, 1), lack
+
+
+class _Sampler:
     """Evaluates polynomials of up to the degree of a space, as (owned cells, points)."""
 
     def __init__(self, space: Discretisation) -> None:

@@ -1,0 +1,119 @@
+"""The paper's examples and the cosine benchmark against published and independent values."""
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+
+import sdg_dolfinx as sdg
+
+# With the first 3 KL terms as the model: points, means and standard deviations from continuous
+# degree-5 quadrilaterals on a graded mesh with 5 × 5 × 5 Gauss collocation.
+REFERENCE = {
+    "diffusivity": ([[0.6, 0.985], [-0.3, 0.97]], [0.466139, -0.285055], [0.0037400, 0.0008876]),
+    "convectivity": (
+        [[0.1, -0.3], [0.6, 0.7], [0.985, 0.3]],
+        [0.349569, 0.770450, 0.506633],
+        [0.0074055, 0.0135387, 0.0072946],
+    ),
+    "both": ([[0.1, -0.3], [0.985, 0.3]], [-0.598810, -0.028022], [0.00017308, 0.00024246]),
+}
+
+
+def cosine_benchmark(terms):
+    """The problem of Eigel, Gittelson, Schwab and Zander."""
+
+    def mode(m):
+        k = int(-1 / 2 + np.sqrt(1 / 4 + 2 * m))
+        b1 = m - k * (k + 1) // 2
+        wave = 2 * np.pi * np.array([[b1], [k - b1]])
+        return lambda x: 0.547 / m**2 * np.cos(wave * x[:2]).prod(axis=0)
+
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+    a = sdg.expansion(1.0, [mode(m) for m in range(1, terms + 1)])
+    return sdg.ConvectionDiffusion(mesh, diffusion=a, source=1, bcs=[sdg.Dirichlet(0)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", REFERENCE)
+def test_reference_values(name):
+    points, mean, std = REFERENCE[name]
+    solution = sdg.solve(getattr(sdg.examples, name)(terms=3), degree=3, rtol=1e-3)
+    found = solution.at(points)
+    assert solution.converged
+    assert found.mean == pytest.approx(mean, abs=1e-3)
+    assert found.std == pytest.approx(std, rel=0.02)
+
+
+@pytest.mark.parallel
+def test_the_whole_field_of_example_2_converges_with_all_three_parts():
+    solution = sdg.solve(sdg.examples.convectivity(), rtol=0.03)
+    last = solution.history[-1]
+    assert solution.converged and len(solution.history) <= 30
+    assert last.eta_h > last.eta_z > last.eta_q > 0
+    # Three terms hold most of the variance this far downstream, and further ones add to it.
+    points, mean, std = REFERENCE["convectivity"]
+    found = solution.at(points[1])
+    assert found.mean == pytest.approx(mean[1], abs=2e-3)
+    assert std[1] < found.std < 1.2 * std[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("partition", [None, "half", "rectangles"])
+def test_whole_fields_in_the_diffusion_converge(partition):
+    problem = sdg.examples.jump(partition) if partition else sdg.examples.diffusivity()
+    solution = sdg.solve(problem, rtol=0.03)
+    assert solution.converged and len(solution.history) <= 30
+    assert np.unique(solution.jumps.segments, axis=1).tolist() == [[[-1, 1]], [[1, 1]]]
+
+
+def test_the_papers_accuracy_takes_a_hundredth_of_its_unknowns():
+    solution = sdg.solve(sdg.examples.convectivity(), degree=1, target="energy", rtol=0.19)
+    assert solution.converged and solution.num_dofs <= 100_000
+
+
+@pytest.mark.slow
+def test_one_per_cent_in_energy_fits_the_papers_budget():
+    solution = sdg.solve(sdg.examples.convectivity(), target="energy", rtol=0.01)
+    assert solution.converged and solution.num_dofs <= 10**7
+
+
+def test_the_cosine_benchmark_takes_fewer_unknowns_than_multilevel_sgfem():
+    """Crowder and Powell's ML-SGFEM reaches 3.06e-3 with 25,006 unknowns."""
+    solution = sdg.solve(cosine_benchmark(20), target="energy", rtol=0, atol=3e-3)
+    assert solution.converged and solution.num_dofs < 25_006
+    # The squared energy error is the deficit of E[∫u], up to the variation of the diffusion.
+    assert 0 < 0.190117**2 - solution.integral().mean < 1.5 * 3e-3**2
+
+
+@pytest.mark.slow
+def test_the_value_of_the_cosine_benchmark():
+    """From Stochastic T-IFISS (Bespalov, Rocchi, Silvester) and ML-SGFEM (Crowder, Powell)."""
+    solution = sdg.solve(cosine_benchmark(40), target="energy", rtol=0, atol=5e-4)
+    assert solution.converged
+    assert solution.integral().mean ** 0.5 == pytest.approx(0.190117, abs=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"partition": "thirds"}, "partition must be one of"),
+        ({"viscosity": 0}, "viscosity must be above 0"),
+        ({"kappa": -1}, "kappa must be at least 0"),
+        ({"length": 0}, "length"),
+    ],
+)
+def test_bad_keywords(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        sdg.examples.jump(**keywords)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("partition", "area"), [("half", 2), ("rectangles", 2 * (5 / 12) ** 2)])
+def test_the_first_mesh_holds_the_partition(partition, area):
+    problem = sdg.examples.jump(partition)
+    dx = ufl.Measure("dx", problem.mesh, subdomain_data=problem.cell_tags)
+    found = dolfinx.fem.assemble_scalar(dolfinx.fem.form(1 * dx(1)))
+    assert problem.mesh.comm.allreduce(found) == pytest.approx(area)
