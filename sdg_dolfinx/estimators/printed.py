@@ -10,7 +10,7 @@ from ..galerkin.approximation import Approximation
 from ..galerkin.projection import Mode
 from ..geometry import reference
 from ..parallel import together
-from ..problem.model import CELL_DATA
+from ..problem.model import BOUNDARY_DATA, CELL_DATA, Model
 from ..random.fields import KarhunenLoeve
 from .energy import EnergyNorm
 from .margin import Margin
@@ -38,10 +38,12 @@ def printed(u: Approximation, _: Target) -> Estimate:
     removed = [not index or (len(set(index)) == 1) / len(active) for index in u.indices.sparse]
     eta_q = (counts - np.r_[removed, np.zeros(len(margin.leaders))]) @ in_chaos
 
-    fields = [source for source in numbering.inputs if isinstance(source, KarhunenLoeve)]
+    fields = _fields_in_cells(u.space.model)
     is_listed = [any(numbering.locate(v)[0] not in fields for v in i) for i in indices]
-    eta_z = (~within & is_listed) @ in_chaos  # Terms of an expansion have no eigenvalues.
-    eta_z += sum(residuals.of_change(_truncation(u, field)) for field in fields)
+    shares = np.r_[np.ones(len(u.indices)), margin.weights({}).sum(axis=0)]
+    eta_z = (shares * (~within & is_listed)) @ in_chaos  # Inputs for which the paper has no Λ.
+    bare = {"facet_norm_scale": np.ones(len(norm.scales.areas))}  # η_z holds Λ, not its norm on E.
+    eta_z += sum(residuals.of_change(_truncation(u, field), bare) for field in fields)
 
     by_cell = np.array([counts @ in_space, residuals.of_projection(), eta_q, eta_z])
     return bound(u, norm, by_cell, margin, in_chaos[len(u.indices) :])
@@ -64,6 +66,16 @@ def _weights(scales: Scales) -> Mode:
         "facet_rho_q": 1 / a_E,
         "facet_norm_scale": root,
     }
+
+
+def _fields_in_cells(model: Model) -> list[KarhunenLoeve]:
+    """Return the KL fields that no boundary condition holds."""
+    on_boundary = [model.data[name].parts for name in BOUNDARY_DATA if name in model.data]
+    return [
+        source
+        for source in model.variables.inputs
+        if isinstance(source, KarhunenLoeve) and not any(source in parts for parts in on_boundary)
+    ]
 
 
 def _truncation(u: Approximation, field: KarhunenLoeve) -> Mode:

@@ -62,27 +62,50 @@ def bound(
 
 def _weights(scales: Scales) -> Mode:
     space, grid, L = scales.space, scales.space.grid, scales.length
-    a, b, c = (scales.in_cells(name) for name in ("diffusion", "velocity", "reaction"))
-    speed = scales.on_both_sides(b).max(axis=0)
-    rho_E = grid.facet_diameters / space.degree / scales.on_both_sides(a).max(axis=0)
-    rho_jump = scales.penalty + speed
+    a, b, (c, alpha) = scales.in_cells("diffusion"), scales.in_cells("velocity"), _sinks(scales)
+    a_E, speed = (scales.on_both_sides(v).max(axis=0) for v in (a, b))
+    absorption = scales.on_both_sides(np.sqrt(a * c)).max(axis=0)  # The energy of a reaction layer.
+    rho_E = 1 / (a_E * space.degree / grid.facet_diameters + absorption + alpha)
+    rho_jump = scales.penalty + speed + absorption
     rho_jump[grid.facets.interior] += (rho_E * speed**2)[grid.facets.interior]
 
     # A residual on a missing index has no zero moments, so h is not its length scale. It diffuses
-    # to the nearest Dirichlet facet (Hardy's inequality), crosses the domain, or is absorbed.
+    # to the nearest Dirichlet facet (Hardy's inequality), is flushed out, or is absorbed.
     reach = np.minimum(HARDY * _distance_to_dirichlet(space) + grid.diameters, L)
-    volumes = grid.volumes[: grid.num_owned]
-    flow = ratio(*total(grid.comm, [b[: grid.num_owned] @ volumes, volumes.sum()]))
+    diffusing = scales.facet_diffusion / scales.on_both_sides(reach).max(axis=0)
+    flushing = _flushing_rate(scales, alpha)
     return {
         "rho_h": 1 / (a * (space.degree / grid.diameters) ** 2 + c),
         "facet_rho_h": rho_E,
         "facet_rho_jump": rho_jump,
         "rho_q_flux": 1 / a,
-        "rho_q": 1 / (a / reach**2 + flow / L + c),
-        "facet_rho_q": 1
-        / (scales.facet_diffusion / scales.on_both_sides(reach).max(axis=0) + flow),
+        "rho_q": 1 / (a / reach**2 + flushing + c),
+        "facet_rho_q": 1 / (diffusing + flushing * L + absorption + alpha),
         "facet_norm_scale": np.ones(len(speed)),
     }
+
+
+def _sinks(scales: Scales) -> tuple[np.ndarray, np.ndarray]:
+    """Return what the mean reaction (local cells,) and α (facets,) are at least, or else zero."""
+    data, facets = scales.space.data, scales.space.grid.facets
+    c, alpha = np.zeros(len(scales.space.grid.root)), np.zeros(len(facets.cell))
+    if "reaction" in data.mean:
+        c = data.extremes(data.mean["reaction"])[0]
+    if "robin" in data.mean:
+        values = scales.traces(data.mean["robin"], facets.side[facets.boundary])
+        alpha[facets.boundary] = values.min(axis=1)
+    return c.clip(0), alpha.clip(0)
+
+
+def _flushing_rate(scales: Scales, alpha: np.ndarray) -> float:
+    """Return the inflow of prescribed values over the volume: none for a flow in closed loops."""
+    grid = scales.space.grid
+    entering = (-scales.normal_velocity).clip(0) @ scales.weights
+    fresh = np.where(
+        scales.space.scheme["facet_is_dirichlet"], entering, np.minimum(entering, alpha)
+    )
+    inflow = (fresh * scales.areas)[grid.facets.boundary].sum()
+    return ratio(*total(grid.comm, [inflow, grid.volumes[: grid.num_owned].sum()]))
 
 
 def _distance_to_dirichlet(space: Discretisation) -> np.ndarray:

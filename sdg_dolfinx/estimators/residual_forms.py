@@ -15,16 +15,16 @@ from .energy import cell_indicator
 
 
 def fields(s: Symbols) -> ufl.Form:
-    """The moments of a∇u, of bu and of b·∇u + cu - f."""
+    """The moments of a∇u and of b·∇u + cu - f."""
     a, b, c, f = _data(s, s.degree)
-    u, tests = s.polynomial("u"), ufl.TestFunction(s.space(2 * s.degree, 2 * s.dim + 1))
-    values = [*(a * grad(u)), *(b * u), dot(b, grad(u)) + c * u - f]
+    u, tests = s.polynomial("u"), ufl.TestFunction(s.space(2 * s.degree, s.dim + 1))
+    values = [*(a * grad(u)), dot(b, grad(u)) + c * u - f]
     return dot(ufl.as_vector(values), tests) * ufl.dx(1, degree=4 * s.degree)
 
 
 def spatial(s: Symbols) -> ufl.Form:
     """η²_{h,K}."""
-    flux, _, transport = _fields(s)
+    flux, transport = _fields(s)
     u, g, K, n = s.polynomial("u"), s.polynomial("dirichlet"), cell_indicator(s), s.n
     rho_K, rho_E, rho_J = map(s.constant, ("rho_h", "facet_rho_h", "facet_rho_jump"))
     between_cells = rho_E("+") * jump(flux, n) ** 2 + rho_J("+") * jump(u) ** 2
@@ -33,26 +33,26 @@ def spatial(s: Symbols) -> ufl.Form:
 
 
 def parametric(s: Symbols) -> ufl.Form:
-    """The part of η²_{q,K} that falls on one index."""
-    flux, carried, transport = _fields(s)
+    """The part of η²_{q,K} that falls on one index. `facet_carried` is the mean of (b·[u])²."""
+    flux, transport = _fields(s)
     rho_E, rho_J = s.constant("facet_rho_q"), s.constant("facet_rho_jump")
     in_cells = s.constant("rho_q_flux") * dot(flux, flux) + s.constant("rho_q") * transport**2
     on_boundary = _either(s, rho_J * s.polynomial("dirichlet") ** 2, rho_E * _unmet_flux(s) ** 2)
-    between_cells = rho_E("+") * jump(carried, s.n) ** 2
+    between_cells = rho_E("+") * s.constant("facet_carried")("+")
     return _indicator(in_cells, between_cells, on_boundary, cell_indicator(s))
 
 
 def oscillation(s: Symbols) -> ufl.Form:
     """η²_{θ,K} if the data are a - a_h and so on, and η²_{z,K} if they are the Λ."""
     a, b, c, f = _data(s, s.degree + 1)
-    g, h = (s.polynomial(name, s.degree + 1) for name in ("dirichlet", "flux"))
+    g, h, alpha = (s.polynomial(name, s.degree + 1) for name in ("dirichlet", "flux", "robin"))
     u, scale = s.polynomial("u"), s.constant("facet_norm_scale")("+")
     rho_K, rho_E, rho_J = map(s.constant, ("rho_h", "facet_rho_h", "facet_rho_jump"))
     size_a, size_b = scale * avg(abs(a)), scale * avg(ufl.sqrt(dot(b, b)))
     of_jump = s.constant("facet_penalty")("+") * size_a + size_b + rho_E("+") * size_b**2
     in_cells = rho_K * (f**2 + div(a * grad(u)) ** 2 + dot(b, grad(u)) ** 2 + (c * u) ** 2)
     between_cells = rho_E("+") * jump(a * grad(u), s.n) ** 2 + of_jump * jump(u) ** 2
-    on_boundary = _either(s, rho_J * g**2, rho_E * h**2)
+    on_boundary = _either(s, rho_J * g**2, rho_E * (h**2 + (alpha * u) ** 2))
     return _indicator(in_cells, between_cells, on_boundary, cell_indicator(s))
 
 
@@ -61,9 +61,9 @@ def _data(s: Symbols, degree: int) -> tuple[Any, ...]:
     return a, s.polynomial("velocity", degree, s.dim), c, f
 
 
-def _fields(s: Symbols) -> tuple[Any, Any, Any]:
-    *vectors, transport = s.polynomial("fields", 2 * s.degree, 2 * s.dim + 1)
-    return ufl.as_vector(vectors[: s.dim]), ufl.as_vector(vectors[s.dim :]), transport
+def _fields(s: Symbols) -> tuple[Any, Any]:
+    *flux, transport = s.polynomial("fields", 2 * s.degree, s.dim + 1)
+    return ufl.as_vector(flux), transport
 
 
 def _unmet_flux(s: Symbols) -> Any:

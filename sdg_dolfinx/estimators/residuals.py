@@ -1,6 +1,7 @@
 """Evaluates the residual forms index by index, at a cost that follows the nonzeros of the G_i."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,10 @@ from .scales import Scales
 BATCH = 16  # Indices whose fields cross to the ghosts in one message.
 EXACT = 1e-12  # Of a datum: a smaller misfit is round-off.
 LOADS = ("source", "dirichlet", "flux")
-COEFFICIENTS = ("diffusion", "velocity", "reaction")
+COEFFICIENTS = ("diffusion", "velocity", "reaction", "robin")
+
+# A mode of the data, with the positions and the weights of the modes of u that it multiplies.
+Term = tuple[Mode, np.ndarray, np.ndarray]
 
 
 class Residuals:
@@ -46,11 +50,14 @@ class Residuals:
             result[:, row] = [self._assemble(form, arrays) for form in forms]
         return result * self._scales.jump_weights
 
-    def of_change(self, change: Mode) -> np.ndarray:
-        """Return the oscillation form for a change of the data, summed over the modes of u."""
-        result = self._oscillation(change, self._u[0])
+    def of_change(self, change: Mode, weights: Mode) -> np.ndarray:
+        """Return the oscillation form for a change of the data, summed over the modes of u.
+
+        `weights` replace some of the ρ.
+        """
+        result = self._oscillation(change | weights, self._u[0])
         if coefficients := {name: change[name] for name in COEFFICIENTS if name in change}:
-            result += sum(self._oscillation(coefficients, mode) for mode in self._u[1:])
+            result += sum(self._oscillation(coefficients | weights, mode) for mode in self._u[1:])
         return result
 
     def of_projection(self) -> np.ndarray:
@@ -60,7 +67,7 @@ class Residuals:
         """
         variables = [MEAN, *(index[0] for index in self._indices if len(index) == 1)]
         coarse, fine = self._space.modes(variables), self._space.enriched.modes(variables)
-        result = self.of_change(self._misfit(coarse[MEAN], fine[MEAN]))
+        result = self.of_change(self._misfit(coarse[MEAN], fine[MEAN]), {})
         for variable in variables[1:]:
             result += self._oscillation(self._misfit(coarse[variable], fine[variable]), self._u[0])
         return result
@@ -83,10 +90,10 @@ class Residuals:
         return self._space.assembler(form, ALL_TERMS).vector(self._shared | arrays)[:, 0].clip(0)
 
     def _fields(self, indices: Sequence[Index]) -> Iterator[dict]:
-        """Yield for each index the sums of the fields, on the local cells, and of αu - h."""
+        """Yield for each index the sums over its terms: of the fields, of αu - h and of b·[u]."""
         space, grid = self._space, self._space.grid
         G = couplings(space.model.variables, indices, self._indices)
-        terms: list[list[tuple[Mode, np.ndarray, np.ndarray]]] = [[] for _ in indices]
+        terms: list[list[Term]] = [[] for _ in indices]
         for variable, mode in space.modes(G).items():
             for row, columns, weights in rows_of(G[variable]):
                 # The load of a mode multiplies the constant polynomial, which is column 0.
@@ -106,7 +113,33 @@ class Residuals:
                     moments[row] += assembler.vector(mode | {"u": w})
                     unmet[row] += self._robin(mode, w) - mode.get("flux", 0.0)
             fields = grid.with_ghosts(moments / grid.determinants[: grid.num_owned, None], axis=1)
-            yield from ({"fields": v, "flux": h} for v, h in zip(fields, unmet, strict=True))
+            for v, h, row_terms in zip(fields, unmet, batch, strict=True):
+                yield {"fields": v, "flux": h, "facet_carried": self._carried(row_terms)}
+
+    def _carried(self, terms: list[Term]) -> np.ndarray:
+        """Return the mean square of b·[u] on each facet.
+
+        It is not that of [bu], since the projection of b has jumps of its own.
+        """
+        grid, (weights, basis, jumps) = self._space.grid, self._on_interior_facets
+        values = np.zeros(jumps.shape[1:])
+        for mode, columns, factors in terms:
+            if "facet_velocity" in mode:
+                bn = np.einsum("fk,kpf->pf", mode["facet_velocity"][grid.facets.interior], basis)
+                values += bn * np.tensordot(factors, jumps[columns], 1)
+        return np.r_[weights @ values**2, np.zeros(len(grid.facets.cell[grid.facets.boundary]))]
+
+    @cached_property
+    def _on_interior_facets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Weights (points,), the basis (size, points, facets) and [u] (indices, points, facets)."""
+        grid, facets, degree = self._space.grid, self._space.grid.facets, self._space.degree
+        table = reference.traces(grid.dim, degree, 4 * degree).T
+        here, beyond = table[..., facets.side[facets.interior]], table[..., facets.other_side]
+        jumps = np.empty((len(self._u), *here.shape[1:]))
+        for jump, mode in zip(jumps, self._u, strict=True):
+            jump[:] = np.einsum("fk,kpf->pf", mode[facets.cell[facets.interior]], here)
+            jump -= np.einsum("fk,kpf->pf", mode[facets.other_cell], beyond)
+        return reference.quadrature(grid.dim - 1, 4 * degree)[1], here, jumps
 
     def _robin(self, mode: Mode, w: np.ndarray) -> np.ndarray | float:
         """Return the projection of αw on the boundary facets."""
