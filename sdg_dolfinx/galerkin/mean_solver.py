@@ -12,7 +12,7 @@ from .options import Options
 
 # Up to so many unknowns, by dimension, every rank holds all the factors (300 MB at most).
 REPLICATED_SIZE = {2: 2**17, 3: 2**14}
-SERIAL_SIZE = {2: 2**19, 3: 2**15}  # The same on one rank; beyond it MUMPS's BLAS is quicker.
+SERIAL_SIZE = {2: 2**19, 3: 2**14}  # The same on one rank; beyond it MUMPS's BLAS is quicker.
 TRUSTED_ERROR = 1e-6  # Factors that miss a known solution by more need pivoting between cells.
 CACHED_VALUES = 2**18  # Values a rank hands over at a time: what stays in its cache, ...
 BOUNDED_VALUES = 2**22  # ... or for another solver, what bounds that solver's own copies.

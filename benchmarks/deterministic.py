@@ -1,0 +1,80 @@
+"""Deterministic solves for many values of the variables, as a careful user would write them.
+
+The matrices of the modes are assembled once, by the package's own quick assembly. A sample's matrix
+is their linear combination, formed for a batch of samples at a time. The pattern never changes, so
+PETSc keeps the ordering and the symbolic factorisation.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from sdg_dolfinx.random.coupling import MEAN
+
+DIRECT_SOLVERS = {"mumps": "MUMPS", "petsc": "PETSc's LU"}
+BATCH = 32  # Samples whose matrices one matrix product forms.
+SAMPLE_RTOL = 1e-5  # Of an iterative solve: a hundredth of the tightest tolerance compared.
+
+
+def to_petsc(matrix):
+    """Return a PETSc matrix that shares its values with one of SciPy."""
+    indices = (array.astype(PETSc.IntType) for array in (matrix.indptr, matrix.indices))
+    return PETSc.Mat().createAIJWithArrays(matrix.shape, (*indices, matrix.data))
+
+
+def direct_solver(matrix, name):
+    ksp = PETSc.KSP().create()
+    ksp.setOperators(matrix)
+    ksp.setType("preonly")
+    ksp.setErrorIfNotConverged(True)
+    ksp.getPC().setType("lu")
+    ksp.getPC().setFactorSolverType(name)
+    return ksp
+
+
+class Sampler:
+    """Solves a `Case` at values in [-1, 1] of some variables; the others are zero.
+
+    Args:
+        space: The discretisation.
+        variables: The variables.
+        solver: One of `DIRECT_SOLVERS`, or "mean": GMRES with the factors of the mean matrix.
+        rtol: The tolerance of that GMRES.
+    """
+
+    def __init__(self, space, variables, solver, rtol=SAMPLE_RTOL):
+        space.modes(variables)
+        mean = space.matrix(MEAN)
+        numbers = np.arange(mean.values.size, dtype=float).reshape(mean.values.shape)
+        self._csr = replace(mean, values=numbers).to_scipy()
+        self._order = self._csr.data.astype(np.intp)
+        self._mean = mean.values.ravel()
+        self._modes = np.empty((len(variables), self._mean.size))
+        for row, variable in zip(self._modes, variables, strict=True):
+            np.multiply(3**0.5, space.matrix(variable).values.ravel(), out=row)  # ψ_1 = √3 ξ.
+        self._csr.data[:] = self._mean[self._order]
+        self._matrix = to_petsc(self._csr)
+        self._x, self._b = self._matrix.createVecs()
+        self._b.array[:] = space.load([()]).ravel()
+        self._ksp = direct_solver(self._matrix, "petsc" if solver == "mean" else solver)
+        self._shape, self._guess = space.shape, None
+        if solver == "mean":
+            self._ksp.solve(self._b, self._x)
+            self._guess = self._x.copy()
+            self._ksp.setType("gmres")
+            self._ksp.setTolerances(rtol=rtol)
+            self._ksp.setInitialGuessNonzero(True)
+            self._ksp.getPC().setReusePreconditioner(True)
+
+    def __call__(self, points):
+        """Yield the solution (cells, size) at each row of a dense or sparse array."""
+        for start in range(0, points.shape[0], BATCH):
+            for values in points[start : start + BATCH] @ self._modes:
+                values += self._mean
+                values.take(self._order, out=self._csr.data, mode="wrap")
+                self._matrix.assemble()
+                if self._guess is not None:
+                    self._guess.copy(self._x)
+                self._ksp.solve(self._b, self._x)
+                yield self._x.array_r.reshape(self._shape).copy()
