@@ -12,7 +12,7 @@ from tests.verification.cases import CASES
 from tests.verification.elements import Data, by_collocation, by_perturbation, eigenpairs
 from tests.verification.measure import true_error
 from tests.verification.quadrature import on_edges, on_triangles
-from tests.verification.runs import TARGETS, run, tightening, truth_of
+from tests.verification.runs import TARGETS, TOLERANCES, run, tightening, truth_of
 from tests.verification.truth import Axis, graded
 
 
@@ -24,8 +24,12 @@ def test_an_interior_layer_is_solved_to_the_tolerance_with_a_sharp_estimate():
 
 
 @pytest.mark.parametrize("target", TARGETS)
-def test_a_layer_that_the_budget_cannot_resolve_is_not_called_converged(target):
-    result = run("unresolved_layer", target, 1e-1, max_dofs=5000)
+@pytest.mark.parametrize(
+    ("rtol", "max_dofs"),
+    [(1e-1, 5000), *(pytest.param(rtol, 20_000, marks=pytest.mark.slow) for rtol in TOLERANCES)],
+)
+def test_a_layer_that_the_budget_cannot_resolve_is_not_called_converged(target, rtol, max_dofs):
+    result = run("unresolved_layer", target, rtol, max_dofs=max_dofs)
     assert result.achieved > 2
     assert not result.converged
     assert "max_dofs" in result.reason
@@ -33,15 +37,15 @@ def test_a_layer_that_the_budget_cannot_resolve_is_not_called_converged(target):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "unresolved_layer"])
 def test_no_false_stop_and_a_sharp_estimate_at_the_final_step(name, target):
     """The two share their runs, which a second test on another worker would have to repeat."""
     results = tightening(name, target)
     for result in results:
         assert not result.stopped_falsely, result
         assert result.converged or "max_dofs" in result.reason
-    if name != "unresolved_layer":  # Its last mesh still misses most of the layer.
-        assert not results[-1].steps[-1].misses, results[-1]
+    assert results[0].converged or target == "energy"
+    assert not results[-1].steps[-1].misses, results[-1]
 
 
 def test_quadrature_finds_a_thin_layer_in_any_triangle():
