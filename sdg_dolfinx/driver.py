@@ -99,7 +99,7 @@ def solve(
     comm, history = u.space.grid.comm, histories.empty()
     saved = None if checkpoint is None else Checkpoint(checkpoint, u)
     if stored := saved and saved.resume():
-        u, history = stored[0], stored[1][:-1]  # The stored step is estimated anew.
+        u, history = stored[0], stored[1][:-1].view(np.recarray)  # Its step is redone.
     else:
         check_first_step(u, budget)
     run = steps(u, settings, history)

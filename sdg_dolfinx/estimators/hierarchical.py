@@ -39,10 +39,11 @@ def hierarchical(u: Approximation, target: Target) -> Estimate:
         cells = _cell_shares(u.space, in_space, weights)
         indices = _index_shares(u.space, in_chaos, squares[2:].sum(), lack, chaos_weights)
         spatial, stochastic = weights.sum(), chaos_weights.sum()
+    (of_mean, of_std), (rms, deviation) = errors[0].tolist(), norms.tolist()
     return Estimate(
         *np.sqrt(squares).tolist(),
-        error=Error(*errors[0].tolist(), energy=ratio(squares.sum() ** 0.5, energy_norm)),
-        norm=Error(*norms.tolist(), energy=energy_norm),
+        error=Error(of_mean, of_std, ratio(squares.sum() ** 0.5, energy_norm)),
+        norm=Error(rms, deviation, energy_norm),
         by_cell=by_cell,
         indicators=Indicators(cells, *in_chaos.margin.candidates(indices), spatial, stochastic),
         approximation=u,

@@ -75,6 +75,7 @@ class Layers:
         space, data = self._space, self._space.model.data
         sites = space.data.sites("boundary", 2 * space.degree)[self._chosen]
         a = self._scales.facet_diffusion[self._facets, None]
+        normals = space.grid.normals[self._facets]
         changes: dict[tuple[object, int], np.ndarray] = {}
         with together(space.grid.comm):
             for name in [name for name in ("diffusion", "velocity") if name in data]:
@@ -83,7 +84,7 @@ class Layers:
                         if name == "diffusion":
                             change = values[0] * np.abs(self._bn) / a
                         else:
-                            change = -np.einsum("afp,fa->fp", values, sites.normals)
+                            change = -np.einsum("afp,fa->fp", values, normals)
                         changes[source, term] = changes.get((source, term), 0) + change
         variance = sum((change**2 for change in changes.values()), np.zeros(self._bn.shape))
         return (self._bn > 0) * variance * (self._width / a) ** 2

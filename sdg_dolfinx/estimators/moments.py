@@ -9,7 +9,7 @@ from ..parallel import total
 from .energy import ROUND_OFF
 from .parts import Spatial, Stochastic
 
-SATURATION = 0.1  # Of the spatial L² error: what degree p + 1 is taken to keep of it.
+SATURATION = 0.1  # Of an L² error: what the corrected solution is taken to keep of it.
 
 
 def moment_errors(
@@ -23,12 +23,12 @@ def moment_errors(
     sampler, now, better = _Sampler(u.space.enriched), u.coefficients, in_space.better
     mean, variance = sampler.values(now[0]), sampler.squares(now[1:])
     mean_changes = [
-        (sampler.values(better[0]) - mean) / (1 - SATURATION),
+        sampler.values(better[0]) - mean,
         sampler.values(in_chaos.shift[0]),
     ]
     added = sampler.squares(in_chaos.modes, in_chaos.mass_weights)
     variance_changes = [
-        (sampler.squares(better[1:]) - variance) / (1 - SATURATION),
+        sampler.squares(better[1:]) - variance,
         sampler.squares(now[1:] + in_chaos.shift[1:]) + added - variance,
     ]
     mean_changes.insert(0, sum(mean_changes))
@@ -36,7 +36,9 @@ def moment_errors(
     std_changes = [np.sqrt((variance + v).clip(0)) - np.sqrt(variance) for v in variance_changes]
 
     layers = total(u.space.grid.comm, in_space.layers.sum(axis=1))
-    squares = sampler.integrate(np.array([mean_changes, std_changes]) ** 2).T
+    squares = (
+        sampler.integrate(np.array([mean_changes, std_changes]) ** 2).T / (1 - SATURATION) ** 2
+    )
     squares[:2] += layers
     true = np.array([(mean + mean_changes[0]) ** 2, (variance + variance_changes[0]).clip(0)])
     of_mean, of_std = sampler.integrate(true)

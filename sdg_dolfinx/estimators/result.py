@@ -1,6 +1,6 @@
 """What an estimator is asked and what it returns: all that the loop knows of one."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from math import hypot, inf
 from typing import Protocol
 
@@ -99,6 +99,7 @@ class Estimate:
     eta_theta: float
     eta_q: float
     eta_z: float
+    _: KW_ONLY
     error: Error
     norm: Error
     by_cell: np.ndarray = field(repr=False)

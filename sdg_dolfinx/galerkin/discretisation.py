@@ -123,7 +123,7 @@ class Discretisation:
         for variable, mode in self.modes(G).items():
             operator = {k: v for k, v in mode.items() if k not in ("source", "flux", "dirichlet")}
             for row, used, weights in rows_of(G[variable]):
-                own = {k: mode[k] for k in ("source", "flux") if k in mode and used[0] == 0}
+                own: Mode = {k: mode[k] for k in ("source", "flux") if k in mode and used[0] == 0}
                 if values and mode.keys() & {"diffusion", "velocity"}:
                     g = [values[columns[column]] for column in used]
                     own["dirichlet"] = np.tensordot(weights, g, 1)
