@@ -20,7 +20,7 @@ class Approximation:
     Attributes:
         space: The mesh, with the problem's matrices on it. Internal.
         indices: The index set.
-        coefficients: The u_ν in an orthonormal basis, (indices, owned cells, size).
+        coefficients: The u_ν in an orthonormal basis, (indices, owned cells, size). Internal.
         iterations: How many the linear solve took; 0 for a guess.
     """
 
@@ -35,13 +35,18 @@ class Approximation:
         return self.space.grid.mesh
 
     @property
+    def num_cells(self) -> int:
+        """The number of cells on all ranks."""
+        return self.space.grid.num_cells
+
+    @property
     def num_dofs(self) -> int:
         """The number of unknowns on all ranks."""
         return self.space.num_dofs * len(self.indices)
 
     def __repr__(self) -> str:
         """Summarise the approximation."""
-        cells, degree = self.space.grid.num_cells, self.space.degree
+        cells, degree = self.num_cells, self.space.degree
         return f"<Approximation: {cells} cells of degree {degree}, {len(self.indices)} indices>"
 
 
