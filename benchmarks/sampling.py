@@ -5,11 +5,11 @@ from matplotlib.figure import Figure
 
 from .cases import Case
 from .deterministic import DIRECT_SOLVERS
-from .measure import OUTPUT, Row, at_least, figure, isolated
+from .measure import OUTPUT, REPEATS, Row, at_least, figure, isolated
 from .study import Study
 
 PLOT = OUTPUT / "error-against-time.png"
-TIGHT, LOOSE = 1e-3, 5e-2
+TIGHT, LOOSE, ROUGH = 1e-3, 5e-2, 0.1
 TARGETS = {"Sobol quasi-Monte Carlo": 20, "sparse grid": 5, "Monte Carlo (extrapolated)": 1000}
 SOBOL, GRID, RANDOM = TARGETS
 STUDIES = {
@@ -41,10 +41,10 @@ def rows():
 
 
 def wide_rows():
-    found = isolated(compare, "wide", [LOOSE])
+    found = isolated(compare, "wide", [ROUGH])
     (loose,) = found["results"]
     return [
-        _summary("Variance to 5 % at 30 % input deviation", loose, "direct"),
+        _summary("Variance to 10 % at 30 % input deviation", loose, "direct"),
         _summary("The same, if samples iterate with the mean's factors", loose, "mean"),
         _reference("4,096 Sobol points", found),
     ]
@@ -54,6 +54,7 @@ def compare(name, tolerances):
     """Return each method's cost for each tolerance, and its error against time for the first."""
     study = Study(**STUDIES[name])
     solvers = {"direct": study.direct_solver, "mean": "mean"}
+    repeats = {"direct": REPEATS, "mean": 1}  # Of the sparse grid; only a target needs several.
     sobol, constant = study.sobol(tolerances[0]), study.monte_carlo_constant()
     least = [(study.least_galerkin(t), study.least_sparse_grid(t)) for t in tolerances]
     results = [
@@ -61,7 +62,7 @@ def compare(name, tolerances):
         | {
             kind: {
                 SOBOL: _crossing(sobol[solver], tolerance),
-                GRID: study.sparse_grid(grid, solver, **({"repeats": 1} if kind == "mean" else {})),
+                GRID: study.sparse_grid(grid, solver, repeats[kind] if tolerance == TIGHT else 1),
                 RANDOM: _extrapolated(sobol[solver], constant, tolerance),
             }
             for kind, solver in solvers.items()
@@ -118,13 +119,18 @@ def _cost(result, unit="solves"):
     return f"{figure(result['seconds'])} s ({work}, error {error})"
 
 
+def _ratio(ours, other, tolerance):
+    """Return the speed-up, which is only a bound if a method stopped short of the tolerance."""
+    short = (ours["error"] > tolerance, other["error"] > tolerance)
+    if all(short):
+        return "neither reached it"
+    bound = "under " if short[0] else "over " if short[1] else ""
+    return f"{bound}{figure(other['seconds'] / ours['seconds'])}×"
+
+
 def _summary(what, result, kind):
     ours, others = result["galerkin"], result[kind]
-    ratios = [
-        "over " * (other["error"] > result["tolerance"])  # It stopped short of the tolerance.
-        + f"{figure(other['seconds'] / ours['seconds'])}×"
-        for other in others.values()
-    ]
+    ratios = [_ratio(ours, other, result["tolerance"]) for other in others.values()]
     costs = ", ".join(_cost(other) for other in others.values())
     what += ": speed over Sobol, sparse grid, Monte Carlo"
     return Row(what, ", ".join(ratios), f"{_cost(ours, 'indices')} against {costs}")

@@ -53,7 +53,7 @@ class Study:
         def variance(indices):
             return self._galerkin_variance(self._space, indices, tolerance)
 
-        return self._least(variance, tolerance)
+        return self._least(variance, tolerance, self.ranked)
 
     def sparse_grid(self, count, solver, repeats=REPEATS):
         indices = self._leading(count)
@@ -76,7 +76,7 @@ class Study:
             solved.update(zip(new, self._sampler(points), strict=True))
             return methods.quadrature_variance(map(solved.get, rule), np.array([*rule.values()]))
 
-        return self._least(variance, tolerance)
+        return self._least(variance, tolerance, self.ranked // 2)  # An index is several solves.
 
     def sobol(self, tolerance):
         """Return, for each kind of solver, the results at powers of two up to a tolerance."""
@@ -173,13 +173,13 @@ class Study:
         times, variances = zip(*(timed(run) for _ in range(repeats)), strict=True)
         return {"work": work, "seconds": median(times), "error": self._error(variances[0])}
 
-    def _least(self, variance, tolerance):
-        """Return how many leading indices reach a tolerance, or all if none do."""
+    def _least(self, variance, tolerance, most):
+        """Return how many leading indices reach a tolerance, or `most` if that is too few."""
         enough = cache(lambda count: self._error(variance(self._leading(count))) <= tolerance)
         low, high = 1, 2
-        while high < self.ranked and not enough(high):
-            low, high = high, min(2 * high, self.ranked)
-        while high - low > max(1, SEARCH_RESOLUTION * high):
+        while high < most and not enough(high):
+            low, high = high, min(2 * high, most)
+        while enough(high) and high - low > max(1, SEARCH_RESOLUTION * high):
             middle = (low + high) // 2
             low, high = (low, middle) if enough(middle) else (middle, high)
         return high

@@ -80,6 +80,9 @@ def test_the_moves_of_rows_are_those_of_numpy(count):
     place_rows(table, 3, rows, chosen)
     np.testing.assert_array_equal(table, np.pad(rows[chosen], [(0, 0), (3, 1)]))
 
+    with pytest.raises(IndexError, match="too few rows"):
+        place_rows(np.zeros((1, 9)), 3, rows, np.array([count]))
+
     maps, kinds = rng.normal(size=(3, 5, 9)), rng.integers(3, size=count)
     map_rows(rows, maps, kinds, table)
     np.testing.assert_allclose(table, np.einsum("ip,ipk->ik", rows, maps[kinds]), atol=1e-14)

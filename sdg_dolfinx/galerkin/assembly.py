@@ -200,14 +200,13 @@ class Assembler:
                 continue
             self._held[name] = array
             width = self._widths[name]
+            if array is not None:
+                array = np.ascontiguousarray(array, float).reshape(len(array), width)
             for table, start, rows in places:
                 if array is None:
                     table[:, start : start + width] = 0
-                    continue
-                values = np.require(array, float, ("C", "W")).reshape(len(array), width)
-                if len(values) <= rows.max():
-                    raise ValueError(f"{name} has too few rows for its cells or facets")
-                place_rows(table, start, values, rows)
+                else:
+                    place_rows(table, start, array, rows)
 
     def _rows(self, name: str, kind: IntegralType) -> list[np.ndarray]:
         """Return the rows of an array that each side of an integral reads."""

@@ -21,6 +21,8 @@ def place_rows(table: np.ndarray, start: int, array: np.ndarray, rows: np.ndarra
     """Write array[rows] into the columns of a table from `start` on."""
     for i in range(len(table)):
         row = np.uint64(rows[i])
+        if row >= len(array):
+            raise IndexError("an array has too few rows for its cells or facets")
         for k in range(array.shape[1]):
             table[i, np.uint64(start + k)] = array[row, k]
 

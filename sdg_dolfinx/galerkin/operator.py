@@ -56,7 +56,8 @@ class KroneckerSum:
             )
         for K, row, columns, weights in self._matrix_free:
             local = np.concatenate([u[columns], ghosts[columns]], axis=1)
-            out[row] += K(np.tensordot(scale * weights, local, 1))
+            combined = np.dot(scale * weights, local.reshape(len(columns), -1))
+            out[row] += K(combined.reshape(local.shape[1:]))
         return out
 
     def part(self, rows: np.ndarray, columns: np.ndarray) -> "KroneckerSum":
