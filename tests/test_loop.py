@@ -199,3 +199,16 @@ def test_a_marking_of_another_mesh_is_refused():
         sdg.refine(u, sdg.Marking(np.ones(1000, dtype=bool), []))
     with pytest.raises(ValueError, match="a variable that does not exist"):
         sdg.refine(u, sdg.Marking(np.zeros(u.coefficients.shape[1], dtype=bool), [(3,)]))
+
+
+@pytest.mark.parametrize("contrast", [100, 1e4])
+def test_an_interface_inside_the_cells_is_not_overlooked(contrast):
+    """The cut cells conduct as their mean does, so one more degree sees nothing amiss."""
+    ends = [sdg.Dirichlet(lambda x: x[0], lambda x: np.isclose(x[0] % 1, 0))]
+    problem = poisson(diffusion=lambda x: np.where(x[0] < 0.56, contrast, 1.0), bcs=ends)
+    solution = sdg.solve(problem, rtol=0.05)
+    x = np.linspace(0.005, 0.995, 100)
+    exact = np.interp(x, [0, 0.56, 1], [0, 0.56 / (0.56 + 0.44 * contrast), 1])
+    found = solution.at(np.column_stack([x, np.full(100, 0.37)])).mean
+    assert solution.converged
+    assert np.linalg.norm(found - exact) <= 1.25 * 0.05 * np.linalg.norm(exact)

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..galerkin.approximation import Approximation
-from ..galerkin.discretisation import Discretisation
-from ..geometry import reference
 from ..parallel import total
 from .correction import correction, squared_norms
 from .energy import EnergyNorm
 from .margin import Margin
+from .misfit import doubtful_share
 from .result import ratio
 
 ACCURACY = 0.05  # Of a correction: the iteration for it may leave this much.
@@ -75,7 +74,8 @@ def spatial_part(u: Approximation, norm: EnergyNorm) -> Spatial:
     layers[1] += fine_norm.layers.flutter(better)
     held = _split(fine_norm.in_cells(better))
     mass = _split(squared_norms(fine, e)) + layers
-    return Spatial(better, energy, held * _misfit(fine), mass, layers, (held + missed).sum())
+    misfit = held * doubtful_share(fine, better)
+    return Spatial(better, energy, misfit, mass, layers, (held + missed).sum())
 
 
 def stochastic_part(u: Approximation, norm: EnergyNorm, spatial_error: float) -> Stochastic:
@@ -113,12 +113,3 @@ def stochastic_part(u: Approximation, norm: EnergyNorm, spatial_error: float) ->
 
 def _split(by_mode: np.ndarray) -> np.ndarray:
     return np.array([by_mode[0], by_mode[1:].sum(axis=0)])
-
-
-def _misfit(space: Discretisation) -> np.ndarray:
-    """Return the mean of (a - a_h)² / (a a_h) on the owned cells: the share of energy in doubt."""
-    data, owned = space.data, space.grid.num_owned
-    points, weights = reference.quadrature(space.grid.dim, data.rule)
-    a = data.sampled_diffusion[:owned]
-    a_h = data.mean["diffusion"][:owned] @ reference.basis(space.degree, points).T
-    return ((a - a_h) ** 2 / np.abs(a * a_h)).clip(max=1) @ weights
