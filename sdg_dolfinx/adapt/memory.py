@@ -25,10 +25,10 @@ CGROUPS = (
 )
 
 
-def needed(space: Discretisation, cells: int, indices: IndexSet) -> float:
-    """Return roughly the bytes that a step takes on all ranks together."""
+def needed(space: Discretisation, cells: int, indices: IndexSet, enriched: bool = True) -> float:
+    """Return roughly the bytes of a step on all ranks, with or without a solve at degree p + 1."""
     dim, variables = space.grid.dim, len(indices.variables)
-    n, m = basis_size(dim, space.degree), basis_size(dim, space.degree + 1)
+    n, m = basis_size(dim, space.degree), basis_size(dim, space.degree + 1) * enriched
     uses = Counter(variable for index in indices.sparse for variable in set(index))
     assembled = sum(2 * count >= m for count in uses.values())  # The others stay matrix-free.
     is_direct = "lu" in str((space.options.petsc_options or {}).get("mean_pc_type", "lu")).split()

@@ -47,19 +47,19 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
     )
     proposal = propose(u, marking)
     if not estimate.sharp or settings.strategy == "uniform":
-        return _obstacle(u, proposal, settings.max_dofs) or proposal
+        return _obstacle(estimate, proposal, settings.max_dofs) or proposal
 
     enough = log(excess / AIM) / _rate(estimate, settings.target, earlier)
     if (growth := log(_unknowns(u, proposal) / u.num_dofs)) > enough:
         marking = trimmed(estimate, marking, enough / growth)
         proposal = propose(u, marking)
-    if not (reason := _obstacle(u, proposal, settings.max_dofs)):
+    if not (reason := _obstacle(estimate, proposal, settings.max_dofs)):
         return proposal
     for portion in RETREATS:
         proposal = propose(u, trimmed(estimate, marking, portion))
         if log(_unknowns(u, proposal) / u.num_dofs) < min(enough / 2, log(WORTH_A_STEP)):
             break
-        if not _obstacle(u, proposal, settings.max_dofs):
+        if not _obstacle(estimate, proposal, settings.max_dofs):
             return proposal
     return reason
 
@@ -79,8 +79,9 @@ def _unknowns(u: Approximation, proposal: Proposal) -> int:
     return proposal.grid.num_cells * u.space.shape[1] * len(proposal.indices)
 
 
-def _obstacle(u: Approximation, proposal: Proposal, max_dofs: int) -> str:
+def _obstacle(estimate: Estimate, proposal: Proposal, max_dofs: int) -> str:
     """Return why a step cannot be taken, if it cannot."""
+    u = estimate.approximation
     grid, dofs = u.space.grid, _unknowns(u, proposal)
     if dofs == u.num_dofs:
         return (
@@ -89,7 +90,7 @@ def _obstacle(u: Approximation, proposal: Proposal, max_dofs: int) -> str:
         )
     if dofs > max_dofs:
         return f"the next step has {dofs:,} unknowns, more than max_dofs={max_dofs:,}"
-    freed = memory.KEPT * memory.needed(u.space, grid.num_cells, u.indices)
-    needed = memory.needed(u.space, proposal.grid.num_cells, proposal.indices)
+    freed = memory.KEPT * memory.needed(u.space, grid.num_cells, u.indices, estimate.sharp)
+    needed = memory.needed(u.space, proposal.grid.num_cells, proposal.indices, estimate.sharp)
     lacking = memory.shortage(grid.comm, needed - freed)
     return f"the next step needs {lacking}" if lacking else ""

@@ -1,5 +1,7 @@
 """The paper's reference error: each step against a finer solution made from the last one."""
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -8,6 +10,7 @@ from ..estimators.energy import EnergyNorm
 from ..galerkin.solver import one_thread, solve_galerkin
 from ..geometry.refinement import Refinement
 from ..parallel import total
+from . import memory
 from .loop import Step
 from .marking import Marking, bulk
 from .refining import propose
@@ -35,7 +38,7 @@ class Reference:
 
     @one_thread
     def errors(self, last: Step) -> np.ndarray:
-        """Return the energy error of every recorded step.
+        """Return the energy error of every recorded step, or NaN if memory is short.
 
         The reference has the last mesh refined uniformly, and its index set enriched once. The
         jump terms of an error are exact, and are taken on the step's own mesh.
@@ -45,6 +48,10 @@ class Reference:
         everywhere = np.ones(u.space.grid.num_owned, dtype=bool)
         proposal = propose(u, Marking(everywhere, [found.candidates[k] for k in chosen]))
         assert proposal.refinement
+        needed = memory.needed(u.space, proposal.grid.num_cells, proposal.indices, enriched=False)
+        if lacking := memory.shortage(comm, needed):
+            warnings.warn(f"reference: not computed, as it needs {lacking}", stacklevel=1)
+            return np.full(len(self._solutions), np.nan)
         finer = solve_galerkin(proposal.carry(u))
         norm, modes = EnergyNorm(finer.space), finer.coefficients
         layers = norm.layers.energy(modes, finer.indices.sparse) * norm.scales.jump_weights
