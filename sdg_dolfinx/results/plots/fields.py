@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 MAX_ASPECT = 8  # A domain that is longer than this is stretched to fill the axes.
 FLAT = 1e-12  # Values that differ by less than this share of their size get one colour.
+QUIET = 1e-2  # Of the largest deviation: below it a Sobol index is noise, and is left blank.
 LINE_WIDTHS = (0.1, 0.6)  # Points, for the edges of the finest and of the coarsest meshes, ...
 INK = 20  # ... and between them this over the root of the number of cells.
 
@@ -42,12 +43,17 @@ def field(
         raise ValueError("function must be a scalar Function on solution.mesh")
     cut = section(solution.grid, plane)
     points, values = cut.triangles(function)
-    ax = _frame(axes(ax), cut, function.name)
+    is_sobol = function.name.startswith("sobol_")
+    if is_sobol:
+        deviations = cut.triangles(solution.std)[1]
+        varies = deviations.max(axis=1, initial=0) >= QUIET * deviations.max(initial=0)
+        points, values = points[varies], values[varies]
+    ax = _frame(axes(ax), cut, function.name.replace("sobol_", "Sobol index of "))
     if not len(points):
         return ax
     if np.ptp(values) <= FLAT * np.abs(values).max():
         values[:] = values.mean()
-    if function is solution.std or function.name.startswith("sobol_"):
+    if function is solution.std or is_sobol:
         # These are only interpolated, and between their nodes may leave their range.
         values = values.clip(0, None if function is solution.std else 1)
     triangles = np.arange(values.size).reshape(-1, 3)
@@ -93,8 +99,10 @@ def mesh(
 def overview(solution: "Solution", *, plane: Plane = None) -> Any:
     """Return a new figure of mean, std, mesh and convergence."""
     require_solution(solution)
-    section(solution.grid, plane)  # Refuses a bad plane before a figure is opened.
-    figure, panels = subplots(2, 2, figsize=(10, 8.4))
+    cut = section(solution.grid, plane)  # Refuses a bad plane before a figure is opened.
+    width, height = np.ptp(solution.grid.domain.points[:, cut.shown], axis=0)
+    rows = [min(height / width + 0.25, 1), 1]  # With room for labels, and for the last plot.
+    figure, panels = subplots(2, 2, figsize=(10, 4.2 * sum(rows)), height_ratios=rows)
     for draw, ax in zip((mean, std, mesh), panels.flat, strict=False):
         draw(solution, ax, plane=plane)
     convergence(solution, panels[1, 1])
