@@ -86,7 +86,7 @@ class Exchange:
         received = np.empty((len(self._arrival), *sent.shape[1:]), dtype=sent.dtype)
         width = int(np.prod(sent.shape[1:]))
         self._comm.Alltoallv(
-            (sent.reshape(-1), self._num_sent * width),
-            (received.reshape(-1), self._num_received * width),
+            [sent.reshape(-1), self._num_sent * width],
+            [received.reshape(-1), self._num_received * width],
         )
         return np.ascontiguousarray(np.moveaxis(received[self._arrival], 0, axis))

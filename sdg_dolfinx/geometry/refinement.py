@@ -14,7 +14,7 @@ MIN_RELATIVE_SIZE = 1e-9  # Of the domain: below this, a cell only chases a sing
 MIN_SPACINGS = 1e4  # Of floating-point numbers across a cell: keeps four digits of its shape.
 
 # A linear map near the identity, with no symmetry: well above the round-off in a cell's shape.
-DISTORTION = np.eye(3) + 1e-3 * np.sqrt([[29, 2, 3], [0, 5, 0.7], [0, 0, 0]])
+DISTORTION = np.eye(3) + 1e-3 * np.sqrt(np.array([[29, 2, 3], [0, 5, 0.7], [0, 0, 0]]))
 
 
 def divisible(grid: Grid) -> np.ndarray:

@@ -47,7 +47,8 @@ def _quadrature(distribution: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return ascending points, and weights that sum to one."""
     low, high = distribution.lower[0], distribution.upper[0]
     if distribution.interpret_as_integer:
-        xi, lengths = np.arange(np.ceil(low), np.floor(high) + 1), 1.0
+        xi = np.arange(np.ceil(low), np.floor(high) + 1)
+        lengths = np.ones(len(xi))
     else:
         quantiles = distribution.inv(np.r_[TAILS, np.arange(1, PANELS) / PANELS, 1 - TAILS])
         edges = np.r_[quantiles, np.linspace(low, high, PANELS + 1)]
