@@ -15,12 +15,15 @@ from .simd import LANES, add_lane_products, gather_lanes, prefetch
 
 LINE = 8 * LANES  # Bytes in a vector of lanes, and in a cache line.
 AHEAD = 4  # Modes lie too far apart for the hardware to foresee; fetch this many in advance.
+HEAD = 40 * LINE  # Of the blocks of a K_i, fetched in advance; the hardware follows on from there.
 
 
 @cache
 def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
     """Return the kernel for blocks of `size` basis functions, with `slots` blocks to a row."""
     width = size * slots
+    block_bytes = width * size * LINE
+    head_bytes = min(block_bytes, HEAD)
     cell_bytes, tile_bytes = 8 * size, (size + 1) * LINE
 
     @numba.njit(cache=True)
@@ -38,27 +41,47 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
     ) -> None:
         cells, x0, y0 = owned.shape[1], np.intp(x.ctypes.data), np.intp(y.ctypes.data)
         flat, out0 = out.reshape(len(out), cells * size), np.intp(out.ctypes.data)
-        first, step, now = np.empty((3, slots * LANES), np.intp)
+        first, step, now, wanted, strides = np.empty((5, slots * LANES), np.intp)
         for tile in range(len(stencil)):
             for i in range(slots * LANES):
                 cell = stencil[tile, i // LANES, i % LANES]
                 home, place = (owned, cell) if cell < cells else (ghosts, np.int32(cell - cells))
                 first[i] = np.intp(home.ctypes.data) + place * cell_bytes
                 step[i] = home.shape[1] * cell_bytes
+            apart = 0  # Cells that share a cache line need only one request.
+            for i in range(slots * LANES):
+                for k in range(apart):
+                    if abs(first[i] - wanted[k]) < LINE // 2:
+                        break
+                else:
+                    wanted[apart], strides[apart] = first[i], step[i]
+                    apart += 1
             for j in range(len(sources)):
                 later, source = sources[min(j + AHEAD, len(sources) - 1)], sources[j]
-                for i in range(slots * LANES):
-                    prefetch(first[i] + later * step[i], cell_bytes)
+                for i in range(apart):
+                    prefetch(wanted[i] + later * strides[i], cell_bytes)
                 for i in range(slots * LANES):
                     now[i] = first[i] + source * step[i]
                 for slot in range(slots):
                     lanes = np.intp(now.ctypes.data) + slot * LINE
                     gather_lanes(x0 + (j * slots + slot) * size * LINE, lanes, size)
 
-            for e in range(len(values)):
-                K = entries[e, 0] + tile * width * size * LINE
-                target, source = y0 + entries[e, 1] * size * LINE, x0 + entries[e, 2] * width * LINE
-                add_lane_products(target, K, source, values[e], size, width)
+            # Two nonzeros of one G_i share the loads of K_i. One that is left over gets a zero twin.
+            e, last = 0, len(values) - 1
+            while e <= last:
+                for later in range(min(e + 2 * AHEAD, last), min(e + 2 * AHEAD + 2, last)):
+                    if entries[later, 0] != entries[later - 1, 0]:
+                        prefetch(entries[later, 0] + tile * block_bytes, head_bytes)
+                f = e + 1 if e < last and entries[e + 1, 0] == entries[e, 0] else e
+                add_lane_products(
+                    (y0 + entries[e, 1] * size * LINE, y0 + entries[f, 1] * size * LINE),
+                    entries[e, 0] + tile * block_bytes,
+                    (x0 + entries[e, 2] * width * LINE, x0 + entries[f, 2] * width * LINE),
+                    (values[e], values[f] if f > e else 0.0),
+                    size,
+                    width,
+                )
+                e = f + 1
 
             start = tile * LANES * size
             for j in range(len(targets)):

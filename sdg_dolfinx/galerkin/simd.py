@@ -94,22 +94,27 @@ def gather_lanes(_: Any, x: Any, addresses: Any, size: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def add_lane_products(_: Any, y: Any, K: Any, x: Any, g: Any, rows: Any, columns: Any) -> Any:
-    """In each lane, y += g K x: y (rows, LANES), K (columns, rows, LANES), x (columns, LANES)."""
+    """In each lane, y += g K x for each entry of the tuples y, x and g.
+
+    The shapes are y (rows, LANES), K (columns, rows, LANES) and x (columns, LANES).
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        v, (y, K, x, g, *_), n = _Vectors(builder, LANES), arguments, rows.literal_value
-        for group in _groups(n, LANES):
-            sums = {row: v.register() for row in group}
+        v, K, n = _Vectors(builder, LANES), arguments[1], rows.literal_value
+        ys, xs, gs = (cgutils.unpack_tuple(builder, arguments[i]) for i in (0, 2, 3))
+        for group in _groups(n, LANES * len(xs)):
+            sums = {(row, i): v.register() for row in group for i in range(len(xs))}
             with cgutils.for_range(builder, _integer(columns.literal_value)) as k:
-                value, column = v.load(v.at(x, k.index, LANES)), v.at(K, k.index, n * LANES)
-                for row, total in sums.items():
+                column = v.at(K, k.index, n * LANES)
+                for (row, i), total in sums.items():
+                    value = v.load(v.at(xs[i], k.index, LANES))
                     v.accumulate(total, v.load(v.at(column, row, LANES)), value)
-            for row, total in sums.items():
-                result = v.register(v.load(v.at(y, row, LANES)))
-                v.accumulate(result, v.repeat(g), builder.load(total))
-                v.store(builder.load(result), v.at(y, row, LANES))
+            for (row, i), total in sums.items():
+                result = v.register(v.load(v.at(ys[i], row, LANES)))
+                v.accumulate(result, v.repeat(gs[i]), builder.load(total))
+                v.store(builder.load(result), v.at(ys[i], row, LANES))
 
-    return numba.void(numba.intp, numba.intp, numba.intp, g, rows, columns), generate
+    return numba.void(y, numba.intp, x, g, rows, columns), generate
 
 
 @intrinsic(prefer_literal=True)
