@@ -66,7 +66,7 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
                     lanes = np.intp(now.ctypes.data) + slot * LINE
                     gather_lanes(x0 + (j * slots + slot) * size * LINE, lanes, size)
 
-            # Two nonzeros of one G_i share the loads of K_i. One that is left over gets a zero twin.
+            # Two nonzeros of one G_i share the loads of K_i. One left over gets a zero twin.
             e, last = 0, len(values) - 1
             while e <= last:
                 for later in range(min(e + 2 * AHEAD, last), min(e + 2 * AHEAD + 2, last)):
