@@ -84,8 +84,8 @@ galerkin_seconds = perf_counter() - start
 # $$\int a\nabla u\cdot\nabla v + (b\cdot\nabla u)\,v \,\mathrm dx = \int f v \,\mathrm dx
 # \quad\text{for all } v.$$
 #
-# To be fair to the method, the form is compiled once, the mesh is no finer than an error of 0.1 %
-# needs, and each rank solves its own samples on its own copy of the mesh.
+# To be fair to the method, the form is compiled once, the mesh is about as coarse as an error of
+# 0.1 % allows, and each rank solves its own samples on its own copy of the mesh.
 
 # %%
 own_mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, corners, [24, 12])

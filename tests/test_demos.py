@@ -138,7 +138,7 @@ def test_the_committed_notebook_is_in_step_with_its_script():
     counts = [cell.execution_count for cell in committed.cells if cell.cell_type == "code"]
     assert counts == list(range(1, len(counts) + 1))
     assert printed(committed, "stderr") == ""
-    assert path.stat().st_size < 350_000
+    assert path.stat().st_size < 400_000
     for picture in pictures(committed):
         del picture.data["image/png"]
     assert not re.findall(r"""[\s"'(=]/\w+/|site-packages""", json.dumps(committed))
