@@ -31,23 +31,25 @@ def couplings(
 
     row_of = {index: position for position, index in enumerate(rows)}
     column_of = {index: position for position, index in enumerate(columns)}
-    entries: dict[int, list[tuple[float, int, int]]] = defaultdict(list)
+    entries: dict[int, list[tuple[int, int, float]]] = defaultdict(list)
     for row, index in enumerate(rows):
         if index in column_of:
-            entries[MEAN].append((1.0, row, column_of[index]))
+            entries[MEAN].append((row, column_of[index], 1.0))
         for variable, degree, parent in parents(index):
             step, stay = factors(variable, degree)
             if parent in column_of:
-                entries[variable].append((step, row, column_of[parent]))
+                entries[variable].append((row, column_of[parent], step))
             if index in column_of and abs(stay) > SYMMETRIC:
-                entries[variable].append((stay, row, column_of[index]))
+                entries[variable].append((row, column_of[index], stay))
     for column, index in enumerate(columns):
         for variable, degree, parent in parents(index):
             if parent in row_of:
-                entries[variable].append((factors(variable, degree)[0], row_of[parent], column))
+                entries[variable].append((row_of[parent], column, factors(variable, degree)[0]))
 
-    matrices = {}
+    matrices, every_row = {}, np.arange(len(rows) + 1)
     for variable in sorted(entries):
-        values, i, j = zip(*entries[variable], strict=True)
-        matrices[variable] = csr_array((values, (i, j)), shape=(len(rows), len(columns)))
+        i, j, values = map(np.array, zip(*sorted(entries[variable]), strict=True))
+        matrices[variable] = csr_array(
+            (values, j, i.searchsorted(every_row)), (len(rows), len(columns))
+        )
     return matrices
