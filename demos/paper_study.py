@@ -102,6 +102,7 @@ def parts(ax: Axes, solution: sdg.Solution, _: str) -> None:
 
 def effectivity(ax: Axes, solution: sdg.Solution, label: str) -> None:
     ax.semilogx(solution.history.dofs, solution.history.effectivity, ".-", label=label)
+    ax.axhline(1, color="black", linewidth=0.8)
     ax.set(xlabel="unknowns", ylabel="η_T / reference error")
 
 
@@ -217,7 +218,7 @@ def picture(rows: list[list[Panel]], runs: dict[Case, Run]) -> Figure:
                     ax.plot([], [], ".-", label=label)
             ax.set_title(panel.title, fontsize="medium")
             if ax.lines:
-                ax.legend(fontsize="small")
+                ax.legend(fontsize="x-small", ncols=2 if panel.draw is parts else 1)
                 ax.grid(alpha=0.3)
                 ax.tick_params(axis="x", which="minor", labelbottom=False)
     return figure
@@ -249,7 +250,7 @@ def study(chosen: dict[str, list[list[Panel]]], folder: Path, **options: Any) ->
         with together(COMM):
             write_table(folder / f"{name}.csv", [summary(c, runs[c]) for c in cases_of(rows)])
             if COMM.rank == 0:
-                figure.savefig(folder / f"{name}.png", dpi=90)
+                figure.savefig(folder / f"{name}.png", dpi=90, bbox_inches="tight")
 
 
 def at_paper_size(example: str, max_dofs: int) -> Iterator[dict[str, Any]]:
