@@ -14,7 +14,7 @@ TARGETS = {"Sobol quasi-Monte Carlo": 20, "sparse grid": 5, "Monte Carlo (extrap
 SOBOL, GRID, RANDOM = TARGETS
 STUDIES = {
     "paper": {"case": Case(), "ranked": 900},
-    "wide": {"case": Case(32, deviation=0.3), "ranked": 2048, "samples": 4096},
+    "wide": {"case": Case(24, deviation=0.3), "ranked": 2048, "samples": 4096},
 }
 
 
@@ -86,7 +86,8 @@ def compare(name, tolerances):
 def plot(curves):
     axes = Figure(figsize=(7, 4.2), layout="constrained").subplots()
     for (name, results), style in zip(curves.items(), ["o-", "s-", "^-", "--"], strict=True):
-        points = sorted((result["seconds"], 100 * result["error"]) for result in results)
+        ordered = sorted(results, key=lambda result: result["work"])
+        points = [(result["seconds"], 100 * result["error"]) for result in ordered]
         axes.loglog(*zip(*points, strict=True), style, label=name)
     axes.axhline(100 * TIGHT, color="grey", linewidth=0.8)
     axes.set(xlabel="seconds on one core, assembly included", ylabel="L² error of the variance (%)")

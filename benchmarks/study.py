@@ -88,21 +88,15 @@ class Study:
             if errors[count] <= tolerance:
                 break
 
-        def clock(solver):
-            setup, sampler = timed(self._new_sampler, range(terms), solver)
+        def results(solver):
+            """Time one run, which is itself hundreds of like solves."""
+            elapsed, sampler = timed(self._new_sampler, range(terms), solver)
             run = methods.sample_variances(sampler, points[0], errors)
-            return setup + np.cumsum([timed(next, run)[0] for _ in errors])
+            for count, error in errors.items():
+                elapsed += timed(next, run)[0]
+                yield {"work": count, "seconds": elapsed, "error": error}
 
-        return {
-            solver: [
-                {"work": count, "seconds": time, "error": error}
-                for (count, error), time in zip(
-                    errors.items(), np.median(clocks, axis=0), strict=True
-                )
-            ]
-            for solver, repeats in [(self.direct_solver, REPEATS), ("mean", 1)]
-            for clocks in [[clock(solver) for _ in range(repeats)]]
-        }
+        return {solver: list(results(solver)) for solver in (self.direct_solver, "mean")}
 
     def monte_carlo_constant(self):
         """Return C, where the root-mean-square error of N random samples is C / √N."""
