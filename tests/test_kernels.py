@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+import sdg_dolfinx as sdg
 from sdg_dolfinx.galerkin.cell_lu import PANEL, CellLU
 from sdg_dolfinx.galerkin.copies import interleave, map_rows, place_rows
 from sdg_dolfinx.galerkin.kernel import kronecker_kernel
 from sdg_dolfinx.galerkin.simd import LANES, aligned
+from sdg_dolfinx.random.coupling import MEAN
 
 # Basis functions and blocks in a row: triangles of degree 1 to 4, and tetrahedra of degree 1 to 4.
 SHAPES = [(3, 4), (6, 4), (10, 4)]
@@ -66,6 +68,16 @@ def test_the_factors_of_a_lattice_fill_in_far_less_than_its_band():
     line = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
     factors = CellLU(sparse.kron(sparse.kronsum(line, line), np.eye(3)).tobsr((3, 3)))
     assert len(factors.blocks) < 2 * n**3 / 2.5
+
+
+def test_the_factors_stay_sparse_on_a_mesh_that_is_graded_into_layers():
+    """A strip along the boundary is nearly one-dimensional; PETSc's dissection gives 30 a cell."""
+    u = sdg.discretise(sdg.examples.convectivity(terms=1), degree=1)
+    for _ in range(6):
+        grid = u.space.grid
+        near = 1 - grid.vertices.mean(axis=1).max(axis=1) < max(0.03, 2 * grid.diameters.min())
+        u = sdg.refine(u, sdg.Marking(near, []))
+    assert len(CellLU(u.space.matrix(MEAN).by_cell()).blocks) < 21 * u.num_cells
 
 
 @pytest.mark.parametrize("count", [0, 1, LANES, LANES + 3])

@@ -141,7 +141,7 @@ BAD_VALUES = {
     "max_dofs is 10, but the first step has 192": lambda: sdg.solve(problem(), max_dofs=10),
     "target must be one of 'moments', 'energy'": lambda: sdg.solve(problem(), target="mean"),
     "estimator must be one of .*'residual'": lambda: sdg.solve(problem(), estimator="best"),
-    "indices use 2 variables, but the problem has 1": lambda: sdg.discretise(
+    "indices use 2 variables; the problem has 1": lambda: sdg.discretise(
         problem(source=Z), sdg.IndexSet([(0, 1)])
     ),
 }

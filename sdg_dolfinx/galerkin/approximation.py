@@ -75,7 +75,7 @@ def discretise(
         raise TypeError(f"indices must be an IndexSet, not {type(indices).__name__}")
     elif indices.variables and indices.variables[-1] >= len(variables):
         raise ValueError(
-            f"indices use {indices.variables[-1] + 1} variables, but the problem has {len(variables)}"
+            f"indices use {indices.variables[-1] + 1} variables; the problem has {len(variables)}"
         )
     space = Discretisation(model, Grid.first(model.comm, model.domain), options)
     return Approximation(space, indices, np.zeros((len(indices), *space.shape)))

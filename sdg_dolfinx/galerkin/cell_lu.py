@@ -9,8 +9,8 @@ from functools import cache
 
 import numba
 import numpy as np
-from petsc4py import PETSc
-from scipy.sparse import bsr_array, csr_array
+from scipy.sparse import bsr_array, csr_array, diags_array
+from scipy.sparse.linalg import spilu
 
 from .simd import add_product, aligned, prefetch
 
@@ -30,7 +30,7 @@ class CellLU:
     def __init__(self, matrix: bsr_array) -> None:
         size, count = matrix.blocksize[0], len(matrix.indptr) - 1
         graph = csr_array((np.ones(len(matrix.indices)), matrix.indices, matrix.indptr))
-        self._order = _dissection(graph)
+        self._order = _minimum_degree(graph)
         self._place = np.argsort(self._order)
         starts, columns = matrix.indptr.astype(np.intp), self._place[matrix.indices]
         self._pattern = _fill(starts, columns, self._order)
@@ -48,11 +48,16 @@ class CellLU:
             )
 
 
-def _dissection(graph: csr_array) -> np.ndarray:
-    """Return the cells in an order of nested dissection."""
-    csr = (graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data)
-    matrix = PETSc.Mat().createAIJ(graph.shape, csr=csr, comm=PETSc.COMM_SELF)
-    return matrix.getOrdering(PETSc.Mat.OrderingType.ND)[0].getIndices().astype(np.intp)
+def _minimum_degree(graph: csr_array) -> np.ndarray:
+    """Return the cells in SuperLU's order of minimum degree.
+
+    PETSc's own nested dissection takes forty times the work on a mesh that is graded into layers.
+    SciPy gives an order only with factors, so those of a dominant diagonal are taken, and dropped.
+    """
+    dominant = graph + diags_array(graph.sum(axis=1) + 1)
+    settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    factors = spilu(dominant.tocsc(), drop_tol=1, fill_factor=1, diag_pivot_thresh=0, **settings)
+    return np.argsort(factors.perm_c)
 
 
 @numba.njit(cache=True)

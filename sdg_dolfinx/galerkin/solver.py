@@ -19,15 +19,12 @@ from .preconditioner import SWEEPS, Preconditioner, colours
 MAX_ITERATIONS = 2000  # Velocities that change direction take hundreds; more means divergence.
 BASIS_VALUES = 2**27  # A rank's GMRES basis grows to 1 GB before it restarts, ...
 RESTART = (10, 300)  # ... within these bounds on its length.
-SHORT_CYCLE = (
-    4  # PETSc allocates ten vectors at a time, but most solves need no more than this, ...
-)
+SHORT_CYCLE = 4  # PETSc allocates ten vectors at a time, but most solves need only these, ...
 LARGE_VECTOR = 2**19  # ... which is worth trying first from so many values on a rank.
 UNFINISHED = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
 
-one_thread = ThreadpoolController().wrap(
-    limits=1
-)  # Ranks are the parallelism; threads would fight.
+# Ranks are the parallelism; threads would fight them for the cores.
+one_thread = ThreadpoolController().wrap(limits=1)
 
 
 @one_thread

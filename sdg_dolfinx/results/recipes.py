@@ -16,9 +16,7 @@ CLASSES = {
     and issubclass(value, chaospy.Distribution)
     and {"collection", "operators"} & set(value.__module__.split("."))
 }
-DEVIATIONS = np.array(
-    [-3, -1.5, -0.7, -0.1, 0.4, 1.1, 4]
-)  # From the mean: where laws are compared.
+DEVIATIONS = np.array([-3, -1.5, -0.7, -0.1, 0.4, 1.1, 4])  # Where laws are compared.
 SAME = 1e-13  # Probabilities that differ by less are those of one distribution.
 
 
