@@ -140,7 +140,7 @@ def reaction(degree):
         )
         return (1 - np.exp(-k * (y + 1))) / c + rise * np.sinh(k * (y + 1))
 
-    mean = Data(1, reaction=4, robin=2)
+    mean = Data(1, reaction=4, robin=lambda x: 2 * top(x))
     return Case(degree, problem, mean, profile(formula, graded(0.25), [9, 9, 2]))
 
 
