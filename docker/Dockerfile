@@ -6,11 +6,12 @@ FROM ${BASE}
 USER root
 WORKDIR /opt/sdg-dolfinx
 
-# The set-up needs these files alone, so that a change to the rest does not repeat it.
+# The set-up needs these files alone, so that a change to the rest does not repeat it. Without an
+# __init__.py, pip would register a namespace package, and the real one would never run.
 COPY pyproject.toml LICENSE ./
 COPY .ci/setup .ci/
 COPY sdg_dolfinx/_environment.py sdg_dolfinx/
-RUN touch README.md \
+RUN touch README.md sdg_dolfinx/__init__.py \
     && SDG_APT_GET=1 PIP_NO_CACHE_DIR=1 bash .ci/setup lab \
     && rm -rf /var/lib/apt/lists/*
 
