@@ -121,7 +121,10 @@ class Margin:
         return weights
 
     def decays(self, squares: np.ndarray) -> dict[Input, float]:
-        """Return the decays that the squared norms of the active modes and the leaders show."""
+        """Return the decays that the squared norms of the active modes and the leaders show.
+
+        Each is the mean over two octaves: modes of like shape come in runs, so one is erratic.
+        """
         responses = dict.fromkeys(self._variables, 0.0)
         for index, square in zip([*self._indices, *self.leaders], squares, strict=True):
             for variable in set(index):
@@ -132,9 +135,10 @@ class Margin:
                 ratio(
                     sum(responses[v] for v in window.octave(k)), window.trace([*window.octave(k)])
                 )
-                for k in (0, 1)
+                for k in (0, 2)
             )
-            decays[window.field] = float(np.clip(late / early, FASTEST_DECAY, 1)) if early else 1.0
+            decay = (late / early) ** 0.5 if early else 1.0
+            decays[window.field] = float(np.clip(decay, FASTEST_DECAY, 1))
         return decays
 
     def chains(self, squares: np.ndarray) -> np.ndarray:
