@@ -69,6 +69,20 @@ def test_whole_fields_in_the_diffusion_converge(partition):
     assert np.unique(solution.jumps.segments, axis=1).tolist() == [[[-1, 1]], [[1, 1]]]
 
 
+@pytest.mark.slow
+def test_example_3_feels_the_fine_terms_of_its_field_and_says_so():
+    with pytest.warns(sdg.ConvergenceWarning, match="max_dofs"):
+        rough = sdg.solve(sdg.examples.both(), rtol=0.03, max_dofs=400_000)
+    finer = sdg.solve(sdg.examples.both(), rtol=0.1)
+    assert finer.converged and len(finer.indices) > 4 * len(rough.indices)
+    # The change in the norm of the deviation is a lower bound for the error, up to that of `finer`.
+    sizes = [
+        dolfinx.fem.assemble_scalar(dolfinx.fem.form(run.variance * ufl.dx)) ** 0.5
+        for run in (rough, finer)
+    ]
+    assert 0.03 < 1 - sizes[0] / sizes[1] < rough.error.std
+
+
 def test_the_papers_accuracy_takes_a_hundredth_of_its_unknowns():
     solution = sdg.solve(sdg.examples.convectivity(), degree=1, target="energy", rtol=0.19)
     assert solution.converged and solution.num_dofs <= 100_000

@@ -135,7 +135,7 @@ def test_the_iterative_recipe_gives_the_direct_result_in_3d():
     assert_same(solved(cube, indices, 1, **ITERATIVE), solved(cube, indices, 1))
 
     direct, iterative = (
-        sdg.solve(cube, degree=1, rtol=0, max_dofs=20_000, petsc_options=options)
+        sdg.solve(cube, degree=1, rtol=0, max_dofs=50_000, petsc_options=options)
         for options in (None, ITERATIVE)
     )
     assert len(direct.history) > 2
