@@ -37,7 +37,7 @@ bench: .venv/installed
 	$(BIN)/python -m benchmarks
 
 lab: .venv/installed-lab
-	$(BIN)/python -m jupyterlab demos
+	$(BIN)/python -m jupyterlab --allow-root demos
 
 # Keeps .venv.
 clean:

@@ -34,6 +34,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     if page.stem == "README":
         # u = f t along the characteristic, which has come 1.5 in each direction.
         assert names["probe"].mean == pytest.approx(0.75, abs=0.06)
+        assert 0.01 < names["probe"].probability_above(0.72) < 0.3
         assert names["solution"].converged
 
 
