@@ -233,8 +233,8 @@ def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
             writer.writerows(rows)
 
 
-def cases_of(rows: list[list[Panel]]) -> Iterator[Case]:
-    return iter(dict.fromkeys(c for row in rows for panel in row for c in panel.cases.values()))
+def cases_of(rows: list[list[Panel]]) -> list[Case]:
+    return list(dict.fromkeys(c for row in rows for panel in row for c in panel.cases.values()))
 
 
 def study(chosen: dict[str, list[list[Panel]]], folder: Path, **options: Any) -> None:
@@ -302,13 +302,12 @@ def main() -> None:
     def is_wanted(panel: Panel) -> bool:
         return all(case.example in arguments.examples for case in panel.cases.values())
 
-    chosen = {
-        name: rows
-        for name in arguments.experiments or known
-        if (rows := list(filter(None, (list(filter(is_wanted, row)) for row in known[name]))))
-    }
-    tabled = [example for example in PAPER_MESHES if example in arguments.examples]
-    tabled *= "tables" in (arguments.experiments or known)
+    names, chosen = arguments.experiments or list(known), {}
+    for name in names:
+        rows = [[panel for panel in row if is_wanted(panel)] for row in known[name]]
+        if any(rows):
+            chosen[name] = [row for row in rows if row]
+    tabled = [e for e in PAPER_MESHES if e in arguments.examples] if "tables" in names else []
     if not chosen and not tabled:
         parser.error("those experiments hold none of those examples")
     for estimator in arguments.estimators:
