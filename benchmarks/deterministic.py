@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from sdg_dolfinx.random.coupling import MEAN
+from sdg_dolfinx.chaos.coupling import MEAN
 
 DIRECT_SOLVERS = {"mumps": "MUMPS", "petsc": "PETSc's LU"}
 BATCH = 32  # Samples whose matrices one matrix product forms.
@@ -44,7 +44,7 @@ class Sampler:
     """
 
     def __init__(self, space, variables, solver, rtol=SAMPLE_RTOL):
-        space.modes(variables)
+        space.modes((v,) for v in variables)
         mean = space.matrix(MEAN)
         numbers = np.arange(mean.values.size, dtype=float).reshape(mean.values.shape)
         self._csr = replace(mean, values=numbers).to_scipy()
@@ -52,7 +52,7 @@ class Sampler:
         self._mean = mean.values.ravel()
         self._modes = np.empty((len(variables), self._mean.size))
         for row, variable in zip(self._modes, variables, strict=True):
-            np.multiply(3**0.5, space.matrix(variable).values.ravel(), out=row)  # ψ_1 = √3 ξ.
+            np.multiply(3**0.5, space.matrix((variable,)).values.ravel(), out=row)  # ψ_1 = √3 ξ.
         self._csr.data[:] = self._mean[self._order]
         self._matrix = to_petsc(self._csr)
         self._x, self._b = self._matrix.createVecs()

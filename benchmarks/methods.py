@@ -12,9 +12,9 @@ from scipy.sparse import lil_array
 from scipy.stats import qmc
 
 import sdg_dolfinx as sdg
+from sdg_dolfinx.chaos.laws import chaospy
 from sdg_dolfinx.galerkin.approximation import Approximation
-from sdg_dolfinx.geometry import reference
-from sdg_dolfinx.random.laws import chaospy
+from sdg_dolfinx.mesh import simplex
 
 CHUNK = 256  # Solutions held at a time.
 
@@ -27,8 +27,8 @@ def second_moments(modes, weights=1.0):
 
 def variance_error(variance, exact, degree):
     """Return the relative L² error of a variance, on a mesh of equal triangles."""
-    points, weights = reference.quadrature(2, 4 * degree)
-    basis = reference.basis(degree, points)
+    points, weights = simplex.quadrature(2, 4 * degree)
+    basis = simplex.basis(degree, points)
     error, size = (np.einsum("ckl,qk,ql->cq", v, basis, basis) for v in (variance - exact, exact))
     return float(np.sqrt((error**2 @ weights).sum() / (size**2 @ weights).sum()))
 

@@ -5,25 +5,24 @@ from ._environment import bind_h5py, require_dolfinx
 require_dolfinx()
 bind_h5py()
 
-from . import examples
+from . import examples, plots
 from .adapt.marking import Marking, mark
 from .adapt.refining import refine
+from .chaos.indices import IndexSet
 from .driver import ConvergenceWarning, solve
 from .estimators.choice import estimate
+from .fields.covariances import Exponential, Gaussian, Matern, SeparableExponential
+from .fields.inputs import expansion, parameter
+from .fields.karhunen_loeve import karhunen_loeve
 from .galerkin.approximation import discretise
-from .galerkin.mean_solver import LinearSolveError
 from .galerkin.positivity import PositivityWarning
 from .galerkin.solver import solve_galerkin
-from .geometry.reading import read_mesh
+from .io.meshes.reading import read_mesh
+from .linalg.mean_solver import LinearSolveError
 from .problem.conditions import Dirichlet, Neumann, Robin
 from .problem.equation import ConvectionDiffusion
-from .random.covariances import Exponential, Gaussian, Matern, SeparableExponential
-from .random.fields import expansion, parameter
-from .random.indices import IndexSet
-from .random.karhunen_loeve import karhunen_loeve
-from .results import plots
 from .results.quantity import Quantity
-from .results.solution import Solution, load
+from .solution import Solution, load
 
 __all__ = [
     "ConvectionDiffusion",

@@ -20,10 +20,10 @@ from mpi4py.run import set_abort_status
 from . import examples
 from .adapt.history import COUNTS, MEASURES
 from .driver import ConvergenceWarning, solve
-from .galerkin.mean_solver import LinearSolveError
+from .io.files import as_path, require_writable, writing
+from .linalg.mean_solver import LinearSolveError
 from .problem.equation import ConvectionDiffusion
-from .results.files import as_path, require_writable, writing
-from .results.solution import Solution
+from .solution import Solution
 
 PROGRAM = "sdg-dolfinx"
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130  # Exit codes, as shells and argparse use them.

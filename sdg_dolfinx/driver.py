@@ -17,15 +17,16 @@ from .adapt import history as histories
 from .adapt.loop import Step, steps
 from .adapt.marking import check_marking
 from .adapt.planning import Settings, check_first_step
-from .adapt.reference import Reference
+from .adapt.reference_error import Reference
+from .chaos.indices import IndexSet
 from .estimators.choice import choose
-from .estimators.result import Target
+from .estimators.estimate import Target
 from .galerkin.approximation import discretise
-from .galerkin.options import PREFIX
+from .io.checkpoint import Checkpoint
+from .linalg.petsc_options import PREFIX
 from .parallel import together
 from .problem.equation import ConvectionDiffusion
-from .results.checkpoint import Checkpoint
-from .results.solution import Solution
+from .solution import Solution
 
 
 class ConvergenceWarning(UserWarning):
@@ -36,6 +37,7 @@ def solve(
     problem: ConvectionDiffusion,
     *,
     degree: int = 2,
+    indices: IndexSet | np.ndarray | None = None,
     rtol: float = 1e-2,
     atol: float = 0,
     target: str = "moments",
@@ -58,6 +60,8 @@ def solve(
     Args:
         problem: The problem. Its mesh is the first one, and is not changed.
         degree: The polynomial degree in space: 1, 2 or 3.
+        indices: The index set to start from: an `IndexSet`, or a downward-closed array as
+            `chaospy.glexindex` gives. By default, the mean and the first term of each input.
         rtol: An error is within tolerance if it is at most max(atol, rtol × norm).
         atol: See `rtol`. If both are 0, the run goes on up to `max_dofs`.
         target: "moments" for the L² errors of mean and standard deviation, or "energy".
@@ -90,13 +94,14 @@ def solve(
     _check_reporting(callback, progress, reference)
     u = discretise(
         problem,
+        indices,
         degree=degree,
         penalty=penalty,
         petsc_options=petsc_options,
         petsc_options_prefix=petsc_options_prefix,
         jit_options=jit_options,
     )
-    comm, history = u.space.grid.comm, histories.empty()
+    comm, history = u.space.mesh.comm, histories.empty()
     saved = None if checkpoint is None else Checkpoint(checkpoint, u)
     if stored := saved and saved.resume():
         u, history = stored[0], stored[1][:-1].view(np.recarray)  # Its step is redone.

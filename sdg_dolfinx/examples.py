@@ -17,10 +17,10 @@ import dolfinx
 import numpy as np
 
 from . import checks
+from .fields.covariances import SeparableExponential
+from .fields.karhunen_loeve import karhunen_loeve
 from .problem.conditions import Dirichlet
 from .problem.equation import ConvectionDiffusion
-from .random.covariances import SeparableExponential
-from .random.karhunen_loeve import karhunen_loeve
 
 __all__ = ["both", "convectivity", "diffusivity", "jump"]
 

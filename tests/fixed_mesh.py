@@ -7,10 +7,10 @@ import numpy as np
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.galerkin.approximation import Approximation
-from sdg_dolfinx.galerkin.discretisation import Discretisation
-from sdg_dolfinx.geometry import reference
-from sdg_dolfinx.geometry.refinement import Refinement
-from sdg_dolfinx.geometry.sites import barycentric_gradients
+from sdg_dolfinx.galerkin.system import SpatialSystem
+from sdg_dolfinx.mesh import simplex
+from sdg_dolfinx.mesh.points import barycentric_gradients
+from sdg_dolfinx.mesh.refinement import Refinement
 
 COMM = MPI.COMM_WORLD
 
@@ -40,25 +40,25 @@ def middles(grid):
 def solved(problem, indices=None, *, refine=(), **options):
     """The Galerkin solution after refining, for each marker in turn, the cells that it marks."""
     u = sdg.discretise(problem, indices, **options)
-    grid = u.space.grid
+    grid = u.space.mesh
     for marker in refine:
-        grid = Refinement(grid, marker(middles(grid))).grid
+        grid = Refinement(grid, marker(middles(grid))).mesh
     if refine:
-        space = Discretisation(u.space.model, grid, u.space.options)
+        space = SpatialSystem(u.space.problem, grid, u.space.options)
         u = Approximation(space, u.indices, np.zeros((len(u.indices), *space.shape)))
     return sdg.solve_galerkin(u, rtol=1e-12)
 
 
 def sampled(u):
     """Quadrature points (dim, n) and weights, and there the chaos modes and their gradients."""
-    grid, degree = u.space.grid, u.space.degree
-    points, weights = reference.quadrature(grid.dim, 2 * degree + 4)
+    grid, degree = u.space.mesh, u.space.degree
+    points, weights = simplex.quadrature(grid.dim, 2 * degree + 4)
     vertices = grid.vertices[: grid.num_owned]
-    values = u.coefficients @ reference.basis(degree, points).T
+    values = u.coefficients @ simplex.basis(degree, points).T
     slopes = np.einsum(
         "mck,rpk,cra->macp",
         u.coefficients,
-        reference.basis(degree, points, 1),
+        simplex.basis(degree, points, 1),
         barycentric_gradients(vertices)[:, 1:],
         optimize=True,
     )
@@ -81,18 +81,18 @@ def moment_errors(u, mean, std):
     x, weights, modes, _ = sampled(u)
     exact = np.array([mean(x), std(x)])
     squares = np.array([(moments(modes) - exact) ** 2, exact**2]) @ weights
-    return np.sqrt(np.divide(*u.space.grid.comm.allreduce(squares)))
+    return np.sqrt(np.divide(*u.space.mesh.comm.allreduce(squares)))
 
 
 def modes_at(u, points):
     """The chaos modes (indices, points), averaged over the cells that meet at a point."""
-    grid = u.space.grid
+    grid = u.space.mesh
     vertices = grid.vertices[: grid.num_owned]
     gradients = barycentric_gradients(vertices)
     sums, counts = np.zeros((len(u.indices), len(points))), np.zeros(len(points))
     for k, point in enumerate(np.asarray(points, dtype=float)):
         at = np.einsum("cva,ca->cv", gradients, point - vertices[:, 0]) + np.eye(grid.dim + 1)[0]
         for cell in np.flatnonzero(at.min(axis=1) > -1e-9):
-            sums[:, k] += u.coefficients[:, cell] @ reference.basis(u.space.degree, at[[cell]])[0]
+            sums[:, k] += u.coefficients[:, cell] @ simplex.basis(u.space.degree, at[[cell]])[0]
             counts[k] += 1
     return grid.comm.allreduce(sums) / grid.comm.allreduce(counts)

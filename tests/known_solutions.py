@@ -13,10 +13,10 @@ import dolfinx
 import numpy as np
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx.galerkin.discretisation import Discretisation
-from sdg_dolfinx.geometry import reference
-from sdg_dolfinx.geometry.reading import NamedTags
-from sdg_dolfinx.geometry.refinement import Refinement, divisible
+from sdg_dolfinx.galerkin.system import SpatialSystem
+from sdg_dolfinx.mesh import simplex
+from sdg_dolfinx.mesh.refinement import Refinement, divisible
+from sdg_dolfinx.mesh.tags import NamedTags
 
 STORED = Path(__file__).parent / "data" / "format-1.h5"
 # E[1/a] and E[1/a²] for a uniform on [1, 2]; the mean and the variances of the terms of f.
@@ -75,11 +75,11 @@ def rod_value(x, xi):
 
 def refined_at(u, vertex, times):
     """Zero on a mesh that is graded towards a vertex."""
-    grid = u.space.grid
+    grid = u.space.mesh
     for _ in range(times):
         touching = (grid.vertices[: grid.num_owned] == vertex).all(axis=2).any(axis=1)
-        grid = Refinement(grid, touching & divisible(grid)).grid
-    space = Discretisation(u.space.model, grid, u.space.options)
+        grid = Refinement(grid, touching & divisible(grid)).mesh
+    space = SpatialSystem(u.space.problem, grid, u.space.options)
     return replace(u, space=space, coefficients=np.zeros((len(u.indices), *space.shape)))
 
 
@@ -98,9 +98,9 @@ def prescribed(
     source = sdg.parameter(chaospy.Uniform(-1, 1) if distribution is None else distribution)
     problem = sdg.ConvectionDiffusion(mesh, diffusion=1, source=source, bcs=[sdg.Dirichlet(0)])
     u = refined_at(sdg.discretise(problem, sdg.IndexSet.total_degree(1, 2)), origin, graded)
-    grid = u.space.grid
-    x = reference.quadrature(dim, 4)[0] @ ((grid.vertices[: grid.num_owned] - origin) / size)
-    return sdg.Solution.of(replace(u, coefficients=modes(x) @ reference.projector(dim, 2, 4)))
+    grid = u.space.mesh
+    x = simplex.quadrature(dim, 4)[0] @ ((grid.vertices[: grid.num_owned] - origin) / size)
+    return sdg.Solution.of(replace(u, coefficients=modes(x) @ simplex.projector(dim, 2, 4)))
 
 
 def nodes(function):

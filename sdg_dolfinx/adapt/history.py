@@ -6,7 +6,7 @@ It holds numbers only, so it keeps no mesh alive. `history.dofs`, `history["dofs
 
 import numpy as np
 
-from ..estimators.result import Estimate
+from ..estimators.estimate import Estimate
 from ..galerkin.approximation import Approximation
 
 COUNTS = ("step", "cells", "spatial_dofs", "num_indices", "num_variables", "dofs", "iterations")
@@ -24,7 +24,7 @@ def empty() -> np.recarray:
 
 def extended(history: np.ndarray, u: Approximation, found: Estimate, seconds: float) -> np.recarray:
     """Return a history with one more step."""
-    sizes = (u.space.grid.num_cells, u.space.num_dofs, len(u.indices), len(u.indices.variables))
+    sizes = (u.space.mesh.num_cells, u.space.num_dofs, len(u.indices), len(u.indices.variables))
     parts = (found.eta, found.eta_h, found.eta_theta, found.eta_q, found.eta_z, found.norm.energy)
     errors = (found.error.mean, found.error.std, found.error.energy)
     row = (len(history), *sizes, u.num_dofs, u.iterations, seconds, *parts, *errors, np.nan, np.nan)

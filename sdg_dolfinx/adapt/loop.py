@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from ..estimators.result import Estimate, Target, ratio
+from ..estimators.estimate import Estimate, Target, ratio
 from ..galerkin.approximation import Approximation
 from ..galerkin.solver import solve_galerkin
 from .history import extended
@@ -53,7 +53,7 @@ def steps(u: Approximation, settings: Settings, history: np.recarray) -> Iterato
         if isinstance(sequel, str):
             polished = solve_galerkin(u, rtol=FINAL_RTOL)
             u = replace(polished, iterations=u.iterations + polished.iterations)
-        history = extended(history, u, estimate, u.space.grid.comm.bcast(perf_counter() - start))
+        history = extended(history, u, estimate, u.space.mesh.comm.bcast(perf_counter() - start))
         yield Step(u, estimate, history, converged, sequel)
         if isinstance(sequel, str):
             return

@@ -1,7 +1,7 @@
 """MARK: bulk marking of cells and of indices, and the choice between the two."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, compress
+from itertools import compress
 from math import log1p
 
 from mpi4py import MPI
@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 
 from .. import checks
-from ..estimators.result import Estimate, ratio
+from ..chaos.indices import Index, IndexSet
+from ..estimators.estimate import Estimate, ratio
 from ..galerkin.approximation import Approximation
-from ..geometry.refinement import divisible
+from ..mesh.refinement import divisible
 from ..parallel import total
-from ..random.indices import Index
 
 STRATEGIES = ("adaptive", "uniform")
 TIE = 1e-6  # Indicators this close are marked together, so that round-off does not choose.
@@ -58,13 +58,13 @@ def mark(
         raise TypeError(f"estimate must come from `estimate`, not be {type(estimate).__name__}")
     check_marking(theta_h, theta_q, strategy)
     u, found = estimate.approximation, estimate.indicators
-    grid, error = u.space.grid, found.spatial + found.stochastic
-    of_cells, listed = found.cells * divisible(grid), found.indices.sum()
-    reachable = total(grid.comm, of_cells.sum())
+    mesh, error = u.space.mesh, found.spatial + found.stochastic
+    of_cells, listed = found.cells * divisible(mesh), found.indices.sum()
+    reachable = total(mesh.comm, of_cells.sum())
 
     share = min(theta_q * ratio(found.stochastic, listed), max(theta_q, MOST_LISTED))
     chosen = bulk(MPI.COMM_SELF, found.indices, share if estimate.sharp else theta_q)
-    cells = bulk(grid.comm, of_cells, theta_h)
+    cells = bulk(mesh.comm, of_cells, theta_h)
     refine, enrich = reachable > NEGLIGIBLE * error, listed > NEGLIGIBLE * error
     if not estimate.sharp:
         enrich &= found.stochastic > found.spatial or not refine
@@ -75,7 +75,7 @@ def mark(
         refine, enrich, cells, chosen = _weigh(u, of_cells, cells, found.indices, chosen)
 
     if strategy == "uniform":
-        return Marking(divisible(grid) & refine, _next_set(u) if enrich else [])
+        return Marking(divisible(mesh) & refine, _next_set(u) if enrich else [])
     return Marking(cells & refine, list(compress(found.candidates, chosen & enrich)))
 
 
@@ -88,7 +88,7 @@ def check_marking(theta_h: float, theta_q: float, strategy: str) -> None:
 
 def trimmed(estimate: Estimate, marking: Marking, portion: float) -> Marking:
     """Return a portion of the marked cells and of the marked indices: the best (collective)."""
-    found, comm = estimate.indicators, estimate.approximation.space.grid.comm
+    found, comm = estimate.indicators, estimate.approximation.space.mesh.comm
     cells = bulk(comm, found.cells * marking.cells, 0, portion * total(comm, marking.cells.sum()))
     marked = set(marking.indices)
     of_indices = found.indices * [index in marked for index in found.candidates]
@@ -123,25 +123,25 @@ def _weigh(
 
     The number of unknowns is a product, so each is judged by its gain per logarithm of growth.
     """
-    grid = u.space.grid
-    held, count = total(grid.comm, [of_cells[cells].sum(), cells.sum()])
-    per_cell, per_index = CLOSURE * (2**grid.dim - 1) / grid.num_cells, 1 / len(u.indices)
-    growth = np.array([min(count * per_cell, 2**grid.dim - 1), chosen.sum() * per_index])
+    mesh = u.space.mesh
+    held, count = total(mesh.comm, [of_cells[cells].sum(), cells.sum()])
+    per_cell, per_index = CLOSURE * (2**mesh.dim - 1) / mesh.num_cells, 1 / len(u.indices)
+    growth = np.array([min(count * per_cell, 2**mesh.dim - 1), chosen.sum() * per_index])
     gains = [held * (1 - 4.0**-u.space.degree), of_indices[chosen].sum()]
     returns = np.array([ratio(gain, log1p(g)) for gain, g in zip(gains, growth, strict=True)])
     refine, enrich = pays = returns >= WORTHWHILE * returns.max()
     if u.num_dofs > SMALL_STEP and (more := LEAST_GROWTH / (growth @ pays)) > 1:
-        cells = bulk(grid.comm, of_cells, 0, more * count)
+        cells = bulk(mesh.comm, of_cells, 0, more * count)
         chosen = bulk(MPI.COMM_SELF, of_indices, 0, more * chosen.sum())
     return refine, enrich, cells, chosen
 
 
 def _next_set(u: Approximation) -> list[Index]:
     """Return the indices of total degree with one more degree, and one more term of each input."""
-    numbering, degree = u.space.model.variables, max(map(len, u.indices.sparse)) + 1
+    numbering, degree = u.space.problem.variables, max(map(len, u.indices.sparse)) + 1
     variables = [
         variable
         for source in numbering.inputs
         for variable in numbering.of(source)[: numbering.terms_reached(source, u.indices) + 1]
     ]
-    return [i for k in range(degree + 1) for i in combinations_with_replacement(variables, k)]
+    return list(IndexSet.total_degree(len(variables), degree).renumbered(variables).sparse)

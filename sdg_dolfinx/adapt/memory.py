@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 import psutil
 
-from ..galerkin.discretisation import Discretisation
-from ..geometry.reference import basis_size
-from ..random.indices import IndexSet
+from ..chaos.indices import IndexSet
+from ..galerkin.system import SpatialSystem
+from ..mesh.simplex import basis_size
 
 VECTORS = 16  # Arrays of the solution's size that GMRES and the estimator hold, at degree p.
 FINE_VECTORS = 6  # And at degree p + 1.
@@ -25,13 +25,13 @@ CGROUPS = (
 )
 
 
-def needed(space: Discretisation, cells: int, indices: IndexSet, enriched: bool = True) -> float:
+def needed(space: SpatialSystem, cells: int, indices: IndexSet, enriched: bool = True) -> float:
     """Return roughly the bytes of a step on all ranks, with or without a solve at degree p + 1."""
-    dim, variables = space.grid.dim, len(indices.variables)
+    dim, variables = space.mesh.dim, len(indices.variables)
     n, m = basis_size(dim, space.degree), basis_size(dim, space.degree + 1) * enriched
     uses = Counter(variable for index in indices.sparse for variable in set(index))
     assembled = sum(2 * count >= m for count in uses.values())  # The others stay matrix-free.
-    is_direct = "lu" in str((space.options.petsc_options or {}).get("mean_pc_type", "lu")).split()
+    is_direct = "lu" in str((space.options.petsc.given or {}).get("mean_pc_type", "lu")).split()
     fill = FILL[dim] * (log2(cells) if dim == 2 else cells ** (1 / 3)) * is_direct
     values = (
         len(indices) * (VECTORS * n + FINE_VECTORS * m)

@@ -5,7 +5,7 @@ from math import inf, log
 
 import numpy as np
 
-from ..estimators.result import Estimate, Estimator, Target
+from ..estimators.estimate import Estimate, Estimator, Target
 from ..galerkin.approximation import Approximation
 from . import memory
 from .marking import mark, trimmed
@@ -32,10 +32,10 @@ class Settings:
 
 def check_first_step(u: Approximation, max_dofs: int) -> None:
     """Refuse a first step that is too large, as there is no solution to end with (collective)."""
-    grid = u.space.grid
+    mesh = u.space.mesh
     if u.num_dofs > max_dofs:
         raise ValueError(f"max_dofs is {max_dofs:,}, but the first step has {u.num_dofs:,}")
-    if lacking := memory.shortage(grid.comm, memory.needed(u.space, grid.num_cells, u.indices)):
+    if lacking := memory.shortage(mesh.comm, memory.needed(u.space, mesh.num_cells, u.indices)):
         raise MemoryError(f"the first step needs {lacking}; start from a coarser mesh")
 
 
@@ -76,13 +76,13 @@ def _rate(estimate: Estimate, target: Target, earlier: np.recarray) -> float:
 
 
 def _unknowns(u: Approximation, proposal: Proposal) -> int:
-    return proposal.grid.num_cells * u.space.shape[1] * len(proposal.indices)
+    return proposal.mesh.num_cells * u.space.shape[1] * len(proposal.indices)
 
 
 def _obstacle(estimate: Estimate, proposal: Proposal, max_dofs: int) -> str:
     """Return why a step cannot be taken, if it cannot."""
     u = estimate.approximation
-    grid, dofs = u.space.grid, _unknowns(u, proposal)
+    mesh, dofs = u.space.mesh, _unknowns(u, proposal)
     if dofs == u.num_dofs:
         return (
             "no step can lower the error: it lies in cells near round-off size, "
@@ -90,7 +90,7 @@ def _obstacle(estimate: Estimate, proposal: Proposal, max_dofs: int) -> str:
         )
     if dofs > max_dofs:
         return f"the next step has {dofs:,} unknowns, more than max_dofs={max_dofs:,}"
-    freed = memory.KEPT * memory.needed(u.space, grid.num_cells, u.indices, estimate.sharp)
-    needed = memory.needed(u.space, proposal.grid.num_cells, proposal.indices, estimate.sharp)
-    lacking = memory.shortage(grid.comm, needed - freed)
+    freed = memory.KEPT * memory.needed(u.space, mesh.num_cells, u.indices, estimate.sharp)
+    needed = memory.needed(u.space, proposal.mesh.num_cells, proposal.indices, estimate.sharp)
+    lacking = memory.shortage(mesh.comm, needed - freed)
     return f"the next step needs {lacking}" if lacking else ""

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..chaos.indices import IndexSet
 from ..galerkin.approximation import Approximation
-from ..galerkin.discretisation import Discretisation
-from ..geometry.grid import Grid
-from ..geometry.refinement import Refinement
+from ..galerkin.system import SpatialSystem
+from ..mesh.refined import RefinedMesh
+from ..mesh.refinement import Refinement
 from ..parallel import together, total
-from ..random.indices import IndexSet
 from .marking import Marking
 
 
@@ -18,12 +18,12 @@ class Proposal:
     """The next mesh and index set, before anything of their product's size is allocated.
 
     Attributes:
-        grid: The mesh.
+        mesh: The mesh.
         indices: The index set; it begins with the last one.
         refinement: Leads to the mesh, or is None if the mesh stands.
     """
 
-    grid: Grid
+    mesh: RefinedMesh
     indices: IndexSet
     refinement: Refinement | None
 
@@ -32,7 +32,7 @@ class Proposal:
         space, modes = u.space, u.coefficients
         if self.refinement:
             modes = self.refinement.carry(modes, space.degree)
-            space = Discretisation(space.model, self.grid, space.options)
+            space = SpatialSystem(space.problem, self.mesh, space.options)
         coefficients = np.zeros((len(self.indices), *space.shape))
         coefficients[: len(modes)] = modes
         return Approximation(space, self.indices, coefficients)
@@ -40,23 +40,23 @@ class Proposal:
 
 def propose(u: Approximation, marking: Marking) -> Proposal:
     """Return the mesh and the index set that a marking asks for (collective)."""
-    grid = u.space.grid
-    with together(grid.comm):
+    mesh = u.space.mesh
+    with together(mesh.comm):
         if not isinstance(marking, Marking):
             raise TypeError(f"marking must come from `mark`, not be {type(marking).__name__}")
-        if np.shape(marking.cells) != (grid.num_owned,):
+        if np.shape(marking.cells) != (mesh.num_owned,):
             raise ValueError(
-                f"marking.cells must be a mask of the {grid.num_owned} owned cells of u, "
+                f"marking.cells must be a mask of the {mesh.num_owned} owned cells of u, "
                 f"but has the shape {np.shape(marking.cells)}"
             )
-        variables = range(len(u.space.model.variables))
+        variables = range(len(u.space.problem.variables))
         if unknown := [i for i in marking.indices if not all(v in variables for v in i)]:
             raise ValueError(f"marking.indices: {unknown[0]} holds a variable that does not exist")
     indices = u.indices.enriched(tuple(sorted(index)) for index in marking.indices)
-    if not total(grid.comm, np.count_nonzero(marking.cells)):
-        return Proposal(grid, indices, None)
-    refinement = Refinement(grid, marking.cells)
-    return Proposal(refinement.grid, indices, refinement)
+    if not total(mesh.comm, np.count_nonzero(marking.cells)):
+        return Proposal(mesh, indices, None)
+    refinement = Refinement(mesh, marking.cells)
+    return Proposal(refinement.mesh, indices, refinement)
 
 
 def refine(u: Approximation, marking: Marking) -> Approximation:

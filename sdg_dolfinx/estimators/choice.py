@@ -3,10 +3,10 @@
 from .. import checks
 from ..galerkin.approximation import Approximation
 from ..galerkin.solver import one_thread
-from .hierarchical import hierarchical
-from .printed import printed
-from .residual import residual
-from .result import Estimate, Estimator, Target
+from .estimate import Estimate, Estimator, Target
+from .hierarchical.estimator import hierarchical
+from .residual.printed import printed
+from .residual.weighted import residual
 
 # Each estimator, and whether it knows the errors of the moments.
 ESTIMATORS: dict[str, tuple[Estimator, bool]] = {

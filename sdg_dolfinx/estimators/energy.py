@@ -14,11 +14,11 @@ import numpy as np
 import ufl
 from ufl import avg, dot, grad, jump
 
-from ..galerkin.discretisation import Discretisation
-from ..galerkin.forms import Symbols, dS, ds, dx
-from ..geometry import reference
+from ..chaos.indices import Index
+from ..galerkin.symbols import BOUNDARY, FACETS, Symbols, dS, ds, dx
+from ..galerkin.system import SpatialSystem
+from ..mesh import simplex
 from ..parallel import total
-from ..random.indices import Index
 from .layers import Layers
 from .scales import Scales
 
@@ -28,29 +28,38 @@ ALL_TERMS: frozenset[str] = frozenset()  # The estimators' forms hold every datu
 
 def cell_indicator(s: Symbols) -> Any:
     """Return the test function that gives a form its value on each cell."""
-    return ufl.TestFunction(s.space(0)) / reference.constant_value(s.dim)
+    return ufl.TestFunction(s.space(0)) / simplex.constant_value(s.dim)
 
 
 def cell_terms(s: Symbols) -> ufl.Form:
     """The terms of the inner product that stay within a cell."""
     u, v = s.polynomial("u"), ufl.TestFunction(s.space())
     a, c = s.polynomial("diffusion"), ufl.max_value(s.polynomial("reaction"), 0)
-    leaving = abs(s.polynomial("facet_velocity")) / 2 + abs(s.polynomial("robin"))
-    is_free = 1 - s.constant("facet_is_dirichlet")
+    leaving = abs(s.polynomial("facet_velocity", on=FACETS)) / 2 + abs(
+        s.polynomial("robin", on=BOUNDARY)
+    )
+    is_free = 1 - s.constant("facet_is_dirichlet", on=FACETS)
     return (a * dot(grad(u), grad(v)) + c * u * v) * dx + is_free * leaving * u * v * ds
 
 
 def jump_terms(s: Symbols) -> ufl.Form:
     """The weighted squares of the jumps of u, and of u - g. Two cells share a facet's equally."""
-    u, g, K = s.polynomial("u"), s.polynomial("dirichlet", s.degree + 1), cell_indicator(s)
-    weight, is_dirichlet = s.constant("facet_jump_weight"), s.constant("facet_is_dirichlet")
+    u, g, K = (
+        s.polynomial("u"),
+        s.polynomial("dirichlet", s.degree + 1, on=BOUNDARY),
+        cell_indicator(s),
+    )
+    weight, is_dirichlet = (
+        s.constant("facet_jump_weight", on=FACETS),
+        s.constant("facet_is_dirichlet", on=FACETS),
+    )
     return weight("+") * jump(u) ** 2 * avg(K) * dS + is_dirichlet * weight * (u - g) ** 2 * K * ds
 
 
 class EnergyNorm:
     """Squared energies of modes (modes, owned cells, size) in one space. Methods are collective."""
 
-    def __init__(self, space: Discretisation) -> None:
+    def __init__(self, space: SpatialSystem) -> None:
         self.space, self.scales = space, Scales(space)
         self.layers = Layers(self.scales)
         self.jump_weight = (
@@ -64,7 +73,7 @@ class EnergyNorm:
 
     def of_solution(self, u: np.ndarray, indices: Sequence[Index]) -> np.ndarray:
         """Return `in_cells` with the energy of the boundary layers that u has left out."""
-        return self.in_cells(u) + self.layers.energy(u, indices) * self.scales.jump_weights
+        return self.in_cells(u) + self.layers.energy(u, indices) * self.scales.singularity_weights
 
     def of_jumps(
         self, u: np.ndarray, indices: Sequence[Index], weight: np.ndarray | None = None
@@ -79,25 +88,25 @@ class EnergyNorm:
             "facet_jump_weight": self.jump_weight if weight is None else weight
         }
         g = space.enriched.dirichlet_modes(indices)
-        modes = zip(space.grid.with_ghosts(u, axis=1), indices, strict=True)
+        modes = zip(space.mesh.with_ghosts(u, axis=1), indices, strict=True)
         terms = [
             assembler.vector(shared | {"u": v, "dirichlet": g.get(index)}) for v, index in modes
         ]
-        return np.reshape(terms, u.shape[:2]) * self.scales.jump_weights
+        return np.reshape(terms, u.shape[:2]) * self.scales.singularity_weights
 
     def complete(self, energy: float, u: np.ndarray, indices: Sequence[Index]) -> float:
         """Return the norm of a solution, given the sum of its `of_solution` terms."""
-        grid, scales = self.space.grid, self.scales
-        on_boundary = self.layers.convected(indices) @ scales.jump_weights
-        stiffness = (scales.in_cells("diffusion") * grid.determinants)[: grid.num_owned]
+        mesh, scales = self.space.mesh, self.scales
+        on_boundary = self.layers.convected(indices) @ scales.singularity_weights
+        stiffness = (scales.in_cells("diffusion") * mesh.determinants)[: mesh.num_owned]
         least = (ROUND_OFF / scales.length) ** 2 * np.einsum("mck,mck->c", u, u) @ stiffness
-        return float(np.sqrt(energy + total(grid.comm, on_boundary + least)))
+        return float(np.sqrt(energy + total(mesh.comm, on_boundary + least)))
 
     @cached_property
     def _matrices(self) -> np.ndarray:
         """The weighted inner product on each cell, (owned cells, size, size)."""
         space = self.space
         assembler, mean = space.assembler(cell_terms, ALL_TERMS), space.scheme | space.data.mean
-        units = (np.tile(unit, (len(space.grid.root), 1)) for unit in np.eye(space.shape[1]))
+        units = (np.tile(unit, (len(space.mesh.root_cells), 1)) for unit in np.eye(space.shape[1]))
         columns = [assembler.vector(mean | {"u": unit}) for unit in units]
-        return np.stack(columns, axis=2) * self.scales.jump_weights[:, None, None]
+        return np.stack(columns, axis=2) * self.scales.singularity_weights[:, None, None]

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..chaos.indices import Index
 from ..parallel import together
-from ..random.indices import Index
 from .scales import Scales
 
 
@@ -20,13 +20,13 @@ class Layers:
 
     def __init__(self, scales: Scales) -> None:
         self._scales, self._space = scales, scales.space
-        facets = self._space.grid.facets
+        facets = self._space.mesh.facets
         self._chosen = np.flatnonzero(self._space.scheme["facet_is_dirichlet"][facets.boundary])
         self._facets = facets.boundary.start + self._chosen
         self._cell, self._side = facets.cell[self._facets], facets.side[self._facets]
         self._integral = csr_array(
             (scales.areas[self._facets], (np.arange(len(self._cell)), self._cell)),
-            shape=(len(self._cell), self._space.grid.num_owned),
+            shape=(len(self._cell), self._space.mesh.num_owned),
         )
         self._bn = scales.normal_velocity[self._facets]
         # The penalty bounds the width by a fraction of the cell where nothing flows out.
@@ -41,7 +41,7 @@ class Layers:
         """Return their squared L² norms, (modes, owned cells)."""
         return self._integrate(self._width / 2 * self._gaps(u, indices) ** 2)
 
-    def flutter(self, u: np.ndarray) -> np.ndarray:
+    def variance_from_width(self, u: np.ndarray) -> np.ndarray:
         """Return the variance that the mean's layer has because its width is random, (owned,).
 
         The derivative of the layer by log δ has the squared norm δ J² / 4.
@@ -72,12 +72,12 @@ class Layers:
 
     def _width_variance(self) -> np.ndarray:
         """Return the variance of log δ to first order, (Dirichlet facets, points)."""
-        space, data = self._space, self._space.model.data
+        space, data = self._space, self._space.problem.data
         sites = space.data.sites("boundary", 2 * space.degree)[self._chosen]
         a = self._scales.facet_diffusion[self._facets, None]
-        normals = space.grid.normals[self._facets]
+        normals = space.mesh.normals[self._facets]
         changes: dict[tuple[object, int], np.ndarray] = {}
-        with together(space.grid.comm):
+        with together(space.mesh.comm):
             for name in [name for name in ("diffusion", "velocity") if name in data]:
                 for source, parts in data[name].parts.items():
                     for term, values in enumerate(part(sites) for part in parts):

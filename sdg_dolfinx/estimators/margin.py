@@ -14,11 +14,11 @@ from itertools import compress
 
 import numpy as np
 
+from ..chaos.indices import Index, first_order, parents, raised
+from ..fields.inputs import Input, KarhunenLoeve
 from ..galerkin.approximation import Approximation
 from ..parallel import total
-from ..random.fields import Input, KarhunenLoeve
-from ..random.indices import Index, parents, raised
-from .result import ratio
+from .estimate import ratio
 from .scales import Scales
 
 LEAST_WINDOW = 16  # KL terms: enough to average the response over modes of different shapes.
@@ -67,7 +67,7 @@ class Margin:
     """
 
     def __init__(self, u: Approximation, energies: np.ndarray) -> None:
-        numbering, self._indices = u.space.model.variables, u.indices.sparse
+        numbering, self._indices = u.space.problem.variables, u.indices.sparse
         self._active = set(u.indices.variables)
         self._windows: list[Window] = []
         self._variables: list[int] = []
@@ -87,7 +87,7 @@ class Margin:
         scores = _scores(u, energies, self._variables)
         self._column = {variable: k for k, variable in enumerate(self._variables)}
         self._row = {index: k for k, index in enumerate(self._indices)}
-        firsts = [(variable,) for variable in self._variables if variable not in self._active]
+        firsts = first_order(v for v in self._variables if v not in self._active)
         for index in [*self._indices, *firsts]:
             self._take(scores, index)
         ranked = self._best(scores, max(LEAST_LEADERS, len(self._indices) // 2))
@@ -174,8 +174,8 @@ class Margin:
 
 def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.ndarray:
     """Return roughly the energy that each mode passes on through each variable: one product."""
-    space, owned = u.space, u.space.grid.num_owned
-    scales, facets = Scales(space), space.grid.facets
+    space, owned = u.space, u.space.mesh.num_owned
+    scales, facets = Scales(space), space.mesh.facets
     a, b, c = (scales.in_cells(name) for name in ("diffusion", "velocity", "reaction"))
     speed = b + a / scales.length
     against = {"diffusion": a, "velocity": speed, "reaction": c + speed / scales.length}
@@ -183,17 +183,17 @@ def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.
     transfer = scales.in_cells("robin") + speed[cell] if "robin" in space.terms else None
 
     relative = np.zeros((len(variables), len(a)))
-    for sizes, mode in zip(relative, space.modes(variables).values(), strict=True):
+    for sizes, mode in zip(relative, space.modes(first_order(variables)).values(), strict=True):
         for name in [name for name in against if name in mode]:
             sizes += (scales.in_cells(name, mode) / against[name]) ** 2
         if "robin" in mode:
             np.add.at(sizes, cell, (scales.in_cells("robin", mode) / transfer) ** 2)
-    scores = total(space.grid.comm, energies @ relative[:, :owned].T)
+    scores = total(space.mesh.comm, energies @ relative[:, :owned].T)
 
     column = {variable: k for k, variable in enumerate(variables)}
     for row, index in zip(scores, u.indices.sparse, strict=True):
         for variable, degree, _ in parents(index):
-            beta = space.model.variables.law(variable).recurrence(degree + 1)[1]
+            beta = space.problem.variables.law(variable).recurrence(degree + 1)[1]
             row[column[variable]] *= beta[-1] / beta[1]
-    scores[scores < NOISE * total(space.grid.comm, energies.sum())] = 0
+    scores[scores < NOISE * total(space.mesh.comm, energies.sum())] = 0
     return scores

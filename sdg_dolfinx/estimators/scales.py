@@ -5,43 +5,43 @@ from functools import cached_property
 
 import numpy as np
 
-from ..galerkin.discretisation import Discretisation
-from ..geometry import reference
+from ..galerkin.system import SpatialSystem
+from ..mesh import simplex
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
     """Sizes on the local cells and on the facets of one discretisation."""
 
-    space: Discretisation
+    space: SpatialSystem
 
     def in_cells(self, name: str, mode: dict[str, np.ndarray] | None = None) -> np.ndarray:
         """Return the root mean square of the mean of a datum, or of another mode, (local,)."""
-        grid, mode = self.space.grid, self.space.data.mean if mode is None else mode
+        mesh, mode = self.space.mesh, self.space.data.mean if mode is None else mode
         if name not in mode:
-            return np.zeros(len(grid.root))
+            return np.zeros(len(mesh.root_cells))
         squares = (mode[name] ** 2).sum(axis=tuple(range(1, mode[name].ndim)))
-        return np.sqrt(squares) * reference.constant_value(grid.dim)
+        return np.sqrt(squares) * simplex.constant_value(mesh.dim)
 
     def traces(self, coefficients: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """Return polynomials (..., facets, size) at the `weights`' points on one side of each."""
-        table = reference.traces(self.space.grid.dim, self.space.degree, 2 * self.space.degree)
+        table = simplex.traces(self.space.mesh.dim, self.space.degree, 2 * self.space.degree)
         return np.einsum("...fk,fpk->...fp", coefficients, table[sides], optimize=True)
 
     @property
     def weights(self) -> np.ndarray:
         """Those of the quadrature on a facet; they sum to one."""
-        return reference.quadrature(self.space.grid.dim - 1, 2 * self.space.degree)[1]
+        return simplex.quadrature(self.space.mesh.dim - 1, 2 * self.space.degree)[1]
 
     def on_both_sides(self, values: np.ndarray) -> np.ndarray:
         """Return values of the local cells as (2, facets); a boundary facet has its cell twice."""
-        facets = self.space.grid.facets
+        facets = self.space.mesh.facets
         return values[[facets.cell, np.r_[facets.other_cell, facets.cell[facets.boundary]]]]
 
     @cached_property
     def facet_diffusion(self) -> np.ndarray:
         """{a}, weighted as in the scheme, (facets,)."""
-        facets, a = self.space.grid.facets, self.space.data.mean["diffusion"]
+        facets, a = self.space.mesh.facets, self.space.data.mean["diffusion"]
         omega = self.space.scheme["facet_weight"]
         average = omega * (self.traces(a[facets.cell], facets.side) @ self.weights)
         beyond = self.traces(a[facets.other_cell], facets.other_side) @ self.weights
@@ -51,7 +51,7 @@ class Scales:
     @cached_property
     def normal_velocity(self) -> np.ndarray:
         """b·n, (facets, points)."""
-        sides, mean = self.space.grid.facets.side, self.space.data.mean
+        sides, mean = self.space.mesh.facets.side, self.space.data.mean
         if "facet_velocity" not in mean:
             return np.zeros((len(sides), len(self.weights)))
         return self.traces(mean["facet_velocity"], sides)
@@ -64,19 +64,19 @@ class Scales:
     @property
     def length(self) -> float:
         """Half the diameter of the domain: the scale of what is not local."""
-        return self.space.grid.domain.diameter / 2
+        return self.space.mesh.root.diameter / 2
 
     @cached_property
     def areas(self) -> np.ndarray:
         """|E|, (facets,)."""
-        grid = self.space.grid
-        return grid.areas[grid.facets.cell, grid.facets.side]
+        mesh = self.space.mesh
+        return mesh.areas[mesh.facets.cell, mesh.facets.side]
 
     @cached_property
-    def jump_weights(self) -> np.ndarray:
+    def singularity_weights(self) -> np.ndarray:
         """What squared energies are multiplied by near jumps of the Dirichlet data, (owned,).
 
         Collective.
         """
-        grid = self.space.grid
-        return self.space.model.jumps.weights(grid.vertices[: grid.num_owned].mean(axis=1))
+        mesh = self.space.mesh
+        return self.space.problem.jumps.weights(mesh.vertices[: mesh.num_owned].mean(axis=1))

@@ -1,1 +1,1 @@
-"""The stochastic Galerkin system: forms, assembly, the shell matrix and its solver."""
+"""The stochastic Galerkin system: forms, scheme, projected data and assembly."""

@@ -6,11 +6,13 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from ..geometry.grid import Grid
+from ..chaos.indices import IndexSet
+from ..fields.variables import Variables
+from ..linalg.petsc_options import PREFIX, PetscOptions
+from ..mesh.refined import RefinedMesh
 from ..problem.equation import ConvectionDiffusion, read
-from ..random.indices import IndexSet
-from .discretisation import Discretisation
-from .options import PREFIX, Options
+from .options import Options
+from .system import SpatialSystem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +26,7 @@ class Approximation:
         iterations: How many the linear solve took; 0 for a guess.
     """
 
-    space: Discretisation
+    space: SpatialSystem
     indices: IndexSet
     coefficients: np.ndarray
     iterations: int = 0
@@ -32,12 +34,12 @@ class Approximation:
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The mesh."""
-        return self.space.grid.mesh
+        return self.space.mesh.dolfinx_mesh
 
     @property
     def num_cells(self) -> int:
         """The number of cells on all ranks."""
-        return self.space.grid.num_cells
+        return self.space.mesh.num_cells
 
     @property
     def num_dofs(self) -> int:
@@ -52,7 +54,7 @@ class Approximation:
 
 def discretise(
     problem: ConvectionDiffusion,
-    indices: IndexSet | None = None,
+    indices: IndexSet | np.ndarray | None = None,
     *,
     degree: int = 2,
     penalty: float | None = None,
@@ -65,17 +67,21 @@ def discretise(
     The default index set holds the mean and the first term of each random input, as the paper's
     does. The other arguments are those of `solve`.
     """
-    options = Options(degree, penalty, petsc_options, petsc_options_prefix, jit_options)
-    model = read(problem)
-    variables = model.variables
-    if indices is None:
-        firsts = [variables.of(source)[:1] for source in variables.inputs]
-        indices = IndexSet.from_sparse((v,) for first in firsts for v in first)
-    elif not isinstance(indices, IndexSet):
-        raise TypeError(f"indices must be an IndexSet, not {type(indices).__name__}")
-    elif indices.variables and indices.variables[-1] >= len(variables):
-        raise ValueError(
-            f"indices use {indices.variables[-1] + 1} variables; the problem has {len(variables)}"
-        )
-    space = Discretisation(model, Grid.first(model.comm, model.domain), options)
-    return Approximation(space, indices, np.zeros((len(indices), *space.shape)))
+    options = Options(
+        degree, penalty, PetscOptions(petsc_options, petsc_options_prefix), jit_options
+    )
+    checked = read(problem)
+    first = _first_indices(checked.variables, indices)
+    space = SpatialSystem(checked, RefinedMesh.first(checked.comm, checked.root), options)
+    return Approximation(space, first, np.zeros((len(first), *space.shape)))
+
+
+def _first_indices(variables: Variables, given: IndexSet | np.ndarray | None) -> IndexSet:
+    if given is None:
+        leading = [variables.of(source)[0] for source in variables.inputs if source.num_terms]
+        return IndexSet.total_degree(len(leading), 1).renumbered(leading)
+    indices = given if isinstance(given, IndexSet) else IndexSet.from_closed("indices", given)
+    used = max(indices.variables, default=-1) + 1
+    if used > len(variables):
+        raise ValueError(f"indices use {used} variables; the problem has {len(variables)}")
+    return indices

@@ -2,11 +2,7 @@
 
 Each rank visits all the facets of its own cells, so assembly needs no communication. Coefficients
 are handed to DOLFINx already packed, which lets a facet have values of its own and leaves the
-unchanged ones in place from mode to mode. An array's name says where it lives:
-
-- `facet_*`: (facets, ...), as seen from the first side;
-- a name in `BOUNDARY_DATA`: (boundary facets, ...);
-- any other: (local cells, ...).
+unchanged ones in place from mode to mode.
 """
 
 from collections import defaultdict
@@ -22,11 +18,10 @@ from dolfinx.fem import petsc as fem_petsc
 from llvmlite.binding import get_host_cpu_features
 from petsc4py import PETSc
 
-from ..geometry import reference
-from ..geometry.grid import Grid
-from ..problem.model import BOUNDARY_DATA
-from .copies import place_rows
-from .forms import Symbols
+from ..linalg.kernels.copies import place_rows
+from ..mesh import simplex
+from ..mesh.refined import RefinedMesh
+from .symbols import Home, Named, Symbols
 
 Arrays = Mapping[str, np.ndarray]
 FormOf = Callable[[Symbols], ufl.Form]
@@ -39,11 +34,9 @@ JIT_OPTIONS = {
     "timeout": 600,  # Seconds to wait for another process that compiles the same form.
 }
 
-CELL, INTERIOR, BOUNDARY = (
-    IntegralType.cell,
-    IntegralType.interior_facet,
-    IntegralType.exterior_facet,
-)
+CELL = IntegralType.cell
+INTERIOR = IntegralType.interior_facet
+EXTERIOR = IntegralType.exterior_facet
 
 _compiled: dict[Any, Any] = {}
 
@@ -62,66 +55,66 @@ def _names_in(form: ufl.Form, kind: IntegralType) -> frozenset[str]:
 @cache
 def _cell_element(dim: int, element: Any) -> tuple[Any, Any]:
     """Return DOLFINx's version of an element, and a layout with all its values in one block."""
-    cell = cpp.mesh.to_type(reference.SIMPLEX[dim].name)
-    block = fem.element.finiteelement(cell, reference.element(dim, 0, (element.dim,)), np.float64)
+    cell = cpp.mesh.to_type(simplex.SIMPLEX[dim].name)
+    block = fem.element.finiteelement(cell, simplex.element(dim, 0, (element.dim,)), np.float64)
     layout = cpp.fem.create_element_dof_layout(block._cpp_object, [])
     return fem.element.finiteelement(cell, element, np.float64)._cpp_object, layout
 
 
-def _cell_space(grid: Grid, element: Any) -> fem.FunctionSpace:
+def _cell_space(mesh: RefinedMesh, element: Any) -> fem.FunctionSpace:
     """Return a discontinuous space whose unknowns form one block a cell, in the order of cells.
 
     PETSc then inserts whole blocks, which is several times quicker than entry by entry.
     """
-    compiled, layout = _cell_element(grid.dim, element)
-    cells = graph.adjacencylist(np.arange(len(grid.root), dtype=np.int32)[:, None])
-    dofmap = cpp.fem.DofMap(layout, grid.cell_map, element.dim, cells._cpp_object, element.dim)
-    space = cpp.fem.FunctionSpace_float64(grid.mesh._cpp_object, compiled, dofmap)
-    return fem.FunctionSpace(grid.mesh, element, space)
+    compiled, layout = _cell_element(mesh.dim, element)
+    cells = graph.adjacencylist(np.arange(len(mesh.root_cells), dtype=np.int32)[:, None])
+    dofmap = cpp.fem.DofMap(layout, mesh.cell_map, element.dim, cells._cpp_object, element.dim)
+    space = cpp.fem.FunctionSpace_float64(mesh.dolfinx_mesh._cpp_object, compiled, dofmap)
+    return fem.FunctionSpace(mesh.dolfinx_mesh, element, space)
 
 
 class Forms:
     """Makes the assemblers of one mesh, which share their function spaces.
 
     Args:
-        grid: The mesh.
+        mesh: The mesh.
         jit_options: Options for the form compiler, as DOLFINx takes them.
     """
 
-    def __init__(self, grid: Grid, jit_options: dict[str, Any] | None) -> None:
-        self.grid, self.jit_options = grid, jit_options
+    def __init__(self, mesh: RefinedMesh, jit_options: dict[str, Any] | None) -> None:
+        self.mesh, self.jit_options = mesh, jit_options
         self._functions: dict[Any, fem.Function] = {}
 
     def assembler(
         self, form_of: FormOf, degree: int, terms: frozenset[str], *, boundary_only: bool = False
     ) -> "Assembler":
         """Return the assembler of a form, which is compiled once in a process (collective)."""
-        grid, facets = self.grid, self.grid.facets
-        form = _ufl_form(form_of, grid.dim, degree, terms)
+        mesh, facets = self.mesh, self.mesh.facets
+        form = _ufl_form(form_of, mesh.dim, degree, terms)
         options = JIT_OPTIONS | (self.jit_options or {})
-        key = (form_of, grid.dim, degree, terms, repr(options), grid.comm.handle)
+        key = (form_of, mesh.dim, degree, terms, repr(options), mesh.comm.handle)
         if key not in _compiled:
-            _compiled[key] = fem.compile_form(grid.comm, form, {"scalar_type": np.float64}, options)
+            _compiled[key] = fem.compile_form(mesh.comm, form, {"scalar_type": np.float64}, options)
         compiled = _compiled[key]
 
         first = np.column_stack([facets.cell, facets.side])
         entities = {
-            CELL: np.arange(grid.num_owned),
+            CELL: np.arange(mesh.num_owned),
             INTERIOR: np.column_stack(
                 [first[facets.interior], facets.other_cell, facets.other_side]
             ),
-            BOUNDARY: first[facets.boundary],
+            EXTERIOR: first[facets.boundary],
         }
         present = {integral.integral_type() for integral in form.integrals()}
         entities = {
-            kind: rows[:0] if boundary_only and kind != BOUNDARY else rows
+            kind: rows[:0] if boundary_only and kind != EXTERIOR else rows
             for kind, rows in entities.items()
             if kind.name in present
         }
         bound = fem.create_form(
             compiled,
             [self._function(v.ufl_element()).function_space for v in form.arguments()],
-            grid.mesh,
+            mesh.dolfinx_mesh,
             {kind: [(1, rows.astype(np.int32).ravel())] for kind, rows in entities.items()},
             {w: self._function(w.ufl_element()) for w in form.coefficients()},
             {},
@@ -130,14 +123,13 @@ class Forms:
             0 : compiled.ufcx_form.num_coefficients
         ]
         coefficients = [form.coefficients()[position] for position in used]
-        widths = {w.name: w.ufl_element().dim for w in coefficients}
         integrals = {kind: (len(rows), _names_in(form, kind)) for kind, rows in entities.items()}
-        return Assembler(grid, bound, widths, integrals)
+        return Assembler(mesh, bound, coefficients, integrals)
 
     def _function(self, element: Any) -> fem.Function:
         """Return a Function that stands in for every coefficient of an element (collective)."""
         if element not in self._functions:
-            self._functions[element] = fem.Function(_cell_space(self.grid, element))
+            self._functions[element] = fem.Function(_cell_space(self.mesh, element))
         return self._functions[element]
 
 
@@ -145,9 +137,9 @@ class Assembler:
     """One form on one mesh.
 
     Args:
-        grid: The mesh.
+        mesh: The mesh.
         form: The DOLFINx form.
-        widths: The number of values of each coefficient, in the form's order.
+        coefficients: Those that its kernels read, in their order.
         integrals: The number of cells or facets of each, and the coefficients that it reads.
 
     Attributes:
@@ -156,15 +148,17 @@ class Assembler:
 
     def __init__(
         self,
-        grid: Grid,
+        mesh: RefinedMesh,
         form: fem.Form,
-        widths: dict[str, int],
+        coefficients: list[Named],
         integrals: dict[IntegralType, tuple[int, frozenset[str]]],
     ) -> None:
-        self._grid, self._form = grid, form
+        self._mesh, self._form = mesh, form
         self.size = form.function_spaces[0].element.space_dimension
         self._held: dict[str, np.ndarray | None] = {}
         self._given = {}
+        widths = {w.name: w.ufl_element().dim for w in coefficients}
+        homes = {w.name: w.home for w in coefficients}
         self._widths, self._places = widths, defaultdict(list)
         for kind, (count, names) in integrals.items():
             # On an interior facet each coefficient has its first side and then the other.
@@ -173,7 +167,7 @@ class Assembler:
             self._given[kind, 0] = table.reshape(-1, sum(widths.values()))
             for name, width in widths.items():
                 for side, rows in enumerate(
-                    self._rows(name, kind) if count and name in names else ()
+                    self._rows(homes[name], kind) if count and name in names else ()
                 ):
                     self._places[name].append((table, start + side * width, rows))
                 start += sides * width
@@ -181,9 +175,9 @@ class Assembler:
     def vector(self, arrays: Arrays) -> np.ndarray:
         """Assemble a linear form, (owned cells, size). A coefficient with no array is zero."""
         self._pack(arrays)
-        result = np.zeros((len(self._grid.root), self.size))
+        result = np.zeros((len(self._mesh.root_cells), self.size))
         fem.assemble_vector(result.reshape(-1), self._form, np.empty(0), self._given)
-        return result[: self._grid.num_owned]
+        return result[: self._mesh.num_owned]
 
     def matrix(self, matrix: PETSc.Mat, arrays: Arrays) -> None:
         """Assemble a bilinear form into a matrix. A coefficient with no array is zero."""
@@ -208,17 +202,16 @@ class Assembler:
                 else:
                     place_rows(table, start, array, rows)
 
-    def _rows(self, name: str, kind: IntegralType) -> list[np.ndarray]:
+    def _rows(self, home: Home, kind: IntegralType) -> list[np.ndarray]:
         """Return the rows of an array that each side of an integral reads."""
-        facets = self._grid.facets
+        facets = self._mesh.facets
         if kind == CELL:
-            on_facets = name in BOUNDARY_DATA or name.startswith("facet_")
-            return [] if on_facets else [np.arange(self._grid.num_owned)]
+            return [np.arange(self._mesh.num_owned)] if home is Home.CELLS else []
         numbers = np.arange(len(facets.cell))[
             facets.interior if kind == INTERIOR else facets.boundary
         ]
-        if name in BOUNDARY_DATA:
-            return [np.arange(len(numbers))] if kind == BOUNDARY else []
-        if name.startswith("facet_"):
+        if home is Home.BOUNDARY:
+            return [np.arange(len(numbers))] if kind == EXTERIOR else []
+        if home is Home.FACETS:
             return [numbers]
         return [facets.cell[numbers], *([facets.other_cell] if kind == INTERIOR else [])]

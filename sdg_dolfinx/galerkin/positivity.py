@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import eigsh
 
-from ..geometry import reference
+from ..chaos.coupling import MEAN
+from ..chaos.indices import IndexSet, first_order
+from ..mesh import simplex
 from ..parallel import together
-from ..random.coupling import MEAN
-from ..random.indices import IndexSet
-from .discretisation import Discretisation
+from .system import SpatialSystem
 
 SUSPECTS = 4  # Points on each rank, the worst by a bound, at which the eigenvalue is computed.
 ROUND_OFF = 1e-9  # Of the mean: a smaller worst case is zero, as that of a gamma law is.
@@ -23,38 +23,38 @@ class PositivityWarning(UserWarning):
     """The diffusion is not positive for some values of the variables."""
 
 
-def check_positivity(space: Discretisation, indices: IndexSet) -> None:
+def check_positivity(space: SpatialSystem, indices: IndexSet) -> None:
     """Warn if some realisation is not positive; refuse if the discrete problem is not (collective).
 
     The discrete problem is positive where the matrix ā(x) I + Σ a_i(x) G_i is.
     """
-    grid, variables = space.grid, space.model.variables
-    points = reference.quadrature(grid.dim, 2 * space.degree)[0]
-    basis = reference.basis(space.degree, points).T
-    modes = space.modes([MEAN, *indices.variables])
+    mesh, variables = space.mesh, space.problem.variables
+    points = simplex.quadrature(mesh.dim, 2 * space.degree)[0]
+    basis = simplex.basis(space.degree, points).T
+    modes = space.modes([MEAN, *first_order(indices.variables)])
     a = {v: mode["diffusion"] for v, mode in modes.items() if "diffusion" in mode}
     mean = a.pop(MEAN) @ basis
     if not a:
         return
 
     worst, variance = np.ones(mean.shape), np.zeros(mean.shape)
-    for variable, coefficients in a.items():
+    for (variable,), coefficients in a.items():
         low, high = variables.law(variable).reach
         relative = coefficients @ basis / mean
         worst += relative * np.where(relative > 0, low, np.where(relative < 0, high, 0))
         variance += relative**2
-    if grid.comm.allreduce(worst.min(initial=1), op=MPI.MIN) > ROUND_OFF:
+    if mesh.comm.allreduce(worst.min(initial=1), op=MPI.MIN) > ROUND_OFF:
         return
 
     G = space.couplings(indices.sparse)
-    with together(grid.comm):
+    with together(mesh.comm):
         suspects = [np.argsort(v, axis=None)[:SUSPECTS] for v in (worst, -variance)]
         for cell, point in zip(*np.unravel_index(np.union1d(*suspects), mean.shape), strict=True):
             terms = (G[v] * (coefficients[cell] @ basis[:, point]) for v, coefficients in a.items())
             if (lowest := _least_eigenvalue(sum(terms, G[MEAN] * mean[cell, point]))) <= 0:
                 raise ValueError(
                     f"diffusion is not positive: the discrete problem sees the value {lowest:.3g} "
-                    f"at x = {points[point] @ grid.vertices[cell]}; lower its standard deviation "
+                    f"at x = {points[point] @ mesh.vertices[cell]}; lower its standard deviation "
                     "or give it a distribution with a narrower range"
                 )
     warnings.warn(

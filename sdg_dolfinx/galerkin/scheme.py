@@ -2,24 +2,25 @@
 
 import numpy as np
 
-from ..geometry import reference
+from ..fields.inputs import Input, KarhunenLoeve
+from ..mesh import simplex
 from ..parallel import together
 from ..problem.affine import Affine, Field
-from ..random.fields import Input, KarhunenLoeve
-from .projection import Mode, Projection
+from .projected_data import ProjectedData
+from .symbols import FormData
 
 PENALTY_MARGIN = 2.0  # Over the bound for coercivity, which leaves room for the random modes.
 FIELD_REACH = 3.0  # Standard deviations that a KL field is taken to reach; its worst case is ∞.
 ROUND_OFF = 1e-9  # Of the speed: a smaller b·n has no sign.
 
 
-def facet_scheme(data: Projection, penalty: float | None) -> Mode:
+def facet_scheme(data: ProjectedData, penalty: float | None) -> FormData:
     """Return the named arrays over the facets that all the modes share (collective)."""
-    grid = data.grid
-    scheme = {"facet_is_dirichlet": grid.inherit(data.model.is_dirichlet, False).astype(float)}
+    mesh = data.mesh
+    scheme = {"facet_is_dirichlet": mesh.inherit(data.problem.is_dirichlet, False).astype(float)}
     scheme |= _interior_penalty(data, penalty)
-    if "velocity" in data.model.data:
-        with together(grid.comm):
+    if "velocity" in data.problem.data:
+        with together(mesh.comm):
             scheme |= _upwinding(data)
     return scheme
 
@@ -29,11 +30,11 @@ def spread_of(datum: Affine) -> list[tuple[Input, Field]]:
     return [(source, part) for source, parts in datum.parts.items() for part in parts]
 
 
-def _interior_penalty(data: Projection, penalty: float | None) -> Mode:
-    grid, facets, degree = data.grid, data.grid.facets, data.degree
+def _interior_penalty(data: ProjectedData, penalty: float | None) -> FormData:
+    mesh, facets, degree = data.mesh, data.mesh.facets, data.degree
     diffusion, interior = data.mean["diffusion"], facets.interior
-    averages = reference.quadrature(grid.dim - 1, degree)[1] @ reference.traces(
-        grid.dim, degree, degree
+    averages = simplex.quadrature(mesh.dim - 1, degree)[1] @ simplex.traces(
+        mesh.dim, degree, degree
     )
     on_facets = diffusion @ averages.T
     here, beyond = (
@@ -43,12 +44,12 @@ def _interior_penalty(data: Projection, penalty: float | None) -> Mode:
     weight = np.ones(len(here))
     weight[interior] = beyond / (here[interior] + beyond)
     if penalty is not None:
-        return {"facet_weight": weight, "facet_penalty": penalty / grid.facet_diameters}
+        return {"facet_weight": weight, "facet_penalty": penalty / mesh.facet_diameters}
 
     # ‖∇v‖²_E ≤ C ‖∇v‖²_K for degree p, and a cell's energy has to pay for its dim + 1 facets.
-    C = degree * (degree + grid.dim - 1) / grid.dim * grid.areas / grid.volumes[:, None]
+    C = degree * (degree + mesh.dim - 1) / mesh.dim * mesh.areas / mesh.volumes[:, None]
     contrast = np.maximum(on_facets / data.extremes(diffusion)[0][:, None], 1)
-    bound = (grid.dim + 1) * C * contrast
+    bound = (mesh.dim + 1) * C * contrast
     needed = weight * bound[facets.cell, facets.side]
     needed[interior] = np.maximum(
         needed[interior], (1 - weight[interior]) * bound[facets.other_cell, facets.other_side]
@@ -56,9 +57,9 @@ def _interior_penalty(data: Projection, penalty: float | None) -> Mode:
     return {"facet_weight": weight, "facet_penalty": PENALTY_MARGIN * needed}
 
 
-def _upwinding(data: Projection) -> Mode:
+def _upwinding(data: ProjectedData) -> FormData:
     """Find the facets at each of whose points b·n keeps its sign, and its size on the others."""
-    velocity, rule = data.model.data["velocity"], 2 * data.degree
+    velocity, rule = data.problem.data["velocity"], 2 * data.degree
 
     def normal(field: Field) -> np.ndarray:
         return next(data.normal_velocities(lambda sites: [field(sites)], rule))

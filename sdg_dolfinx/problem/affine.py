@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..geometry.sites import Sites
-from ..random.fields import Input, KarhunenLoeve
+from ..fields.inputs import Input, KarhunenLoeve
+from ..mesh.points import MeshPoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class Field:
         cellwise: Whether the two sides of a facet may give different values.
     """
 
-    evaluate: Callable[[Sites], np.ndarray]
+    evaluate: Callable[[MeshPoints], np.ndarray]
     size: int = 1
     cellwise: bool = False
 
@@ -29,9 +29,9 @@ class Field:
         values = np.array(value, dtype=float).reshape(-1, 1, 1)
         return cls(lambda _: values, len(values))
 
-    def __call__(self, sites: Sites) -> np.ndarray:
+    def __call__(self, sites: MeshPoints) -> np.ndarray:
         """Return the values, (size, simplices, points); they may be a read-only view."""
-        if not len(sites.root):
+        if not len(sites.root_cells):
             return np.zeros((self.size, *sites.shape))
         return np.broadcast_to(self.evaluate(sites), (self.size, *sites.shape))
 
@@ -46,7 +46,7 @@ class Field:
     def within(self, region: np.ndarray) -> "Field":
         """Return the field on the cells or facets of the first mesh in a mask, zero elsewhere."""
 
-        def evaluate(sites: Sites) -> np.ndarray:
+        def evaluate(sites: MeshPoints) -> np.ndarray:
             inside = sites.look_up(region)
             values = np.zeros((self.size, *sites.shape))
             values[:, inside] = self(sites[inside])
@@ -88,13 +88,13 @@ class Affine:
         parts = {source: tuple(map(change, parts)) for source, parts in self.parts.items()}
         return Affine(change(self.mean), parts)
 
-    def modes(self, source: Input, terms: Sequence[int], sites: Sites) -> Iterator[np.ndarray]:
+    def modes(self, source: Input, terms: Sequence[int], sites: MeshPoints) -> Iterator[np.ndarray]:
         """Yield the modes of some terms of an input, each (size, simplices, points)."""
         if not isinstance(source, KarhunenLoeve):
             yield from (self.parts[source][term](sites) for term in terms)
             return
         factor = self.parts[source][0](sites)
-        points = sites.coordinates.reshape(-1, sites.domain.dim)
+        points = sites.coordinates.reshape(-1, sites.root.dim)
         scales = np.sqrt(source.eigenvalues(max(terms) + 1)[list(terms)])
         for scale, phi in zip(scales, source.spectrum.modes(points, np.array(terms)), strict=True):
             yield factor * (scale * phi).reshape(sites.shape)

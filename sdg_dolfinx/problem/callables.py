@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.sites import Sites
+from ..mesh.points import MeshPoints
 from .affine import Field
 
 COPIES = 16  # Of the probe: more than a vector has components, and enough to fill any SIMD lanes.
 SAME = {"rtol": 1e-6, "atol": 1e-12}  # Two values at one point differ by round-off at most.
 
 
-def read_callable(name: str, function: Callable[[np.ndarray], Any], probe: Sites) -> Field:
+def read_callable(name: str, function: Callable[[np.ndarray], Any], probe: MeshPoints) -> Field:
     """Return `function(x)` as a field; `probe` is a site where it is defined."""
 
     def call(x: np.ndarray) -> Any:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.domain import Domain
-from ..geometry.sites import Sites
+from ..mesh.points import MeshPoints
+from ..mesh.root import RootMesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,9 @@ class Robin:
 Condition = Dirichlet | Neumann | Robin
 
 
-def locate(bcs: Sequence[Condition], domain: Domain) -> list[np.ndarray]:
+def locate(bcs: Sequence[Condition], root: RootMesh) -> list[np.ndarray]:
     """Return the facets of each condition, as masks (cells, dim + 1)."""
-    owner = np.full(domain.cells.shape, -1)
+    owner = np.full(root.cells.shape, -1)
     rest = [i for i, bc in enumerate(bcs) if bc.where is None]
     if len(rest) > 1:
         raise ValueError(
@@ -54,16 +54,16 @@ def locate(bcs: Sequence[Condition], domain: Domain) -> list[np.ndarray]:
     for i, bc in enumerate(bcs):
         if i in rest:
             continue
-        facets = domain.boundary(bc.where, f"bcs[{i}].where")
+        facets = root.boundary(bc.where, f"bcs[{i}].where")
         if (shared := facets & (owner >= 0)).any():
-            middle = Sites.on_facets(domain, shared, np.full((1, domain.dim), 1 / domain.dim))
+            middle = MeshPoints.on_facets(root, shared, np.full((1, root.dim), 1 / root.dim))
             raise ValueError(
                 f"bcs[{owner[shared][0]}] and bcs[{i}] put two conditions on one facet, "
                 f"at x = {middle.coordinates[0, 0]}"
             )
         owner[facets] = i
     for i in rest:
-        if not (left := domain.exterior & (owner < 0)).any():
+        if not (left := root.exterior & (owner < 0)).any():
             raise ValueError(f"bcs[{i}].where: None matches no facet, as other conditions name all")
         owner[left] = i
     return [owner == i for i in range(len(bcs))]

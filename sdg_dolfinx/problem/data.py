@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..geometry import reference
-from ..geometry.domain import UNTAGGED, Domain
-from ..geometry.sites import Sites
+from ..fields import inputs as random
+from ..mesh import simplex
+from ..mesh.points import MeshPoints
+from ..mesh.root import RootMesh
+from ..mesh.tags import UNTAGGED
 from ..parallel import together
-from ..random import fields as random
 from .affine import Affine, Field, affine_sum, field_sum
 from .callables import read_callable
 from .expressions import read_expression
@@ -34,12 +35,12 @@ class Reader:
 
     name: str
     functions: Functions
-    probe: Sites
+    probe: MeshPoints
 
     @property
-    def domain(self) -> Domain:
+    def root(self) -> RootMesh:
         """The first mesh."""
-        return self.functions.domain
+        return self.functions.root
 
     def scalar(self, datum: Any) -> Affine:
         """Read a datum that must be a scalar."""
@@ -51,9 +52,9 @@ class Reader:
     def vector(self, datum: Any) -> Affine:
         """Read a datum that must have a component for each dimension."""
         result = self.read(datum)
-        if result.mean.size != self.domain.dim:
+        if result.mean.size != self.root.dim:
             raise ValueError(
-                f"{self.name} must have {self.domain.dim} components, as the mesh has that "
+                f"{self.name} must have {self.root.dim} components, as the mesh has that "
                 f"dimension, but has {result.mean.size}"
             )
         return result
@@ -122,12 +123,12 @@ class Reader:
         return self._add(data)
 
     def _karhunen_loeve(self, source: random.KarhunenLoeve) -> Affine:
-        box = np.array([self.domain.points.min(axis=0), self.domain.points.max(axis=0)])
-        tolerance = SAME_BOX * self.domain.diameter
+        box = np.array([self.root.points.min(axis=0), self.root.points.max(axis=0)])
+        tolerance = SAME_BOX * self.root.diameter
         if (
             box.shape != source.box.shape
             or np.abs(box - source.box).max() > tolerance
-            or abs(self.domain.measure / source.spectrum.trace - 1) > SAME_MEASURE
+            or abs(self.root.measure / source.spectrum.trace - 1) > SAME_MEASURE
         ):
             raise ValueError(f"{self.name} holds a random field made on another mesh's domain")
         std = self.read(source.std).mean
@@ -135,7 +136,7 @@ class Reader:
         return self._add([self.read(source.mean), Affine(zero, {source: (std,)})])
 
     def _by_tag(self, data: dict[Any, Any]) -> Affine:
-        tags, pieces = self.domain.cell_tags, []
+        tags, pieces = self.root.cell_tags, []
         covered = np.zeros(len(tags.values), dtype=bool)
         on_boundary = self.probe.normals is not None
         for tag, datum in data.items():
@@ -143,12 +144,12 @@ class Reader:
             if (covered & region).any():
                 raise ValueError(f"{self.name} gives two values for cell tag {tag!r}")
             covered |= region
-            inside = Sites.in_cells(
-                self.domain, np.flatnonzero(region)[:1], _middle(self.domain.dim)
+            inside = MeshPoints.in_cells(
+                self.root, np.flatnonzero(region)[:1], _middle(self.root.dim)
             )
             piece = replace(self, probe=self.probe if on_boundary else inside).read(datum)
             pieces.append(piece.map(lambda part, region=region: part.within(region)))  # type: ignore[misc]
-        needed = self.domain.exterior.any(axis=1) if on_boundary else True
+        needed = self.root.exterior.any(axis=1) if on_boundary else True
         if len(missing := np.unique(tags.values[~covered & needed])):
             listed = [f"cell tag {t}" if t != UNTAGGED else "the untagged cells" for t in missing]
             raise ValueError(f"{self.name} gives no value for {', '.join(listed)}")
@@ -161,7 +162,7 @@ class Reader:
     def _finite(self, field: Field) -> Affine:
         name = self.name
 
-        def evaluate(sites: Sites) -> np.ndarray:
+        def evaluate(sites: MeshPoints) -> np.ndarray:
             with np.errstate(all="ignore"):
                 values = field.evaluate(sites)
             if not np.isfinite(values).all():
@@ -174,15 +175,15 @@ class Reader:
 
 def cell_reader(name: str, functions: Functions) -> Reader:
     """Return the reader of a datum that is defined in the cells."""
-    domain = functions.domain
-    return Reader(name, functions, Sites.in_cells(domain, np.arange(1), _middle(domain.dim)))
+    root = functions.root
+    return Reader(name, functions, MeshPoints.in_cells(root, np.arange(1), _middle(root.dim)))
 
 
 def facet_reader(name: str, functions: Functions, facets: np.ndarray) -> Reader:
     """Return the reader of a datum that is defined on the boundary facets in a mask."""
-    domain = functions.domain
-    return Reader(name, functions, Sites.on_facets(domain, facets, _middle(domain.dim - 1))[:1])
+    root = functions.root
+    return Reader(name, functions, MeshPoints.on_facets(root, facets, _middle(root.dim - 1))[:1])
 
 
 def _middle(dim: int) -> np.ndarray:
-    return reference.quadrature(dim, 1)[0]
+    return simplex.quadrature(dim, 1)[0]

@@ -6,10 +6,10 @@ from typing import Any
 
 import dolfinx
 
-from ..geometry.domain import gather_domain
+from ..mesh.root import gather_root
+from .checked import CheckedProblem, check_problem
 from .conditions import Condition
 from .functions import Functions
-from .model import Model, read_model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,12 +58,12 @@ class ConvectionDiffusion:
         return f"<ConvectionDiffusion: {cells} cells in {dim}D, random inputs {list(self._inputs)}>"
 
 
-def read(problem: ConvectionDiffusion) -> Model:
+def read(problem: ConvectionDiffusion) -> CheckedProblem:
     """Return the problem with the values that its Functions and Constants have now (collective)."""
     if not isinstance(problem, ConvectionDiffusion):
         raise TypeError(f"problem must be a ConvectionDiffusion, not {type(problem).__name__}")
-    domain, owned = gather_domain(problem.mesh, problem.cell_tags, problem.facet_tags)
+    root, owned = gather_root(problem.mesh, problem.cell_tags, problem.facet_tags)
     data = {
         name: getattr(problem, name) for name in ("diffusion", "velocity", "reaction", "source")
     }
-    return read_model(Functions(problem.mesh, domain, owned), data, problem.bcs)
+    return check_problem(Functions(problem.mesh, root, owned), data, problem.bcs)

@@ -15,11 +15,11 @@ from ufl import classes as U  # noqa: N812
 from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_pre_traversal
 
-from ..geometry.sites import Sites
+from ..mesh.points import MeshPoints
 from .affine import Field
 from .functions import Functions
 
-Leaf = Callable[[Sites], Any]
+Leaf = Callable[[MeshPoints], Any]
 
 OPERATIONS: dict[type, Callable[..., Any]] = {
     U.Sum: np.add, U.Product: np.multiply, U.Division: np.divide, U.Power: np.power,
@@ -47,7 +47,7 @@ def read_expression(name: str, expression: Any, functions: Functions, on_boundar
     for node in (n for root in roots for n in cutoff_unique_post_traversal(root, _IS_LEAF)):
         steps[node] = None if type(node) in OPERATIONS else _leaf(name, node, functions)
 
-    def evaluate(sites: Sites) -> np.ndarray:
+    def evaluate(sites: MeshPoints) -> np.ndarray:
         values: dict[Any, Any] = {}
         for node, leaf in steps.items():
             if leaf is None:

@@ -5,37 +5,35 @@ from dataclasses import dataclass, field
 import dolfinx
 import numpy as np
 
-from ..geometry import reference
-from ..geometry.domain import Domain, as_dolfinx_points
-from ..geometry.sites import Sites, barycentric_gradients
+from ..mesh import simplex
+from ..mesh.points import MeshPoints, barycentric_gradients
+from ..mesh.root import RootMesh, as_dolfinx_points
 
 
 @dataclass(frozen=True, eq=False)
 class CellPolynomials:
     """A polynomial on each cell of the domain; `coefficients` is (cells, components, size)."""
 
-    domain: Domain
+    root: RootMesh
     degree: int
     coefficients: np.ndarray
 
-    def __call__(self, sites: Sites, component: int) -> np.ndarray:
+    def __call__(self, sites: MeshPoints, component: int) -> np.ndarray:
         """Return one component at sites, (simplices, points)."""
-        points = (sites.points @ sites.corners).reshape(-1, self.domain.dim + 1)
-        basis = reference.basis(self.degree, points).reshape(*sites.shape, -1)
-        return np.einsum("spk,sk->sp", basis, self.coefficients[sites.root, component])
+        points = (sites.points @ sites.corners).reshape(-1, self.root.dim + 1)
+        basis = simplex.basis(self.degree, points).reshape(*sites.shape, -1)
+        return np.einsum("spk,sk->sp", basis, self.coefficients[sites.root_cells, component])
 
     def gradient(self) -> "CellPolynomials":
         """Return the gradient, whose components run over the axes fastest."""
-        domain, rule = self.domain, 2 * self.degree
-        slopes = reference.basis(self.degree, reference.quadrature(domain.dim, rule)[0], 1)
-        derivatives = slopes.transpose(0, 2, 1) @ reference.projector(domain.dim, self.degree, rule)
-        inverse = barycentric_gradients(domain.points[domain.cells])[:, 1:]
+        root, rule = self.root, 2 * self.degree
+        slopes = simplex.basis(self.degree, simplex.quadrature(root.dim, rule)[0], 1)
+        derivatives = slopes.transpose(0, 2, 1) @ simplex.projector(root.dim, self.degree, rule)
+        inverse = barycentric_gradients(root.points[root.cells])[:, 1:]
         result = np.einsum(
             "cmk,rkl,cra->cmal", self.coefficients, derivatives, inverse, optimize=True
         )
-        return CellPolynomials(
-            domain, self.degree, result.reshape(len(result), -1, result.shape[-1])
-        )
+        return CellPolynomials(root, self.degree, result.reshape(len(result), -1, result.shape[-1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,32 +42,32 @@ class Functions:
 
     Attributes:
         mesh: The user's mesh.
-        domain: The same as arrays.
+        root: The same as arrays.
         owned: The number in the domain of each owned cell of the mesh.
     """
 
     mesh: dolfinx.mesh.Mesh
-    domain: Domain
+    root: RootMesh
     owned: np.ndarray
     _copies: dict[int, CellPolynomials] = field(default_factory=dict)
 
     def copy(self, function: dolfinx.fem.Function) -> CellPolynomials:
         """Return the exact copy of a Function (collective)."""
         if function.count() not in self._copies:
-            degree, dim = function.ufl_element().embedded_superdegree, self.domain.dim
-            sites = Sites.in_cells(
-                self.domain, self.owned, reference.quadrature(dim, 2 * degree)[0]
+            degree, dim = function.ufl_element().embedded_superdegree, self.root.dim
+            sites = MeshPoints.in_cells(
+                self.root, self.owned, simplex.quadrature(dim, 2 * degree)[0]
             )
             function.x.scatter_forward()
-            mine = _evaluate(function, sites) @ reference.projector(dim, degree, 2 * degree)
-            coefficients = np.empty((len(self.domain.cells), *mine.shape[1:]))
+            mine = _evaluate(function, sites) @ simplex.projector(dim, degree, 2 * degree)
+            coefficients = np.empty((len(self.root.cells), *mine.shape[1:]))
             for cells, values in self.mesh.comm.allgather((self.owned, mine)):
                 coefficients[cells] = values
-            self._copies[function.count()] = CellPolynomials(self.domain, degree, coefficients)
+            self._copies[function.count()] = CellPolynomials(self.root, degree, coefficients)
         return self._copies[function.count()]
 
 
-def _evaluate(function: dolfinx.fem.Function, sites: Sites) -> np.ndarray:
+def _evaluate(function: dolfinx.fem.Function, sites: MeshPoints) -> np.ndarray:
     """Return the values (cells, components, points) at sites in the owned cells (collective)."""
     element = function.ufl_element()
     if element.is_mixed:

@@ -11,8 +11,8 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..geometry.domain import Domain
-from ..geometry.sites import Sites
+from ..mesh.points import MeshPoints
+from ..mesh.root import RootMesh
 from .affine import Field
 
 RADIUS = 0.05  # Of the domain's least extent; 0.1 on the paper's square, which restores the rates.
@@ -47,16 +47,16 @@ class Jumps:
         return np.minimum(1, distance / self.radius) ** 2
 
 
-def find_jumps(domain: Domain, facets: np.ndarray, fields: Sequence[Field]) -> Jumps:
+def find_jumps(root: RootMesh, facets: np.ndarray, fields: Sequence[Field]) -> Jumps:
     """Return where any of the fields jumps, on or between the boundary facets in a mask."""
-    sites = Sites.on_facets(domain, facets, np.eye(domain.dim))
-    segments = [np.empty((0, 2, domain.dim))]
+    sites = MeshPoints.on_facets(root, facets, np.eye(root.dim))
+    segments = [np.empty((0, 2, root.dim))]
     for field in fields:
         lines = _lines(sites)
         values = field(lines)[0]
         threshold = max(SMALLEST * np.abs(values).max(), ABOVE_NOISE * _noise(field, lines))
         segments += [_between(field, sites, threshold), _within(field, lines, values, threshold)]
-    radius = RADIUS * float(np.ptp(domain.points, axis=0).min())
+    radius = RADIUS * float(np.ptp(root.points, axis=0).min())
     return Jumps(np.unique(np.concatenate(segments), axis=0), radius)
 
 
@@ -65,38 +65,40 @@ def _inside(points: np.ndarray) -> np.ndarray:
     return (1 - NEAR) * points + NEAR / points.shape[-1]
 
 
-def _noise(field: Field, lines: Sites) -> float:
+def _noise(field: Field, lines: MeshPoints) -> float:
     """Return how much a field varies among neighbouring points, leaving out one jump a line."""
     steps = 1 / np.e + NEAR * np.arange(INTERVALS + 1)
     values = field(replace(lines, points=np.column_stack([1 - steps, steps])))[0]
     return float(np.sort(np.abs(np.diff(values)))[:, -2].max())
 
 
-def _between(field: Field, sites: Sites, threshold: float) -> np.ndarray:
+def _between(field: Field, sites: MeshPoints, threshold: float) -> np.ndarray:
     """Return the ridges (vertices in 2D, edges in 3D) across which a field jumps."""
-    domain, dim = sites.domain, sites.domain.dim
+    root, dim = sites.root, sites.root.dim
     ridges = np.array(list(combinations(range(dim), dim - 1)))
     values = field(replace(sites, points=_inside(np.eye(dim)[ridges].mean(axis=1))))[0].ravel()
-    vertices = np.take_along_axis(domain.cells[sites.root], sites.corners.argmax(axis=2), axis=1)
+    vertices = np.take_along_axis(
+        root.cells[sites.root_cells], sites.corners.argmax(axis=2), axis=1
+    )
     ends, ridge = np.unique(vertices[:, ridges].reshape(-1, dim - 1), axis=0, return_inverse=True)
     low, high = np.full(len(ends), np.inf), np.full(len(ends), -np.inf)
     np.minimum.at(low, ridge, values)
     np.maximum.at(high, ridge, values)
-    return domain.points[ends[high - low > threshold][:, [0, -1]]]
+    return root.points[ends[high - low > threshold][:, [0, -1]]]
 
 
-def _lines(sites: Sites) -> Sites:
+def _lines(sites: MeshPoints) -> MeshPoints:
     """Return each facet's edges, moved just inside it, with equally spaced points."""
-    edges = _inside(np.eye(sites.domain.dim)[list(combinations(range(sites.domain.dim), 2))])
-    lines = sites[np.repeat(np.arange(len(sites.root)), len(edges))]
+    edges = _inside(np.eye(sites.root.dim)[list(combinations(range(sites.root.dim), 2))])
+    lines = sites[np.repeat(np.arange(len(sites.root_cells)), len(edges))]
     steps = np.linspace(0, 1, INTERVALS + 1)
-    corners = np.tile(edges, (len(sites.root), 1, 1)) @ lines.corners
+    corners = np.tile(edges, (len(sites.root_cells), 1, 1)) @ lines.corners
     return replace(lines, corners=corners, points=np.column_stack([1 - steps, steps]))
 
 
-def _within(field: Field, lines: Sites, values: np.ndarray, threshold: float) -> np.ndarray:
+def _within(field: Field, lines: MeshPoints, values: np.ndarray, threshold: float) -> np.ndarray:
     """Return the jumps inside facets, found by bisecting wherever the values differ."""
-    dim = lines.domain.dim
+    dim = lines.root.dim
     line, k = np.nonzero(np.abs(np.diff(values, axis=1)) > threshold)
     ends = np.stack([lines.points[k], lines.points[k + 1]], axis=1) @ lines.corners[line]
     thirds = np.array([[1, 0], [0.5, 0.5], [0, 1]])

@@ -1,1 +1,1 @@
-"""What a run gives its user: moments, random quantities, files and pictures."""
+"""What a run gives its user: moments and random quantities."""

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from .arguments import real_array
-from .chaos import Chaos
-from .inputs import RandomInput
+from ..chaos.polynomials import Chaos
+from ..chaos.random_input import RandomInput
 
 SAMPLES = 2**17  # Even independent samples would then give a probability to 0.0014.
 HELD_VALUES = 2**25  # Samples that are kept at once to be sorted: 270 MB.
@@ -95,7 +94,7 @@ class Quantity:
 
         It is estimated from `samples` scrambled Sobol' points.
         """
-        p = real_array("p", p)
+        p = checks.real_array("p", p)
         if ((p < 0) | (p > 1)).any():
             raise ValueError(f"p must be from 0 to 1, not {p}")
         samples, columns = checks.integer("samples", samples, 1), self._columns
@@ -113,7 +112,7 @@ class Quantity:
         It is estimated from `samples` scrambled Sobol' points, so events much rarer than one in
         `samples` show as 0.
         """
-        c, samples = real_array("c", c), checks.integer("samples", samples, 1)
+        c, samples = checks.real_array("c", c), checks.integer("samples", samples, 1)
         try:
             counts = np.zeros(np.broadcast_shapes(c.shape, self.shape))
         except ValueError:

@@ -3,17 +3,15 @@
 from dataclasses import asdict
 from html import escape
 from math import isnan
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from .solution import Solution
+from .result import Result
 
 LISTED = 6  # Inputs or jumps that are named before the rest is only counted.
 
 
-def rows(solution: "Solution") -> dict[str, str]:
+def rows(solution: Result) -> dict[str, str]:
     """Return the facts of a solution, by label."""
-    history, grid, indices = solution.history, solution.grid, solution.indices
+    history, mesh, indices = solution.history, solution.refined_mesh, solution.indices
     status = "converged" if solution.converged else "not converged"
     errors = [f"{name} {e:.2e}" for name, e in asdict(solution.error).items() if not isnan(e)]
     inputs = [f"{s.name} ({counted(len(s.variables), 'variable')})" for s in solution.inputs]
@@ -21,7 +19,7 @@ def rows(solution: "Solution") -> dict[str, str]:
         "status": f"{status}: {solution.reason}" if solution.reason else status,
         "relative error": ", ".join(errors) or "not estimated",
         "unknowns": f"{solution.num_dofs:,}",
-        "space": f"{counted(grid.num_cells, 'cell')} of degree {solution.degree} in {grid.dim}D",
+        "space": f"{counted(mesh.num_cells, 'cell')} of degree {solution.degree} in {mesh.dim}D",
         "chaos": (
             f"{counted(len(indices), 'index', 'indices')} up to degree "
             f"{max(map(len, indices.sparse))} in {counted(len(indices.variables), 'variable')}"
@@ -39,14 +37,14 @@ def rows(solution: "Solution") -> dict[str, str]:
     return facts
 
 
-def as_text(solution: "Solution") -> str:
+def as_text(solution: Result) -> str:
     """Return the facts as aligned lines."""
     facts = rows(solution)
     width = max(map(len, facts))
     return "\n".join(["Solution", *(f"  {k:<{width}}  {v}" for k, v in facts.items())])
 
 
-def as_html(solution: "Solution") -> str:
+def as_html(solution: Result) -> str:
     """Return the facts as a table."""
     left = 'style="text-align: left"'
     lines = (

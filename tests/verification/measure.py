@@ -9,9 +9,9 @@ from collections import Counter
 import numpy as np
 
 from sdg_dolfinx import discretise
-from sdg_dolfinx.estimators.result import Error
-from sdg_dolfinx.galerkin.discretisation import Discretisation
-from sdg_dolfinx.geometry import reference
+from sdg_dolfinx.estimators.estimate import Error
+from sdg_dolfinx.galerkin.system import SpatialSystem
+from sdg_dolfinx.mesh import simplex
 
 from .elements import value
 from .quadrature import on_edges, on_triangles
@@ -43,8 +43,8 @@ class _Cells:
 
     def __init__(self, problem, u):
         first = discretise(problem, degree=u.degree).space
-        self.space = Discretisation(first.model, u.grid, first.options)
-        self.indices, self.vertices = u.indices.sparse, u.grid.vertices
+        self.space = SpatialSystem(first.problem, u.refined_mesh, first.options)
+        self.indices, self.vertices = u.indices.sparse, u.refined_mesh.vertices
         self.centroids = self.vertices.mean(axis=1)
         self.jumps = u.jumps
         self.weights = self.jumps.weights(self.centroids)
@@ -55,14 +55,14 @@ class _Cells:
         """Return the value and both derivatives of each mode, (3, points, indices)."""
         local = np.einsum("nx,nxr->nr", points - self.vertices[cell, 0], self._inverses[cell])
         barycentric = np.column_stack([1 - local.sum(axis=1), local])
-        values = reference.basis(self.space.degree, barycentric)
-        slopes = reference.basis(self.space.degree, barycentric, 1).transpose(1, 0, 2)
+        values = simplex.basis(self.space.degree, barycentric)
+        slopes = simplex.basis(self.space.degree, barycentric, 1).transpose(1, 0, 2)
         shapes = np.concatenate([values[:, None], self._inverses[cell] @ slopes], axis=1)
         return (shapes @ self._coefficients[cell]).transpose(1, 0, 2)
 
     def edges(self, which):
         """Return the ends (facets, 2, 2) of some facets."""
-        facets = self.space.grid.facets
+        facets = self.space.mesh.facets
         corners = (facets.side[which, None] + [1, 2]) % 3
         return self.vertices[facets.cell[which, None], corners]
 
@@ -116,7 +116,7 @@ def _in_cells(cells, truth, mean, rule):
 
 
 def _on_boundary(cells, truth, mean, lines, count):
-    facets, scheme = cells.space.grid.facets, cells.space.scheme
+    facets, scheme = cells.space.mesh.facets, cells.space.scheme
     ends = cells.edges(facets.boundary)
     edge, points, ds = on_edges(ends, lines, count)
     facet = facets.boundary.start + edge
@@ -136,7 +136,7 @@ def _on_boundary(cells, truth, mean, lines, count):
 
 def _between_cells(cells, mean, count):
     """The true solution is continuous, so the jumps of the error are those of u_h."""
-    facets, scheme = cells.space.grid.facets, cells.space.scheme
+    facets, scheme = cells.space.mesh.facets, cells.space.scheme
     ends = cells.edges(facets.interior)
     facet, points, ds = on_edges(ends, [np.empty(0)] * 2, count)
     sides = facets.cell[facet], facets.other_cell[facet]

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx.estimators.result import Error
+from sdg_dolfinx.estimators.estimate import Error
 
 from .cases import CASES
 from .measure import true_error
@@ -74,7 +74,7 @@ def run(name, target, rtol, *, max_dofs=None, every_step=False, finer=False):
 
     def measure(solution):
         true = true_error(problem, solution, truth_of(name, finer), case.mean)
-        sizes = solution.grid.num_cells, len(solution.indices), solution.num_dofs
+        sizes = solution.refined_mesh.num_cells, len(solution.indices), solution.num_dofs
         steps.append(Step(*sizes, solution.error, true))
 
     options = {"degree": case.degree, "target": target, "rtol": rtol, "max_dofs": max_dofs}

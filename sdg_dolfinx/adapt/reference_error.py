@@ -1,0 +1,63 @@
+"""The paper's reference error: each step against a finer solution made from the last one."""
+
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..estimators.energy import EnergyNorm
+from ..galerkin.solver import one_thread, solve_galerkin
+from ..mesh.refinement import Refinement
+from ..parallel import total
+from . import memory
+from .loop import Step
+from .marking import Marking, bulk
+from .refining import propose
+
+
+class Reference:
+    """Carries the solutions of a run along to its last mesh. Methods are collective."""
+
+    def __init__(self, theta_q: float) -> None:
+        self._theta_q = theta_q
+        self._solutions: list[np.ndarray] = []
+        self._jumps: list[float] = []
+        self._pending: Refinement | None = None
+
+    @one_thread
+    def record(self, step: Step) -> None:
+        """Take in a step."""
+        u = step.u
+        jumps = EnergyNorm(u.space).of_jumps(u.coefficients, u.indices.sparse)
+        self._jumps.append(total(u.space.mesh.comm, jumps.sum()))
+        if self._pending:
+            self._solutions = [self._pending.carry(v, u.space.degree) for v in self._solutions]
+        self._solutions.append(u.coefficients)
+        self._pending = None if isinstance(step.sequel, str) else step.sequel.refinement
+
+    @one_thread
+    def errors(self, last: Step) -> np.ndarray:
+        """Return the energy error of every recorded step, or NaN if memory is short.
+
+        The reference has the last mesh refined uniformly, and its index set enriched once. The
+        jump terms of an error are exact, and are taken on the step's own mesh.
+        """
+        u, found, comm = last.u, last.estimate.indicators, last.u.space.mesh.comm
+        chosen = np.flatnonzero(bulk(MPI.COMM_SELF, found.indices, self._theta_q))
+        everywhere = np.ones(u.space.mesh.num_owned, dtype=bool)
+        proposal = propose(u, Marking(everywhere, [found.candidates[k] for k in chosen]))
+        assert proposal.refinement
+        needed = memory.needed(u.space, proposal.mesh.num_cells, proposal.indices, enriched=False)
+        if lacking := memory.shortage(comm, needed):
+            warnings.warn(f"reference: not computed, as it needs {lacking}", stacklevel=1)
+            return np.full(len(self._solutions), np.nan)
+        finer = solve_galerkin(proposal.carry(u))
+        norm, modes = EnergyNorm(finer.space), finer.coefficients
+        layers = norm.layers.energy(modes, finer.indices.sparse) * norm.scales.singularity_weights
+        squares = []
+        for v in self._solutions:
+            difference = modes.copy()
+            difference[: len(v)] -= proposal.refinement.carry(v, u.space.degree)
+            squares.append(norm.in_cells(difference).sum() + layers.sum())
+        return np.sqrt(total(comm, squares) + self._jumps)

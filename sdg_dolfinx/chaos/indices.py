@@ -1,0 +1,165 @@
+"""Sets of multi-indices, stored sparsely."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from .laws import chaospy
+
+# A multi-index lists its variables in ascending order, each as often as its degree:
+# () is the constant polynomial and (0, 0, 7) is ψ_2(ξ_0) ψ_1(ξ_7).
+Index = tuple[int, ...]
+
+
+def raised(index: Index, variable: int) -> Index:
+    """Return the index with one more degree in `variable`."""
+    return tuple(sorted((*index, variable)))
+
+
+def first_order(variables: Iterable[int]) -> list[Index]:
+    """Return the index of degree 1 in each variable."""
+    return [(variable,) for variable in variables]
+
+
+def parents(index: Index) -> Iterator[tuple[int, int, Index]]:
+    """Yield each variable of an index, its degree, and the index with one degree less in it."""
+    for variable in dict.fromkeys(index):
+        first = index.index(variable)
+        yield variable, index.count(variable), index[:first] + index[first + 1 :]
+
+
+class IndexSet:
+    """An ordered, downward-closed set of multi-indices that starts with the zero index.
+
+    Iteration and `np.asarray` give the indices as the paper writes them, a degree per variable.
+
+    Args:
+        degrees: Multi-indices in that form. Those below them are added.
+
+    Attributes:
+        sparse: The indices, each as the tuple of its variables, repeated by degree.
+    """
+
+    def __init__(self, degrees: Iterable[Sequence[int]] = ()) -> None:
+        self.sparse: tuple[Index, ...] = ((),)
+        self._min_width = 0
+        indices = []
+        for row in map(np.asarray, degrees):
+            if row.ndim != 1 or (row.size and (row.dtype.kind not in "iu" or row.min() < 0)):
+                raise ValueError(f"degrees: a multi-index holds non-negative integers, not {row}")
+            self._min_width = max(self._min_width, len(row))
+            indices.append(tuple(np.repeat(np.arange(len(row)), row.astype(int)).tolist()))
+        self.sparse = _closure(self.sparse, indices)
+
+    @classmethod
+    def total_degree(cls, variables: int, degree: int) -> "IndexSet":
+        """Return all the indices in the first `variables` variables up to a total degree."""
+        variables = checks.integer("variables", variables, 0)
+        degree = checks.integer("degree", degree, 0)
+        if variables == 0 or degree == 0:
+            return cls.from_sparse((), variables)
+        # No index has more variables than its degree, and chaospy is slow with many.
+        patterns = chaospy.glexindex(degree + 1, dimensions=min(variables, degree)).tolist()
+        indices = [
+            tuple(v for v, power in zip(chosen, powers, strict=True) for _ in range(power))
+            for powers in {tuple(filter(None, pattern)) for pattern in patterns}
+            for chosen in combinations(range(variables), len(powers))
+        ]
+        return cls.from_sparse(sorted(indices, key=lambda index: (len(index), index)), variables)
+
+    @classmethod
+    def from_sparse(cls, indices: Iterable[Index], num_variables: int = 0) -> "IndexSet":
+        """Return the closure of sparse indices; a set that is closed keeps its order."""
+        result = cls()
+        result.sparse, result._min_width = _closure(result.sparse, indices), num_variables
+        return result
+
+    @classmethod
+    def from_closed(cls, name: str, degrees: Any) -> "IndexSet":
+        """Return the set of an array (indices, variables), as `chaospy.glexindex` gives.
+
+        Raises:
+            ValueError: It is not downward closed. The message begins with `name`.
+        """
+        array = checks.real_array(name, degrees)
+        if array.ndim != 2 or not len(array) or (array < 0).any() or (array % 1).any():
+            raise ValueError(
+                f"{name} must be an IndexSet, or an array of whole, non-negative degrees with a "
+                f"row for each index and a column for each variable, not {degrees!r}"
+            )
+        rows = array.astype(int)
+        closed = cls(rows)
+        given = set(map(tuple, rows.tolist()))
+        if len(closed) > len(given):
+            missing = next(index for index in closed if index not in given)
+            raise ValueError(
+                f"{name} is not downward closed: it lacks {list(missing)}, which lies below one of "
+                "its rows; IndexSet(array) adds all that is missing"
+            )
+        return closed
+
+    def renumbered(self, variables: Sequence[int]) -> "IndexSet":
+        """Return the set with variables[k] in the place of each variable k; they must ascend."""
+        return self.from_sparse(tuple(variables[k] for k in index) for index in self.sparse)
+
+    def enriched(self, indices: Iterable[Index]) -> "IndexSet":
+        """Return this set followed by the sparse `indices` and whatever lies below them."""
+        return self.from_sparse([*self.sparse, *indices])
+
+    @cached_property
+    def variables(self) -> tuple[int, ...]:
+        """The active variables, ascending."""
+        return tuple(sorted(index[0] for index in self.sparse if len(index) == 1))
+
+    @property
+    def num_variables(self) -> int:
+        """The length of an index written out in full."""
+        return max([self._min_width, *(variable + 1 for variable in self.variables[-1:])])
+
+    def __len__(self) -> int:
+        """Return the number of indices."""
+        return len(self.sparse)
+
+    def __getitem__(self, position: int) -> tuple[int, ...]:
+        """Return one index, a degree per variable."""
+        index = np.array(self.sparse[position], dtype=int)
+        return tuple(np.bincount(index, minlength=self.num_variables).tolist())
+
+    def __iter__(self) -> Iterator[tuple[int, ...]]:
+        """Iterate over the indices, a degree per variable."""
+        return (self[position] for position in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """Return the degrees, (indices, variables)."""
+        degrees = np.zeros((len(self), self.num_variables), dtype=dtype or int)
+        for row, index in zip(degrees, self.sparse, strict=True):
+            np.add.at(row, list(index), 1)
+        return degrees
+
+    def __eq__(self, other: object) -> bool:
+        """Return whether both hold the same indices in the same order."""
+        return isinstance(other, IndexSet) and self.sparse == other.sparse
+
+    def __hash__(self) -> int:
+        """Hash the indices."""
+        return hash(self.sparse)
+
+    def __repr__(self) -> str:
+        """Summarise the set."""
+        degree = max(map(len, self.sparse))
+        return f"<IndexSet: {len(self)} indices, {len(self.variables)} variables, degree {degree}>"
+
+
+def _closure(start: Iterable[Index], indices: Iterable[Index]) -> tuple[Index, ...]:
+    members = dict.fromkeys([*start, *indices])
+    unchecked = list(members)
+    while unchecked:
+        for _, _, parent in parents(unchecked.pop()):
+            if parent not in members:
+                members[parent] = None
+                unchecked.append(parent)
+    return tuple(members)

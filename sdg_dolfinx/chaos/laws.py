@@ -1,0 +1,99 @@
+"""A chaospy distribution and its orthonormal polynomials."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._environment import import_chaospy
+from .stieltjes import discretised_recurrence
+
+chaospy = import_chaospy()
+
+FIRST_DEGREE = 8  # Recurrence coefficients computed at first; few runs need more.
+CUT_OFF_DENSITY = 1e-8  # chaospy ends an infinite tail where the scaled density is below this.
+
+
+class Law:
+    """The distribution of one variable ξ, and the polynomials ψ_k(ξ) orthonormal under it.
+
+    They follow √β_{k+1} ψ_{k+1} = (ξ - α_k) ψ_k - √β_k ψ_{k-1}, so ψ_1 = (ξ - mean) / std.
+
+    Args:
+        distribution: A univariate chaospy distribution.
+        recurrence: Leading α and β, (2, degree + 1), if they are known already.
+    """
+
+    def __init__(self, distribution: Any, recurrence: np.ndarray | None = None) -> None:
+        if not isinstance(distribution, chaospy.Distribution):
+            raise TypeError(f"distribution must be a chaospy distribution, not {distribution!r}")
+        if len(distribution) != 1:
+            raise ValueError(f"distribution must be univariate, but has {len(distribution)} axes")
+        self.distribution = distribution
+        if recurrence is None:
+            _check_usable(distribution)
+            recurrence = self._compute(FIRST_DEGREE)
+        self._recurrence = recurrence
+        if not 0 < recurrence[1, 1] < np.inf:
+            raise ValueError(f"distribution {distribution} must have a positive, finite variance")
+        self.mean, self.std = float(recurrence[0, 0]), float(np.sqrt(recurrence[1, 1]))
+
+    def recurrence(self, degree: int) -> np.ndarray:
+        """Return α_k and β_k for k up to `degree`, (2, degree + 1)."""
+        if degree >= (known := self._recurrence.shape[1]):
+            self._recurrence = np.hstack([self._recurrence, self._compute(2 * degree)[:, known:]])
+        leading = self._recurrence[:, : degree + 1]
+        if not (np.isfinite(leading[1]).all() and (leading[1] >= 0).all()):
+            raise ValueError(
+                f"distribution {self.distribution} has too few finite moments for polynomials "
+                f"of degree {degree}; truncate its tails"
+            )
+        return leading
+
+    def polynomials(self, xi: np.ndarray, degree: int) -> np.ndarray:
+        """Return ψ_0 to ψ_degree at `xi`, (degree + 1, *xi.shape)."""
+        alpha, beta = self.recurrence(degree)
+        psi = np.zeros((degree + 1, *np.shape(xi)))
+        psi[0] = 1
+        for k in range(np.count_nonzero(beta) - 1):
+            below = np.sqrt(beta[k]) * psi[k - 1] if k else 0
+            psi[k + 1] = ((xi - alpha[k]) * psi[k] - below) / np.sqrt(beta[k + 1])
+        return psi
+
+    @cached_property
+    def reach(self) -> tuple[float, float]:
+        """The least and the greatest value of ψ_1, infinite where ξ is unbounded."""
+        ends = np.array([self.distribution.lower[0], self.distribution.upper[0]], dtype=float)
+        if self.distribution.interpret_as_integer:
+            ends, density = np.array([np.ceil(ends[0]), np.floor(ends[1])]), np.ones(2)
+        else:
+            with np.errstate(all="ignore"):
+                density = self.distribution.pdf(ends) * self.std
+        cut_off = (density > 0) & (density < CUT_OFF_DENSITY)
+        low, high = np.where(cut_off, [-np.inf, np.inf], (ends - self.mean) / self.std)
+        return float(low), float(high)
+
+    def _compute(self, degree: int) -> np.ndarray:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # Past the last moment; `recurrence` reports that.
+            try:
+                found = np.array(self.distribution.ttr(np.arange(degree + 1)), dtype=float)
+            except NotImplementedError:
+                return discretised_recurrence(self.distribution, degree)
+        found = found.reshape(2, degree + 1)
+        found[1, 0] = 1
+        return found
+
+
+def _check_usable(distribution: Any) -> None:
+    """Refuse what chaospy lets one build but not use, such as `2 * Uniform() + 1`."""
+    try:
+        low, high = distribution.inv(np.array([0.25, 0.75]))
+    except Exception as error:
+        raise ValueError(
+            f"distribution {distribution} cannot be evaluated by chaospy ({error!r}); do the "
+            "arithmetic on the random datum instead, as in 2 * parameter(distribution) + 1"
+        ) from error
+    if not low < high:
+        raise ValueError(f"distribution {distribution} must have a positive, finite variance")

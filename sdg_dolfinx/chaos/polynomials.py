@@ -1,0 +1,168 @@
+"""The polynomials Ψ_ν(ξ) of a solution: their values, their samples, and what they depend on."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby, product
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import ndtri
+
+from .. import checks
+from .compiled_loops import recur
+from .indices import Index, IndexSet, parents
+from .laws import Law, chaospy
+from .quantiles import quantiles
+from .random_input import RandomInput
+
+BATCH = 2048  # Samples drawn at a time; a power of two, which Sobol' points need.
+CACHED_VALUES = 2**16  # Values of the Ψ_ν formed at a time, so that they stay in the cache, ...
+LANES = 64  # ... but for at least this many samples, so that the loops are worth vectorising.
+
+
+@dataclass(frozen=True, eq=False)
+class Chaos:
+    """An index set with the laws of its variables. Nothing here is collective."""
+
+    inputs: tuple[RandomInput, ...]
+    indices: IndexSet
+
+    @property
+    def num_variables(self) -> int:
+        """The length of ξ."""
+        return sum(len(source.variables) for source in self.inputs)
+
+    @cached_property
+    def degrees(self) -> np.ndarray:
+        """The highest degree of each variable, (variables,)."""
+        degrees = np.zeros(self.num_variables, dtype=int)
+        for index in self.indices.sparse[1:]:
+            if index[0] == index[-1]:
+                degrees[index[0]] = max(degrees[index[0]], len(index))
+        return degrees
+
+    def shares(self, total: bool, by: str) -> csr_array:
+        """Return which indices count towards each Sobol index, (variables or inputs, indices)."""
+        by_input = checks.choice("by", by, ("variable", "input")) == "input"
+        group = self._input_of if by_input else range(self.num_variables)
+        members = [{group[v] for v in index} for index in self.indices.sparse]
+        pairs = [(g, k) for k, m in enumerate(members) if total or len(m) == 1 for g in m]
+        rows, columns = np.array(pairs, dtype=int).reshape(-1, 2).T
+        shape = (len(self.inputs) if by_input else self.num_variables, len(self.indices))
+        return csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+    def checked(self, xi: Any) -> np.ndarray:
+        """Return a user's ξ as floats, with the variables on the first axis."""
+        xi = np.atleast_1d(checks.real_array("xi", xi))
+        if len(xi) != self.num_variables:
+            parts = ", ".join(f"{len(s.variables)} for {s.name!r}" for s in self.inputs)
+            raise ValueError(
+                f"xi must have {self.num_variables} values on its first axis "
+                f"({parts or 'nothing is random'}), but has shape {xi.shape}"
+            )
+        return xi
+
+    def values(self, xi: np.ndarray) -> np.ndarray:
+        """Return Ψ_ν (indices, samples) for ξ (active variables, samples)."""
+        psi = np.empty((len(self.indices), xi.shape[1]))
+        psi[0] = 1
+        recur(*self._recurrences, np.ascontiguousarray(xi), psi)
+        return psi
+
+    def evaluate(self, coefficients: np.ndarray, xi: np.ndarray) -> np.ndarray:
+        """Return Σ c_ν Ψ_ν (samples, m) for c (indices, m) and ξ (active variables, samples)."""
+        result = np.empty((xi.shape[1], coefficients.shape[1]))
+        step = max(LANES, CACHED_VALUES // len(self.indices))
+        for start in range(0, len(result), step):
+            part = slice(start, start + step)
+            result[part] = self.values(xi[:, part]).T @ coefficients
+        return result
+
+    def samples(self, n: int, seed: int, *, even: bool = False) -> Iterator[np.ndarray]:
+        """Yield batches (active variables, samples) of independent or `even` (Sobol') samples."""
+        from scipy.stats import qmc  # Slow to import, and most runs never sample.
+
+        active, generator = self.indices.variables, np.random.default_rng(seed)
+        sequence = None
+        if even and 0 < len(active) <= qmc.Sobol.MAXDIM:
+            sequence = qmc.Sobol(len(active), seed=generator)
+        for start in range(0, n, BATCH):
+            if sequence:
+                scores = ndtri(sequence.random(BATCH).T)
+            else:  # Whole batches make a short sample the beginning of a longer one.
+                scores = generator.standard_normal((len(active), BATCH))
+            yield self._from_scores(active, scores[:, : n - start])
+
+    def draw(self, n: int, seed: int) -> np.ndarray:
+        """Return all the variables (variables, n) of the independent samples of a seed."""
+        idle = np.flatnonzero(self.degrees == 0)
+        xi = np.empty((self.num_variables, n))
+        xi[self.degrees > 0] = np.hstack(list(self.samples(n, seed)))
+        scores = np.random.default_rng([seed, 1]).standard_normal((n, len(idle))).T
+        xi[idle] = self._from_scores(idle, scores)
+        return xi
+
+    def to_chaospy(self, coefficients: np.ndarray) -> tuple[Any, Any]:
+        """Return Σ c_ν Ψ_ν as a polynomial in ξ, and the joint distribution of ξ."""
+        if not self.num_variables:
+            raise ValueError("to_chaospy needs a random variable, and this problem has none")
+        powers = [_powers(s.law, self.degrees[s.variables].max(initial=0)) for s in self.inputs]
+        row_of = {index: row for row, index in enumerate(self.indices.sparse)}
+        monomials = np.zeros(coefficients.shape)  # A downward-closed set holds them all.
+        for index, c in zip(self.indices.sparse, coefficients, strict=True):
+            terms = [
+                [((v,) * k, powers[self._input_of[v]][degree, k]) for k in range(degree + 1)]
+                for v, degree, _ in parents(index)
+            ]
+            for term in product(*terms):
+                monomial: Index = sum((power for power, _ in term), ())
+                monomials[row_of[monomial]] += prod(factor for _, factor in term) * c
+        polynomial = chaospy.polynomial_from_attributes(
+            np.asarray(self.indices),
+            list(monomials),
+            names=tuple(f"q{v}" for v in range(self.num_variables)),
+            retain_names=True,
+        )
+        # Inputs may share one distribution object, and only `Iid` makes independent copies of it.
+        copies = [chaospy.Iid(self.inputs[k].distribution, 1)[0] for k in self._input_of]
+        return polynomial, chaospy.J(*copies)
+
+    @cached_property
+    def _input_of(self) -> list[int]:
+        return [k for k, source in enumerate(self.inputs) for _ in source.variables]
+
+    @cached_property
+    def _recurrences(self) -> tuple[np.ndarray, np.ndarray]:
+        """How each Ψ_ν follows from those below it in its last variable, as `recur` takes it."""
+        row_of = {index: row for row, index in enumerate(self.indices.sparse)}
+        active = {v: row for row, v in enumerate(self.indices.variables)}
+        links, factors = [], []
+        for index in sorted(self.indices.sparse[1:], key=len):
+            k = index.count(v := index[-1])
+            alpha, beta = self.inputs[self._input_of[v]].law.recurrence(k)
+            a = beta[k] ** -0.5 if beta[k] else 0.0  # A discrete law runs out of polynomials.
+            links.append((row_of[index], active[v], row_of[index[:-1]], row_of[index[:-2]]))
+            factors.append((alpha[k - 1], a, a * beta[k - 1] ** 0.5 if k > 1 else 0.0))
+        return np.array(links, dtype=np.int64).reshape(-1, 4), np.reshape(factors, (-1, 3))
+
+    def _from_scores(self, variables: Any, scores: np.ndarray) -> np.ndarray:
+        """Turn normal scores (some ascending variables, samples) into values of ξ."""
+        xi, start = np.empty(scores.shape), 0
+        for k, group in groupby(self._input_of[v] for v in variables):
+            rows = slice(start, start := start + len(list(group)))
+            xi[rows] = quantiles(self.inputs[k].law)(scores[rows])
+        return xi
+
+
+def _powers(law: Law, degree: int) -> np.ndarray:
+    """Return the coefficient of ξ^j in ψ_k, (k, j)."""
+    alpha, beta = law.recurrence(degree)
+    psi = np.zeros((degree + 1, degree + 1))
+    psi[0, 0] = 1
+    for k in range(np.count_nonzero(beta) - 1):
+        below = np.sqrt(beta[k]) * psi[k - 1] if k else 0
+        psi[k + 1] = (np.roll(psi[k], 1) - alpha[k] * psi[k] - below) / np.sqrt(beta[k + 1])
+    return psi

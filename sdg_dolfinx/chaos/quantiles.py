@@ -1,0 +1,106 @@
+"""A law's quantile function as a table: quick to sample from, and fit to be stored."""
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.optimize.elementwise import find_root
+from scipy.special import ndtr, ndtri
+
+from .compiled_loops import interpolate
+from .laws import Law, chaospy
+
+REACH = 6.0  # Normal scores that a table spans on each side; 1e-9 of the mass lies beyond.
+INTERVALS = 4096  # Linear interpolation then errs by 1e-6 of the deviation, far below sampling.
+TOLERANCE = 1e-13  # Of the deviation, for the entries of a table.
+
+_tables: WeakKeyDictionary[Law, "Quantiles"] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Quantiles:
+    """Values of a variable against normal scores z, each of which stands for the probability Φ(z).
+
+    Attributes:
+        scores: Ascending; equally spaced unless the law is discrete.
+        values: The quantiles there.
+        discrete: Whether a value holds for all the scores down to the one before its own.
+    """
+
+    scores: np.ndarray
+    values: np.ndarray
+    discrete: bool
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        """Return the quantiles at normal scores."""
+        if self.discrete:
+            return self.values[np.searchsorted(self.scores[:-1], z)]
+        result = np.array(z, dtype=float, order="C")
+        interpolate(result.reshape(-1), self.scores[0], self.scores[-1], self.values)
+        return result
+
+
+def quantiles(law: Law) -> Quantiles:
+    """Return the table of a law. chaospy's own inverse can take microseconds for each value."""
+    if law not in _tables:
+        _tables[law] = _tabulate(law)
+    return _tables[law]
+
+
+def _tabulate(law: Law) -> Quantiles:
+    distribution = law.distribution
+    if isinstance(distribution, Tabulated):
+        return distribution.table
+    low, high = float(distribution.lower[0]), float(distribution.upper[0])
+    if distribution.interpret_as_integer:
+        atoms = np.arange(np.ceil(low), np.floor(high) + 1)
+        return Quantiles(ndtri(distribution.cdf(atoms).clip(0, 1)), atoms, discrete=True)
+
+    # chaospy scales a distribution that is truncated at both ends to a mass below 1.
+    mass = distribution.fwd(high) if isinstance(distribution, chaospy.Trunc) else 1.0
+    scores = np.linspace(-REACH, REACH, INTERVALS + 1)
+    with np.errstate(all="ignore"):
+        roots = find_root(
+            lambda x, p: distribution.fwd(x.clip(low, high)) - p + (x > high) - (x < low),
+            (low - law.std, high + law.std),
+            args=(mass * ndtr(scores),),
+            tolerances={"xatol": TOLERANCE * law.std},
+        )
+    if not roots.success.all():
+        raise ValueError(f"distribution {distribution} has no finite distribution function")
+    return Quantiles(scores, np.maximum.accumulate(roots.x.clip(low, high)), discrete=False)
+
+
+class Tabulated(chaospy.SimpleDistribution):  # type: ignore[name-defined]
+    """Stands in, once it has been stored, for a distribution that chaospy cannot make again.
+
+    Args:
+        table: The quantile function.
+        recurrence: The leading α and β of the original, (2, degree + 1).
+    """
+
+    def __init__(self, table: Quantiles, recurrence: np.ndarray) -> None:
+        super().__init__(repr_args=[f"mean={recurrence[0, 0]:g}, std={recurrence[1, 1] ** 0.5:g}"])
+        self.table, self.interpret_as_integer = table, table.discrete
+        # As chaospy does, spread each atom over the unit interval around it.
+        self._knots, self._levels = table.values, ndtr(table.scores)
+        if table.discrete:
+            self._knots = np.append(table.values[0] - 0.5, table.values + 0.5)
+            self._levels = np.concatenate([[0], self._levels[:-1], [1]])
+
+    def _cdf(self, x: np.ndarray) -> np.ndarray:
+        return np.interp(x, self._knots, self._levels)
+
+    def _pdf(self, x: np.ndarray) -> np.ndarray:
+        widths, masses = np.diff(self._knots), np.diff(self._levels)
+        density = np.divide(masses, widths, out=np.zeros_like(masses), where=widths > 0)
+        return density[np.searchsorted(self._knots[1:-1], x)]
+
+    def _ppf(self, q: np.ndarray) -> np.ndarray:
+        return self.table(ndtri(q))
+
+    def _lower(self) -> float:
+        return self._knots[0]
+
+    def _upper(self) -> float:
+        return self._knots[-1]

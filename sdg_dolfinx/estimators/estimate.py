@@ -1,0 +1,125 @@
+"""What an estimator is asked and what it returns: all that the loop knows of one."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from math import hypot, inf
+from typing import Protocol
+
+import numpy as np
+
+from .. import checks
+from ..chaos.indices import Index
+from ..galerkin.approximation import Approximation
+
+TARGETS = {"moments": ("mean", "std"), "energy": ("energy",)}
+
+
+@dataclass(frozen=True)
+class Error:
+    """Errors of the mean, of the standard deviation and in energy, or the norms they relate to.
+
+    Attributes:
+        mean: In L², relative to the root-mean-square norm of u. NaN if it was not estimated.
+        std: In L², relative to the norm of the standard deviation. NaN if it was not estimated.
+        energy: In the energy norm, relative to that of u.
+    """
+
+    mean: float
+    std: float
+    energy: float
+
+
+@dataclass(frozen=True)
+class Target:
+    """The errors that a run is to bring below max(atol, rtol × norm)."""
+
+    name: str
+    rtol: float = 0.0
+    atol: float = 0.0
+
+    def __post_init__(self) -> None:
+        """Check the arguments."""
+        checks.choice("target", self.name, TARGETS)
+        checks.number("rtol", self.rtol, 0)
+        checks.number("atol", self.atol, 0)
+
+    def tolerance(self, norm: float) -> float:
+        """Return the relative error that is allowed of something with this norm."""
+        return max(self.rtol, self.atol / norm if norm else 0.0)
+
+    def excesses(self, error: Error, norm: Error) -> dict[str, float]:
+        """Return each error that counts, over its tolerance."""
+        pairs = {
+            name: (getattr(error, name), self.tolerance(getattr(norm, name)))
+            for name in TARGETS[self.name]
+        }
+        return {name: e / allowed if allowed else e and inf for name, (e, allowed) in pairs.items()}
+
+    def excess(self, error: Error, norm: Error) -> float:
+        """Return the largest of the `excesses`: at most 1 if the target is met."""
+        return float(np.max(list(self.excesses(error, norm).values())))
+
+
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    """Where the squared error lies, as a target weighs it.
+
+    Attributes:
+        cells: The spatial error of each owned cell.
+        candidates: Indices that may be added, each a tuple of its variables repeated by degree.
+        indices: The stochastic error that falls on each candidate.
+        spatial: The whole spatial error.
+        stochastic: The whole stochastic error, part of which falls on no listed candidate.
+    """
+
+    cells: np.ndarray
+    candidates: list[Index]
+    indices: np.ndarray
+    spatial: float
+    stochastic: float
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The estimated error of a Galerkin solution. What is not by cell is the same on every rank.
+
+    Attributes:
+        eta_h: The spatial part of the absolute energy error.
+        eta_theta: The part due to the projection of the data.
+        eta_q: The parametric part.
+        eta_z: The part due to the terms of untruncated fields that are not active.
+        error: The relative errors.
+        norm: What they are relative to.
+        by_cell: The squares of the four parts on each owned cell, (4, owned cells).
+        indicators: What marking goes by.
+        approximation: The solution that it is an estimate for.
+        sharp: Whether it is close to the true error, not only a bound on it.
+    """
+
+    eta_h: float
+    eta_theta: float
+    eta_q: float
+    eta_z: float
+    _: KW_ONLY
+    error: Error
+    norm: Error
+    by_cell: np.ndarray = field(repr=False)
+    indicators: Indicators = field(repr=False)
+    approximation: Approximation = field(repr=False)
+    sharp: bool = field(repr=False)
+
+    @property
+    def eta(self) -> float:
+        """The total η_T: the absolute energy error."""
+        return hypot(self.eta_h, self.eta_theta, self.eta_q, self.eta_z)
+
+
+class Estimator(Protocol):
+    """A collective function of a Galerkin solution and a target."""
+
+    def __call__(self, u: Approximation, target: Target, /) -> Estimate:
+        """Estimate the error of `u`."""
+
+
+def ratio(part: float, whole: float) -> float:
+    """Return part / whole, and 0 if there is no whole."""
+    return float(part / whole) if whole else 0.0

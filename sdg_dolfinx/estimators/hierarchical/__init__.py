@@ -1,0 +1,1 @@
+"""The default estimator, which solves two larger problems roughly."""

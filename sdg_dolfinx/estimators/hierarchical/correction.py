@@ -1,0 +1,74 @@
+"""Solves a larger Galerkin problem just well enough to show how it differs from the present one."""
+
+from collections.abc import Callable, Sequence
+from itertools import count
+
+import numpy as np
+
+from ...chaos.indices import Index
+from ...galerkin.system import SpatialSystem
+from ...linalg.gmres import gmres
+from ...linalg.kronecker import KroneckerSum
+from ...linalg.mean_solver import LinearSolveError, reason_name
+from ...linalg.preconditioner import Preconditioner, colours
+from ...parallel import total
+
+SLOW_GAIN = 0.7  # If a half-sweep passes on more than this of the last one, GMRES is quicker.
+GMRES_RTOL = 1e-2  # Of the correction.
+ROUND_OFF = 1e-11  # Of the solution: a change this small is noise.
+
+
+def squared_norms(space: SpatialSystem, v: np.ndarray) -> np.ndarray:
+    """Return the squared L² norms of modes on the owned cells, (modes, owned cells)."""
+    return np.einsum("mck,mck->mc", v, v) * space.mesh.determinants[: space.mesh.num_owned]
+
+
+def correction(
+    space: SpatialSystem,
+    indices: Sequence[Index],
+    u: np.ndarray,
+    allowed: Callable[[float], float],
+) -> np.ndarray:
+    """Return the Galerkin solution on a space and some indices, less `u` (collective).
+
+    Modes of even and of odd degree are solved for in turn, with the mean matrix. Three such
+    half-sweeps do when the data vary little.
+
+    Args:
+        space: The space.
+        indices: The indices; they need not be downward closed.
+        u: The present solution, (indices, owned cells, size).
+        allowed: Gives the L² error to allow, from the L² norm of the correction's fluctuation.
+    """
+
+    def norm(modes: np.ndarray) -> float:
+        return total(space.mesh.comm, squared_norms(space, modes).sum()) ** 0.5
+
+    load, masks = space.load(indices), colours(indices)
+    operator = space.operator(indices, lazy=True)
+    random = KroneckerSum(space.mesh, operator.terms[1:])  # The first term is the mean.
+    couplings = [random.part(mask, np.ones_like(mask)) for mask in masks]
+    v, right, noise, last = u.copy(), np.empty(u.shape), ROUND_OFF * norm(u), np.inf
+    for sweep in count():
+        modes = np.flatnonzero(masks[sweep % len(masks)])
+        right[modes] = load[modes]
+        couplings[sweep % len(masks)].add_to(right, v, -1.0)
+        space.mean_solver.solve(right, right, modes)
+        change = norm(right[modes] - v[modes])
+        v[modes] = right[modes]
+        if sweep + 1 == len(masks) and not random.terms:
+            return v - u
+        if sweep >= len(masks):
+            gain = change / max(last, noise) if change > noise else 0.0
+            if gain > SLOW_GAIN:
+                break
+            if change * gain / (1 - gain) <= allowed(norm(v[1:] - u[1:])):
+                return v - u
+        last = change
+
+    residual, e = operator.add_to(load, u, -1.0), np.zeros(u.shape)
+    preconditioner = Preconditioner(operator, space.mean_solver, masks)
+    reason, _ = gmres(operator, preconditioner, residual, e, GMRES_RTOL, space.options.petsc)
+    if reason < 0:
+        raise LinearSolveError(f"the error estimator's solve failed with {reason_name(reason)}")
+    return e

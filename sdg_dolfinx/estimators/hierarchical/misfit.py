@@ -1,0 +1,29 @@
+"""The error from diffusion that polynomials do not fit, as where an interface cuts through a cell.
+
+One more degree does not show it. It is at most ‖(a - a_h)∇u / √a‖, which is attained when the flux
+crosses the interface. Along the interface the cell's mean of a is the right coefficient.
+"""
+
+import numpy as np
+
+from ...galerkin.system import SpatialSystem
+from ...mesh import simplex
+from ...mesh.points import barycentric_gradients
+
+
+def doubtful_share(space: SpatialSystem, u: np.ndarray) -> np.ndarray:
+    """Return the squared error in each owned cell over the energy that the modes u have in it."""
+    data, mesh = space.data, space.mesh
+    points, weights = simplex.quadrature(mesh.dim, data.rule)
+    a = data.sampled_diffusion[: mesh.num_owned]
+    a_h = data.mean["diffusion"][: mesh.num_owned] @ simplex.basis(space.degree, points).T
+    misfit = (a - a_h) ** 2 / np.abs(a * a_h)
+
+    slopes = simplex.basis(1, points[:1], 1)[:, 0].T
+    gradients = slopes @ barycentric_gradients(mesh.vertices[: mesh.num_owned])[:, 1:]
+    normal = np.einsum("ck,cka->ca", a @ simplex.projector(mesh.dim, 1, data.rule), gradients)
+    of_u = u[..., : mesh.dim + 1].transpose(1, 0, 2) @ gradients
+    crossing = (np.einsum("cma,ca->cm", of_u, normal) ** 2).sum(axis=1)
+    whole = (of_u**2).sum(axis=(1, 2)) * (normal**2).sum(axis=1)
+    across = crossing / np.where(whole > 0, whole, np.inf)
+    return np.maximum(across * (misfit @ weights), misfit.clip(max=1) @ weights)

@@ -1,0 +1,1 @@
+"""The paper's two estimators, which weigh the residuals."""

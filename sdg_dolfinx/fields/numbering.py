@@ -1,0 +1,38 @@
+"""The compact numbering of the variables that a solution shows."""
+
+from collections.abc import Iterable, Sequence
+from itertools import count
+
+from ..chaos.indices import IndexSet
+from ..chaos.random_input import RandomInput
+from .variables import Variables
+
+
+def compact(variables: Variables, indices: IndexSet) -> tuple[tuple[RandomInput, ...], IndexSet]:
+    """Return the inputs and indices without the numbers that untruncated fields keep in reserve."""
+    inputs: dict[str, RandomInput] = {}
+    numbers: dict[int, int] = {}
+    for position, source in enumerate(variables.inputs):
+        terms = source.num_terms if source.truncated else variables.terms_reached(source, indices)
+        shown = range(len(numbers), len(numbers) + terms)
+        numbers.update(zip(variables.of(source), shown, strict=False))
+        name = _unused(source.name or f"input {position}", inputs)
+        inputs[name] = RandomInput(name, shown, source.law)
+    return tuple(inputs.values()), _renumbered(indices, numbers, len(numbers))
+
+
+def spread(variables: Variables, inputs: Sequence[RandomInput], indices: IndexSet) -> IndexSet:
+    """Return compact indices in the solver's numbering: the inverse of `compact`."""
+    numbers: dict[int, int] = {}
+    for shown, source in zip(inputs, variables.inputs, strict=True):
+        numbers.update(zip(shown.variables, variables.of(source), strict=False))
+    return _renumbered(indices, numbers, 0)
+
+
+def _renumbered(indices: IndexSet, numbers: dict[int, int], width: int) -> IndexSet:
+    return IndexSet.from_sparse((tuple(numbers[v] for v in i) for i in indices.sparse), width)
+
+
+def _unused(name: str, taken: Iterable[str]) -> str:
+    tried = (f"{name} ({k})" if k > 1 else name for k in count(1))
+    return next(candidate for candidate in tried if candidate not in taken)

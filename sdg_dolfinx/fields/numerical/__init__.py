@@ -1,0 +1,1 @@
+"""Eigenpairs of any covariance on any domain, on background splines."""

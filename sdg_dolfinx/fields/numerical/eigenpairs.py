@@ -1,0 +1,162 @@
+"""Eigenpairs of any covariance on any domain, by a Galerkin method on background splines.
+
+The splines depend on the domain and the covariance alone, neither on the mesh of the domain nor on
+the number of terms wanted. So a term is the same function however it is asked for.
+"""
+
+import itertools
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from ..covariances import Array, Covariance
+from .cut_cells import find_boundary
+from .projected_covariance import check_positive, project_sampled, project_stationary
+from .splines import SplineSpace
+from .unit_covariance import UnitCovariance
+
+#: Terms offered for each grid cell: the last ones then have about three cells a wavelength.
+TERMS_PER_CELL = 0.3
+
+#: The same for a domain so thin that it is a line of cells, counted along its length.
+TERMS_PER_SLICE = 0.6
+
+#: Added to the mass matrix, in cells: above its round-off, where a spline barely meets the domain.
+REGULARISATION = 1e-11
+
+#: Eigenvalues below this share of the largest are zero: their modes would be mostly round-off.
+RANK_TOLERANCE = 1e-10
+
+#: An eigenvalue is offered only if it is this many times the error that sampling leaves in it.
+SIGNAL_TO_NOISE = 5.0
+
+#: Eigenvalues with a smaller relative gap are equal: round-off could mix their modes.
+TIE = 1e-5
+
+#: Eigenpairs computed beyond the last one offered, so that its ties are all known.
+SPARE = 12
+
+#: If the resolved terms miss less than this share of the variance, further terms count as zero.
+NEGLIGIBLE = 1e-4
+
+
+class NumericalSpectrum:
+    """The leading eigenpairs of a covariance on the domain of a mesh.
+
+    Args:
+        covariance: A callable c(x, y); it is scaled to a mean variance of 1 over the domain.
+        points: The mesh's vertices, shape (V, dim).
+        cells: Its triangles or tetrahedra, shape (C, dim + 1).
+        measure: The domain's area or volume.
+        terms: How many terms are needed, or None for all that are resolved.
+    """
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        points: Array,
+        cells: NDArray[np.integer],
+        measure: float,
+        terms: int | None,
+    ) -> None:
+        """Solve the eigenproblem."""
+        self.trace = measure
+        self._lower, self._sides = points.min(axis=0), np.ptp(points, axis=0)
+        kernel = UnitCovariance(covariance, self._lower, self._sides)
+        spans = kernel.spans()
+        boundary = find_boundary((points - self._lower) / self._sides, cells)
+        self._space = space = SplineSpace.fitted(boundary, spans)
+        cell_measure = float(np.prod(self._sides / space.shape))
+        factor = linalg.cholesky(
+            space.mass() + REGULARISATION * np.eye(len(space.splines)), lower=True
+        )
+
+        values, vectors, resolved = _eigenpairs(kernel, space, factor, spans)
+        values *= cell_measure
+        values /= max(values.sum() / measure, 1.0)  # quadrature must not leave a negative tail
+        self.capacity = max(resolved, terms or 0)
+        complete = values[:resolved].sum() >= (1 - NEGLIGIBLE) * measure
+        limit = len(space.cells) if complete else resolved
+        if resolved == 0:
+            raise ValueError(
+                "covariance is not stationary and decays too fast to be resolved on this domain: "
+                "use a longer correlation length or a stationary covariance"
+            )
+        if self.capacity > limit:
+            raise ValueError(
+                f"terms={terms} is more than the {limit} that can be resolved for this covariance "
+                "on this domain: ask for fewer, or pass terms=None to count the rest as error"
+            )
+        self._values = np.pad(values[:resolved], (0, self.capacity - resolved))
+        probes = factor.T @ _probes(space, max(self.capacity, len(values)))
+        vectors = _canonical(values, vectors, probes)[:, :resolved]
+        if self.capacity > resolved:
+            padding = _orthonormal(np.c_[vectors, probes[:, resolved : self.capacity]])
+            vectors = np.c_[vectors, padding[:, resolved:]]
+        self._coefficients = linalg.solve_triangular(factor, vectors, lower=True, trans="T")
+        self._coefficients /= np.sqrt(cell_measure)  # (splines, capacity)
+
+    def eigenvalues(self, count: int) -> Array:
+        """Return the `count` largest eigenvalues, descending."""
+        self._require(count)
+        return self._values[:count].copy()
+
+    def modes(self, points: Array, terms: NDArray[np.integer]) -> Array:
+        """Return the eigenfunctions `terms` at `points` (n, dim), shape (len(terms), n)."""
+        terms = np.asarray(terms, dtype=np.intp)
+        self._require(int(terms.max(initial=-1)) + 1)
+        return self._space.evaluate(
+            self._coefficients[:, terms], (points - self._lower) / self._sides
+        )
+
+    def _require(self, count: int) -> None:
+        if not 0 <= count <= self.capacity:
+            raise ValueError(f"terms must be between 0 and {self.capacity}, got {count}")
+
+
+def _eigenpairs(
+    kernel: UnitCovariance, space: SplineSpace, factor: Array, spans: Array
+) -> tuple[Array, Array, int]:
+    """Return descending positive eigenvalues, their vectors as columns, and how many to trust."""
+    if not kernel.built_in:
+        kernel.check(space.subcells(1)[0].T)
+    if kernel.is_stationary():
+        projection = project_stationary(kernel, space, factor, spans)
+    else:
+        projection = project_sampled(kernel, space, factor)
+    if projection.variance <= 0:
+        raise ValueError("covariance must be positive: its variance c(x, x) is zero on the domain")
+    if not kernel.built_in and projection.matrix.any():
+        check_positive(projection)
+
+    size = len(factor)
+    slices = max(len(np.unique(index)) for index in np.unravel_index(space.cells, space.shape))
+    offered = int(max(TERMS_PER_CELL * len(space.cells), TERMS_PER_SLICE * slices, 1))
+    wanted = max(size - offered - SPARE, 0), size - 1
+    values, vectors = linalg.eigh(projection.matrix, subset_by_index=wanted, overwrite_a=True)
+    kept = np.flatnonzero(values > RANK_TOLERANCE * values[-1])[::-1]
+    resolved = min(offered, int(np.sum(values[kept] > SIGNAL_TO_NOISE * projection.noise)))
+    return values[kept] / projection.variance, vectors[:, kept], resolved
+
+
+def _probes(space: SplineSpace, count: int) -> Array:
+    """Return coefficients (splines, count) of fixed functions without any symmetry."""
+    probes = np.sin(np.outer((space.splines + 1.0) ** 2, np.arange(1, count + 1)))
+    probes[:, 0] += 2  # a positive function, so that a first mode of one sign is positive
+    return probes
+
+
+def _canonical(values: Array, vectors: Array, probes: Array) -> Array:
+    """Replace the eigensolver's arbitrary basis of each eigenspace by the probes' projections."""
+    gaps = np.flatnonzero(values[1:] < (1 - TIE) * values[:-1]) + 1
+    for start, stop in itertools.pairwise([0, *gaps, len(values)]):
+        basis = vectors[:, start:stop]
+        vectors[:, start:stop] = basis @ _orthonormal(basis.T @ probes[:, start:stop])
+    return vectors
+
+
+def _orthonormal(columns: Array) -> Array:
+    """Return the result of Gram-Schmidt on `columns`, which unlike QR has definite signs."""
+    q, r = linalg.qr(columns, mode="economic")
+    return q * np.where(np.diag(r) < 0, -1.0, 1.0)

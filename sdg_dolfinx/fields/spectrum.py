@@ -1,0 +1,81 @@
+"""The eigenpairs of a covariance operator on a mesh's domain, and the choice of a method."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .covariances import Array, Covariance, SeparableExponential
+from .numerical.eigenpairs import NumericalSpectrum
+from .separable import SeparableSpectrum
+
+#: Relative error of a coordinate that has been through a few operations, or a text file.
+ROUND_OFF = 64 * float(np.finfo(np.float64).eps)
+
+#: A mesh that misses less than this share of its bounding box fills it.
+BOX_TOLERANCE = 1e-10
+
+
+class Spectrum(Protocol):
+    """The eigenpairs of a covariance, scaled to a mean variance of 1 over the domain.
+
+    Attributes:
+        trace: The sum of all eigenvalues, also those beyond `capacity`: the domain's measure.
+        capacity: How many terms can be had.
+    """
+
+    trace: float
+    capacity: int
+
+    def eigenvalues(self, count: int) -> Array:
+        """Return the `count` largest eigenvalues, descending."""
+
+    def modes(self, points: Array, terms: NDArray[np.integer]) -> Array:
+        """Return the L²-orthonormal eigenfunctions `terms` at `points`, shape (n, dim).
+
+        The result has shape (len(terms), n).
+        """
+
+
+def decompose(
+    covariance: Covariance, points: Array, cells: NDArray[np.integer], terms: int | None
+) -> Spectrum:
+    """Return the spectrum of a covariance on the domain of a mesh.
+
+    It is in closed form for `SeparableExponential` on a mesh that fills its bounding box, and
+    numerical otherwise. Not collective: the same arguments give the same result on every rank.
+
+    Args:
+        covariance: A built-in covariance, or a callable c(x, y) of paired points, shape (3, n).
+        points: The vertices of the whole mesh, shape (V, dim).
+        cells: Its triangles or tetrahedra, shape (C, dim + 1).
+        terms: How many terms are needed, or None for as many as can be trusted.
+
+    Raises:
+        TypeError: If `covariance` is not callable or does not return real numbers.
+        ValueError: If it is not a covariance on this domain, or `terms` cannot be resolved.
+    """
+    if isinstance(covariance, type) or not callable(covariance):
+        raise TypeError(
+            "covariance must be a callable c(x, y) or an object such as Exponential(length=1.0), "
+            f"got {covariance!r}"
+        )
+    if terms is not None and terms < 0:
+        raise ValueError(f"terms must not be negative, got {terms}")
+    dim = points.shape[1]
+    if dim not in (2, 3) or cells.shape[1] != dim + 1:
+        raise ValueError("mesh must consist of triangles in 2D or of tetrahedra in 3D")
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    measure = float(np.abs(np.linalg.det(edges)).sum()) / math.factorial(dim)
+    if not 0 < measure < math.inf:
+        raise ValueError(f"mesh must have a positive, finite area or volume, got {measure}")
+
+    lower, upper = points.min(axis=0), points.max(axis=0)
+    round_off = ROUND_OFF * float(np.max(np.maximum(-lower, upper) / (upper - lower)))
+    is_box = math.isclose(measure, np.prod(upper - lower), rel_tol=max(round_off, BOX_TOLERANCE))
+    if type(covariance) is SeparableExponential and is_box:
+        spectrum = SeparableSpectrum(lower, upper, covariance.lengths(dim), round_off)
+        spectrum.eigenvalues(terms or 0)  # refuses more than its capacity
+        return spectrum
+    return NumericalSpectrum(covariance, points, cells, measure, terms)

@@ -1,0 +1,44 @@
+"""The numbering of a problem's random variables."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from itertools import accumulate
+
+from ..chaos.indices import IndexSet
+from ..chaos.laws import Law
+from .inputs import Input
+
+
+class Variables:
+    """Numbers the terms of some inputs, input after input in the order in which they were made.
+
+    An untruncated field keeps a number for every term that it can supply, so that no number
+    changes when terms are activated.
+    """
+
+    def __init__(self, inputs: Iterable[Input]) -> None:
+        self.inputs = tuple(sorted(set(inputs), key=lambda source: source.serial))
+        self._starts = [0, *accumulate(source.num_terms for source in self.inputs)]
+
+    def __len__(self) -> int:
+        """Return how many numbers there are."""
+        return self._starts[-1]
+
+    def of(self, source: Input) -> range:
+        """Return the numbers of an input's terms."""
+        position = self.inputs.index(source)
+        return range(self._starts[position], self._starts[position + 1])
+
+    def locate(self, variable: int) -> tuple[Input, int]:
+        """Return the input that a variable belongs to, and which of its terms it is."""
+        position = bisect_right(self._starts, variable) - 1
+        return self.inputs[position], variable - self._starts[position]
+
+    def law(self, variable: int) -> Law:
+        """Return the law of a variable."""
+        return self.locate(variable)[0].law
+
+    def terms_reached(self, source: Input, indices: IndexSet) -> int:
+        """Return how many terms of an input there are up to its last active one."""
+        numbers = self.of(source)
+        return max((v - numbers.start + 1 for v in indices.variables if v in numbers), default=0)

@@ -1,0 +1,101 @@
+"""The UFL symbols that forms are written in. Assembly fills their coefficients by name."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cache
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from ..mesh import simplex
+
+#: Values for the coefficients of a form, by their names. One with no array is zero.
+FormData = dict[str, np.ndarray]
+
+
+class Home(Enum):
+    """What the rows of a coefficient's array stand for."""
+
+    CELLS = auto()  # The local cells.
+    FACETS = auto()  # All facets, as seen from their first side.
+    BOUNDARY = auto()  # The boundary facets.
+
+
+CELLS, FACETS, BOUNDARY = Home
+
+# Assembly supplies the cells and facets of subdomain 1 itself.
+dx, dS, ds = ufl.dx(1), ufl.dS(1), ufl.ds(1)  # noqa: N816
+
+
+@dataclass(frozen=True, eq=False)
+class Symbols:
+    """UFL symbols on an abstract mesh, which serves all the meshes of a dimension.
+
+    Attributes:
+        dim: The dimension.
+        degree: The degree of the solution and of the data.
+        terms: The names of the data that the form is to hold; the others are zero.
+    """
+
+    dim: int
+    degree: int
+    terms: frozenset[str]
+
+    @property
+    def mesh(self) -> ufl.Mesh:
+        """The abstract mesh."""
+        return _abstract_mesh(self.dim)
+
+    @property
+    def n(self) -> Any:
+        """The outward normal."""
+        return ufl.FacetNormal(self.mesh)
+
+    def space(self, degree: int | None = None, components: int | None = None) -> ufl.FunctionSpace:
+        """Return the discontinuous polynomials, of the solution's degree by default."""
+        degree = self.degree if degree is None else degree
+        shape = (components,) if components else None
+        return ufl.FunctionSpace(self.mesh, simplex.element(self.dim, degree, shape))
+
+    def polynomial(
+        self, name: str, degree: int | None = None, components: int | None = None, on: Home = CELLS
+    ) -> Any:
+        """Return the coefficient that assembly fills from the array of this name."""
+        return _coefficient(name, self.space(degree, components), on)
+
+    def constant(self, name: str, on: Home = CELLS) -> Any:
+        """Return a coefficient with one value on each cell or facet."""
+        return _coefficient(name, ufl.FunctionSpace(self.mesh, _piecewise_constant(self.dim)), on)
+
+    def datum(self, name: str, on: Home = CELLS) -> Any:
+        """Return one mode of a datum, or zero if the form is not to hold it."""
+        components = self.dim if name == "velocity" else None
+        return (name in self.terms) * self.polynomial(name, components=components, on=on)
+
+
+class Named(ufl.Coefficient):
+    """A coefficient with the name and the home by which assembly finds its values."""
+
+    name: str
+    home: Home
+
+
+@cache
+def _abstract_mesh(dim: int) -> ufl.Mesh:
+    return ufl.Mesh(basix.ufl.element("P", simplex.SIMPLEX[dim], 1, shape=(dim,)))
+
+
+@cache
+def _piecewise_constant(dim: int) -> Any:
+    return basix.ufl.element("DG", simplex.SIMPLEX[dim], 0)
+
+
+@cache
+def _coefficient(name: str, space: ufl.FunctionSpace, home: Home) -> Named:
+    # Numbering by name gives a form one signature, and so one compilation, in every process.
+    coefficient = Named(space, count=int.from_bytes(name.encode()))
+    coefficient.name = name
+    coefficient.home = home
+    return coefficient

@@ -1,0 +1,161 @@
+"""The spatial side of the Galerkin system on one mesh, at one degree."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..chaos.coupling import MEAN, couplings
+from ..chaos.indices import Index, first_order
+from ..linalg.blocks import Blocks, Pattern
+from ..linalg.kronecker import KroneckerSum, MatrixFree, Term, rows_of
+from ..linalg.mean_solver import MeanSolver
+from ..mesh import simplex
+from ..mesh.refined import RefinedMesh
+from ..problem.checked import CheckedProblem
+from . import forms
+from .assembly import Assembler, FormOf, Forms
+from .options import Options
+from .projected_data import ProjectedData
+from .scheme import facet_scheme
+from .symbols import FormData
+
+OPERATOR_DATA = frozenset({"diffusion", "velocity", "reaction", "robin"})
+WORTH_ASSEMBLING = 6  # Products with a K_i that cost as much, matrix-free, as to assemble it.
+
+
+class SpatialSystem:
+    """Keeps the projected data, the K_i and the factors of K_0 for as long as the mesh stands.
+
+    Every method is collective.
+
+    Args:
+        problem: The problem.
+        mesh: The mesh.
+        options: The user's options.
+        extra_degree: Added to their degree; the penalty is then the default one.
+    """
+
+    def __init__(
+        self, problem: CheckedProblem, mesh: RefinedMesh, options: Options, extra_degree: int = 0
+    ) -> None:
+        self.problem, self.mesh, self.options = problem, mesh, options
+        self.degree = options.degree + extra_degree
+        self.shape = (mesh.num_owned, simplex.basis_size(mesh.dim, self.degree))
+        self.num_dofs = mesh.num_cells * self.shape[1]
+        self.data = ProjectedData(problem, mesh, self.degree)
+        self.scheme = facet_scheme(self.data, None if extra_degree else options.penalty)
+        self.terms = OPERATOR_DATA.intersection(problem.data)
+        self._random_terms = frozenset(name for name in self.terms if problem.data[name].parts)
+        self._forms = Forms(mesh, options.jit_options)
+        self._assemblers: dict[tuple[FormOf, frozenset[str], bool], Assembler] = {}
+        self._modes: dict[Index, FormData] = {MEAN: self.data.mean}
+        self._matrices: dict[Index, Blocks] = {}
+
+    @cached_property
+    def enriched(self) -> "SpatialSystem":
+        """The same one degree higher."""
+        return SpatialSystem(self.problem, self.mesh, self.options, 1)
+
+    @cached_property
+    def mean_solver(self) -> MeanSolver:
+        """K_0⁻¹."""
+        return MeanSolver(self.matrix(MEAN), self.options.petsc)
+
+    def assembler(
+        self, form: FormOf, terms: frozenset[str] | None = None, *, boundary_only: bool = False
+    ) -> Assembler:
+        """Return the assembler of a form, by default with all the terms of the problem."""
+        key = (form, self.terms if terms is None else terms, boundary_only)
+        if key not in self._assemblers:
+            self._assemblers[key] = self._forms.assembler(
+                form, self.degree, key[1], boundary_only=boundary_only
+            )
+        return self._assemblers[key]
+
+    def modes(self, indices: Iterable[Index]) -> dict[Index, FormData]:
+        """Return the arrays that the forms take for some modes of the data."""
+        indices = list(indices)
+        self._modes.update(self.data.modes(sorted(set(indices) - self._modes.keys())))
+        return {index: self.scheme | self._modes[index] for index in indices}
+
+    def matrix(self, index: Index) -> Blocks:
+        """Return the K of one mode of the data, assembled."""
+        if index not in self._matrices:
+            terms = self.terms if index == MEAN else self._random_terms
+            assembler = self.assembler(forms.stiffness, terms)
+            arrays = self.modes([index])[index]
+            self._matrices[index] = self._pattern.assemble(partial(assembler.matrix, arrays=arrays))
+        return self._matrices[index]
+
+    def couplings(
+        self, rows: Sequence[Index], columns: Sequence[Index] | None = None
+    ) -> dict[Index, csr_array]:
+        """Return the G of each mode of the data; by default the columns are the rows."""
+        return couplings(self.problem.variables.law, rows, rows if columns is None else columns)
+
+    def operator(self, indices: Sequence[Index], *, lazy: bool = False) -> KroneckerSum:
+        """Return Σ G_i ⊗ K_i on some indices; its first term is the mean.
+
+        A `lazy` one, for a few products only, leaves K_i unassembled where G_i is nearly empty.
+        """
+        G = self.couplings(indices)
+        terms: list[Term] = []
+        for index, mode in self.modes(G).items():
+            if not OPERATOR_DATA & mode.keys():
+                continue
+            seldom = G[index].nnz < max(WORTH_ASSEMBLING, self.shape[1])
+            if lazy and seldom and index != MEAN and index not in self._matrices:
+                terms.append((G[index], self._matrix_free(mode)))
+            else:
+                terms.append((G[index], self.matrix(index)))
+        return KroneckerSum(self.mesh, terms)
+
+    def load(self, indices: Sequence[Index]) -> np.ndarray:
+        """Return the right-hand side on some indices, (indices, owned cells, size)."""
+        result = np.zeros((len(indices), *self.shape))
+        for row, arrays in self.load_terms(indices):
+            assembler = self.assembler(forms.load, boundary_only="source" not in arrays)
+            result[row] += assembler.vector(arrays)
+        return result
+
+    def load_terms(self, indices: Sequence[Index]) -> Iterator[tuple[int, FormData]]:
+        """Yield rows of the right-hand side, each with the arrays of one of its terms.
+
+        The source of mode i falls on the index e_i. The Dirichlet value is itself a chaos
+        expansion, which mode i of the operator multiplies through G_i.
+        """
+        values = self.dirichlet_modes(indices)
+        columns = [(), *(index for index in values if index)]
+        G = self.couplings(indices, columns)
+        for index, mode in self.modes(G).items():
+            operator = {k: v for k, v in mode.items() if k not in ("source", "flux", "dirichlet")}
+            for row, used, weights in rows_of(G[index]):
+                own: FormData = {
+                    k: mode[k] for k in ("source", "flux") if k in mode and used[0] == 0
+                }
+                if values and mode.keys() & {"diffusion", "velocity"}:
+                    g = [values[columns[column]] for column in used]
+                    own["dirichlet"] = np.tensordot(weights, g, 1)
+                if own:
+                    yield row, operator | own
+
+    def dirichlet_modes(self, indices: Sequence[Index]) -> dict[Index, np.ndarray]:
+        """Return the Dirichlet value's modes (boundary facets, size) in the indices' variables."""
+        if "dirichlet" not in self.problem.data:
+            return {}
+        inputs, locate = self.problem.data["dirichlet"].parts, self.problem.variables.locate
+        variables = [v for v in sorted(set().union(*indices)) if locate(v)[0] in inputs]
+        modes = self.modes([MEAN, *first_order(variables)])
+        return {index: mode["dirichlet"] for index, mode in modes.items()}
+
+    def _matrix_free(self, mode: FormData) -> MatrixFree:
+        def apply(form: FormOf, u: np.ndarray) -> np.ndarray:
+            return self.assembler(form, self._random_terms).vector(mode | {"u": u})
+
+        return MatrixFree(partial(apply, forms.action), partial(apply, forms.adjoint_action))
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return Pattern(self.mesh, self.shape[1])

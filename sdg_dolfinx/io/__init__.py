@@ -1,0 +1,1 @@
+"""Files: saved solutions, checkpoints, ParaView output and meshes."""

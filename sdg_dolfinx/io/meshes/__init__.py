@@ -1,0 +1,1 @@
+"""Meshes and their tags from the files of other programs."""

@@ -1,0 +1,159 @@
+"""The pattern of dense cell blocks that all the K_i share, and the K_i stored in it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import bsr_array, csr_array
+
+from ..mesh.refined import RefinedMesh
+from .kernels.copies import interleave
+from .kernels.simd import LANES, aligned
+
+SLAB_VALUES = 2**22  # Matrices share allocations up to this size, which get huge memory pages.
+
+
+class Pattern:
+    """Couples each owned cell with itself and its neighbours: a row has dim + 2 slots for blocks.
+
+    Attributes:
+        size: Basis functions in a cell.
+        stencil: The local cell in each slot, (tiles, slots, LANES), as the kernel takes it.
+    """
+
+    def __init__(self, mesh: RefinedMesh, size: int) -> None:
+        self.mesh = mesh
+        self.size = size
+        self.slots = mesh.dim + 2
+        self._cells = _neighbours(mesh)  # (owned cells, slots)
+        self._filled = self._cells < len(mesh.root_cells)
+        self._tiles = -(-mesh.num_owned // LANES)
+        stencil = np.zeros((self._tiles * LANES, self.slots), dtype=np.int32)
+        stencil[: mesh.num_owned] = np.where(self._filled, self._cells, self._cells[:, :1])
+        self.stencil = stencil.reshape(self._tiles, LANES, self.slots).transpose(0, 2, 1).copy()
+        self._storage = _storage(self._tiles, self.slots * size, size, LANES)
+
+    def assemble(self, fill: Callable[[PETSc.Mat], None]) -> "Blocks":
+        """Return the matrix that `fill` assembles, by local cells, into a PETSc matrix."""
+        if not self._tiles:
+            return self._stored(np.empty(0))
+        fill(self._target)
+        *_, entries = self._target.getValuesCSR()
+        return self._stored(entries)
+
+    def by_cell(self, values: np.ndarray) -> bsr_array:
+        """Return this rank's rows of a matrix, with global columns."""
+        starts = np.concatenate([[0], np.cumsum(self._filled.sum(axis=1))])
+        matrix = bsr_array(
+            (self._blocks(values)[self._filled], self._global_cells[self._filled], starts),
+            shape=(self.mesh.num_owned * self.size, self.mesh.num_cells * self.size),
+        )
+        matrix.sort_indices()
+        return matrix
+
+    def transpose(self, values: np.ndarray) -> "Blocks":
+        """Return the transpose of a matrix (collective)."""
+        blocks = self.mesh.with_ghosts(self._blocks(values))
+        columns = self.mesh.with_ghosts(self._global_cells)
+        cell, slot = np.nonzero(self._filled)
+        neighbour = self._cells[cell, slot]
+        number = self.mesh.cell_map.local_range[0] + cell
+        slot_there = np.argmax(columns[neighbour] == number[:, None], axis=1)
+        mirrored = np.zeros((self.mesh.num_owned, self.slots, self.size, self.size))
+        mirrored[cell, slot] = blocks[neighbour, slot_there]
+        return self._stored(mirrored.transpose(0, 3, 1, 2))
+
+    def _stored(self, entries: np.ndarray) -> "Blocks":
+        """Return the matrix with the entries (owned cells, row, slots, column), or those flat."""
+        values = next(self._storage)
+        if self._tiles:
+            places = np.arange(self.slots * self.size**2).reshape(self.size, -1)
+            rows = entries.reshape(self.mesh.num_owned, -1)
+            interleave(values.reshape(self._tiles, -1, LANES), rows, places.T.ravel())
+        return Blocks(self, values)
+
+    def _blocks(self, values: np.ndarray) -> np.ndarray:
+        """Return the entries (owned cells, slots, row, column) of a stored matrix."""
+        shape = (self.slots, self.size, self.size)
+        by_lane = values.reshape(self._tiles, *shape, LANES).transpose(0, 4, 1, 3, 2)
+        return by_lane.reshape(self._tiles * LANES, *shape)[: self.mesh.num_owned]
+
+    @cached_property
+    def _global_cells(self) -> np.ndarray:
+        """The global number of the cell in each slot, or -1, (owned cells, slots)."""
+        numbers = np.full(self._cells.shape, -1)
+        local = self._cells[self._filled].astype(np.int32)
+        numbers[self._filled] = self.mesh.cell_map.local_to_global(local)
+        return numbers
+
+    @cached_property
+    def _target(self) -> PETSc.Mat:
+        """The matrix that PETSc assembles every mode into; its rows all have the same length.
+
+        One over arrays of our own would spare a copy, but petsc4py makes those without blocks, and
+        inserting entry by entry takes more than twice as long.
+        """
+        size = self.size
+        owned = self.mesh.num_owned
+        local = len(self.mesh.root_cells)
+        starts = np.arange(owned + 1, dtype=PETSc.IntType) * self.slots
+        matrix = PETSc.Mat().createBAIJ(
+            (owned * size, (local + self.slots) * size),
+            size,
+            csr=(starts, self._cells.ravel().astype(PETSc.IntType)),
+            comm=PETSc.COMM_SELF,
+        )
+        numbers = np.arange(local, dtype=PETSc.IntType)
+        without_ghosts = np.where(numbers < owned, numbers, -1)  # PETSc ignores negative rows.
+        matrix.setLGMap(
+            PETSc.LGMap().create(without_ghosts, size, comm=PETSc.COMM_SELF),
+            PETSc.LGMap().create(numbers, size, comm=PETSc.COMM_SELF),
+        )
+        return matrix
+
+
+def _neighbours(mesh: RefinedMesh) -> np.ndarray:
+    """Return each owned cell and its neighbours, ascending, (owned cells, dim + 2).
+
+    A boundary facet's slot points past the last local cell, and its block stays zero.
+    """
+    facets = mesh.facets
+    local = len(mesh.root_cells)
+    cells = np.tile(local + np.arange(mesh.dim + 2), (local, 1))
+    cells[:, -1] = np.arange(local)
+    cells[facets.cell[facets.interior], facets.side[facets.interior]] = facets.other_cell
+    cells[facets.other_cell, facets.other_side] = facets.cell[facets.interior]
+    return np.sort(cells[: mesh.num_owned], axis=1)
+
+
+def _storage(*shape: int) -> Iterator[np.ndarray]:
+    """Yield empty arrays of one shape, from allocations that double in size."""
+    count = 1
+    while True:
+        yield from aligned(count, *shape)
+        if 2 * count * max(prod(shape), 1) <= SLAB_VALUES:
+            count *= 2
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """An assembled K_i; `values` is (tiles, slots × size, size, LANES)."""
+
+    pattern: Pattern
+    values: np.ndarray
+
+    @cached_property
+    def transposed(self) -> "Blocks":
+        """The transpose (collective)."""
+        return self.pattern.transpose(self.values)
+
+    def by_cell(self) -> bsr_array:
+        """Return this rank's rows as dense blocks, with global columns."""
+        return self.pattern.by_cell(self.values)
+
+    def to_scipy(self) -> csr_array:
+        """Return this rank's rows, with global columns."""
+        return self.by_cell().tocsr()

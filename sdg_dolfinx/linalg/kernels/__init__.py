@@ -1,0 +1,1 @@
+"""Tuned loops, each tested against its plain formula."""

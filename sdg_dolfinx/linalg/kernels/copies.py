@@ -1,0 +1,40 @@
+"""Moves of short rows, on which NumPy spends more time in its loops than on the values."""
+
+import numba
+import numpy as np
+
+from .simd import LANES
+
+
+@numba.njit(cache=True)
+def interleave(tiles: np.ndarray, rows: np.ndarray, order: np.ndarray) -> None:
+    """Copy rows[:, order] (cells, values) into tiles (tiles, values, LANES), padded with zeros."""
+    for tile in range(len(tiles)):
+        for k in range(rows.shape[1]):
+            column = np.uint64(order[k])
+            for lane in range(LANES):
+                cell = np.uint64(tile * LANES + lane)
+                tiles[tile, k, lane] = rows[cell, column] if cell < len(rows) else 0.0
+
+
+@numba.njit(cache=True)
+def place_rows(table: np.ndarray, start: int, array: np.ndarray, rows: np.ndarray) -> None:
+    """Write array[rows] into the columns of a table from `start` on."""
+    for i in range(len(table)):
+        row = np.uint64(rows[i])
+        if row >= len(array):
+            raise IndexError("an array has too few rows for its cells or facets")
+        for k in range(array.shape[1]):
+            table[i, np.uint64(start + k)] = array[row, k]
+
+
+@numba.njit(cache=True)
+def map_rows(values: np.ndarray, maps: np.ndarray, kinds: np.ndarray, out: np.ndarray) -> None:
+    """Set each out[i] to values[i] @ maps[kinds[i]]."""
+    for i in range(len(out)):
+        kind = np.uint64(kinds[i])
+        for k in range(out.shape[1]):
+            total = 0.0
+            for point in range(values.shape[1]):
+                total += values[i, point] * maps[kind, point, k]
+            out[i, k] = total

@@ -1,0 +1,54 @@
+"""Turns coefficients in the orthonormal basis into ordinary DOLFINx Functions."""
+
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from . import simplex
+from .refined import RefinedMesh
+
+
+class Nodal:
+    """Discontinuous Lagrange functions on a grid. Making one, or a Function, is collective.
+
+    Args:
+        mesh: The mesh.
+        degree: The degree of the Functions.
+        variant: Where their nodes lie; by default as in DOLFINx's ("DG", degree).
+
+    Attributes:
+        nodes: Their barycentric coordinates, (nodes, dim + 1).
+    """
+
+    def __init__(
+        self, mesh: RefinedMesh, degree: int, variant: Any = basix.LagrangeVariant.unset
+    ) -> None:
+        element = basix.ufl.element("DG", simplex.SIMPLEX[mesh.dim], degree, variant)
+        self._space, self._num_owned = fem.functionspace(mesh.dolfinx_mesh, element), mesh.num_owned
+        points = element.basix_element.points
+        self.nodes = np.column_stack([1 - points.sum(axis=1), points])
+
+    def function(self, name: str, values: np.ndarray) -> fem.Function:
+        """Return the Function with `values` (owned cells, nodes)."""
+        function = fem.Function(self._space, name=name)
+        function.x.array[self._space.dofmap.list[: self._num_owned]] = values
+        function.x.scatter_forward()
+        return function
+
+
+def sum_of_squares(coefficients: np.ndarray, rows: Any, basis: np.ndarray) -> np.ndarray:
+    """Return Σ u_ν² over some rows ν, (cells, points), given the basis (points, size) there."""
+    result = np.zeros((coefficients.shape[1], len(basis)))
+    for row in rows:
+        values = coefficients[row] @ basis.T
+        result += np.square(values, out=values)
+    return result
+
+
+def moments(coefficients: np.ndarray, basis: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the mean, variance and std (cells, points), given the basis (points, size) there."""
+    variance = sum_of_squares(coefficients, range(1, len(coefficients)), basis)
+    return {"mean": coefficients[0] @ basis.T, "variance": variance, "std": np.sqrt(variance)}

@@ -1,0 +1,190 @@
+"""The user's mesh and tags as plain arrays, which every rank holds whole.
+
+Data, tags and boundary conditions belong to this first mesh. A cell of a refined mesh only
+remembers where in it it lies, so nothing has to be carried through refinement and rebalancing.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import factorial
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from ..parallel import together
+from .simplex import facet_vertices
+from .tags import UNTAGGED, Tags
+
+FLAT = 1e-13  # A cell whose volume over the product of its edges is round-off has no interior.
+
+
+@dataclass(frozen=True, eq=False)
+class RootMesh:
+    """The first mesh, in an order that does not depend on the number of ranks.
+
+    Attributes:
+        points: Vertices (points, dim), sorted by their coordinates.
+        cells: Ascending vertex numbers (cells, dim + 1), sorted.
+        cell_tags: Tags of the cells.
+        facet_tags: Tags of the cells' facets.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    cell_tags: Tags
+    facet_tags: Tags
+
+    @property
+    def dim(self) -> int:
+        """2 or 3."""
+        return self.points.shape[1]
+
+    @cached_property
+    def diameter(self) -> float:
+        """The diagonal of the bounding box."""
+        return float(np.linalg.norm(np.ptp(self.points, axis=0)))
+
+    @cached_property
+    def measure(self) -> float:
+        """The area or volume."""
+        edges = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
+        return float(np.abs(np.linalg.det(edges)).sum()) / factorial(self.dim)
+
+    @cached_property
+    def facets(self) -> np.ndarray:
+        """A number for each facet of each cell, (cells, dim + 1)."""
+        return _number_rows(_facet_rows(self.cells)).reshape(self.cells.shape)
+
+    @cached_property
+    def exterior(self) -> np.ndarray:
+        """Which facets lie on the boundary, (cells, dim + 1)."""
+        return np.bincount(self.facets.ravel())[self.facets] == 1
+
+    def boundary(self, where: Any, argument: str = "where") -> np.ndarray:
+        """Return the mask (cells, dim + 1) of the boundary facets that `where` names.
+
+        That is a facet tag, several, None for all, or a marker `f(x)` that holds at all the
+        vertices of a facet.
+        """
+        if where is None:
+            return self.exterior
+        if callable(where):
+            marked = np.asarray(where(as_dolfinx_points(self.points)))
+            if marked.dtype != bool or marked.shape not in ((), (len(self.points),)):
+                raise TypeError(
+                    f"{argument}: a marker must return one boolean for each point, "
+                    f"not {marked.dtype} of shape {marked.shape}"
+                )
+            marked = np.broadcast_to(marked, len(self.points))
+            found = marked[self.cells[:, facet_vertices(self.dim)]].all(axis=2)
+        else:
+            found = self.facet_tags.find(where, argument)
+        if not (found & self.exterior).any():
+            name = "the marker" if callable(where) else repr(where)
+            raise ValueError(f"{argument}: {name} matches no facet of the boundary")
+        return found & self.exterior
+
+
+def as_dolfinx_points(points: np.ndarray) -> np.ndarray:
+    """Return points (..., dim) in the shape (3, n) that DOLFINx gives to callables."""
+    x = np.zeros((3, points.size // points.shape[-1]))
+    x[: points.shape[-1]] = points.reshape(-1, points.shape[-1]).T
+    return x
+
+
+def gather_root(
+    mesh: dolfinx.mesh.Mesh, cell_tags: Any = None, facet_tags: Any = None
+) -> tuple[RootMesh, np.ndarray]:
+    """Return the domain of a mesh, and the number in it of each owned cell (collective)."""
+    _check_mesh(mesh)
+    comm, dim = mesh.comm, mesh.topology.dim
+    with together(comm):
+        _check_tags("cell_tags", cell_tags, mesh, dim)
+        _check_tags("facet_tags", facet_tags, mesh, dim - 1)
+    num_owned = mesh.topology.index_map(dim).size_local
+    nodes = mesh.geometry.index_map()
+    node_numbers = nodes.local_to_global(np.arange(len(mesh.geometry.x), dtype=np.int32))
+
+    points = _allgather(comm, mesh.geometry.x[: nodes.size_local, :dim]).astype(float)
+    given_order = _allgather(comm, mesh.geometry.input_global_indices[: nodes.size_local])
+    order = np.lexsort((given_order, *points.T[::-1]))
+    vertex_of_node = np.argsort(order)[node_numbers]
+    owned = np.sort(vertex_of_node[mesh.geometry.dofmaps[0][:num_owned]], axis=1)
+    gathered = _allgather(comm, owned)
+    position = _number_rows(gathered)
+    cells = gathered[np.argsort(position)]
+    first = mesh.topology.index_map(dim).local_range[0]
+
+    def gather_tags(tags: Any, entities: np.ndarray, shape: tuple[int, ...]) -> Tags:
+        if tags is None:
+            return Tags(np.full(shape, UNTAGGED, dtype=np.int32))
+        mesh.topology.create_connectivity(tags.dim, dim)
+        mesh.topology.create_connectivity(dim, tags.dim)
+        tagged = dolfinx.mesh.entities_to_geometry(mesh, tags.dim, tags.indices)
+        rows = _allgather(comm, np.sort(vertex_of_node[tagged], axis=1).reshape(-1, tags.dim + 1))
+        numbers = _number_rows(np.vstack([entities, rows]))
+        table = np.full(len(numbers), UNTAGGED, dtype=np.int32)
+        table[numbers[len(entities) :]] = _allgather(comm, tags.values)
+        values = table[numbers[: len(entities)]].reshape(shape)
+        return Tags(values, dict(getattr(tags, "names", {})))
+
+    root = RootMesh(
+        points[order],
+        cells,
+        gather_tags(cell_tags, cells, cells.shape[:1]),
+        gather_tags(facet_tags, _facet_rows(cells), cells.shape),
+    )
+    _check_cells(root)
+    return root, position[first : first + num_owned]
+
+
+def _check_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}")
+    if (cell := mesh.topology.cell_name()) not in ("triangle", "tetrahedron"):
+        raise ValueError(f"mesh has {cell} cells; only triangles and tetrahedra are supported")
+    if (degree := mesh.geometry.cmaps[0].degree) != 1:
+        raise ValueError(f"mesh has higher-order cells (degree {degree}); they must be straight")
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise ValueError("mesh is a surface of triangles in 3D; make a planar mesh with gdim=2")
+    if mesh.geometry.x.dtype != np.float64:
+        raise TypeError(f"mesh has {mesh.geometry.x.dtype} coordinates; they must be float64")
+
+
+def _check_tags(name: str, tags: Any, mesh: dolfinx.mesh.Mesh, dim: int) -> None:
+    if tags is None:
+        return
+    if not isinstance(tags, dolfinx.mesh.MeshTags):
+        raise TypeError(f"{name} must be dolfinx.mesh.MeshTags, not {type(tags).__name__}")
+    if tags.dim != dim:
+        raise ValueError(f"{name} must tag entities of dimension {dim}, not {tags.dim}")
+    if getattr(tags.topology, "_cpp_object", tags.topology) is not mesh.topology._cpp_object:
+        raise ValueError(f"{name} belong to another mesh")
+
+
+def _check_cells(root: RootMesh) -> None:
+    corners = root.points[root.cells]
+    edges = corners[:, 1:] - corners[:, :1]
+    proper = np.abs(np.linalg.det(edges)) > FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)
+    if not proper.all():
+        raise ValueError(f"mesh has a cell with no volume at {corners[~proper][0].mean(axis=0)}")
+
+
+def _allgather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    return np.concatenate(comm.allgather(rows))
+
+
+def _facet_rows(cells: np.ndarray) -> np.ndarray:
+    dim = cells.shape[1] - 1
+    return cells[:, facet_vertices(dim)].reshape(-1, dim)
+
+
+def _number_rows(rows: np.ndarray) -> np.ndarray:
+    """Number the distinct rows in sorted order (as `np.unique` does, several times faster)."""
+    order = np.lexsort(rows.T[::-1])
+    numbers = np.zeros(len(rows), dtype=np.int64)
+    numbers[order[1:]] = np.cumsum(np.diff(rows[order], axis=0).any(axis=1))
+    return numbers

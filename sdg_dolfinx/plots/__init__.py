@@ -1,0 +1,21 @@
+"""Pictures of a solution and its quantities, with matplotlib.
+
+Each function draws into `ax`, or into a new figure, and returns the axes. Every rank gets the
+whole picture, so save it on one.
+"""
+
+from .charts import convergence, density, indices, line, sobol
+from .pictures import field, mean, mesh, overview, std
+
+__all__ = [
+    "convergence",
+    "density",
+    "field",
+    "indices",
+    "line",
+    "mean",
+    "mesh",
+    "overview",
+    "sobol",
+    "std",
+]

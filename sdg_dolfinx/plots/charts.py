@@ -1,0 +1,159 @@
+"""Curves and bars. Only `line` is collective."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..mesh.location import locate
+from ..results.arguments import checked_points
+from ..results.quantity import CERTAIN, Quantity
+from ..results.result import Result
+from ..results.summary import counted
+from .canvas import Axes, axes, remark, require_solution
+
+PARTS = {
+    "eta_h": ("C0.--", r"$\eta_h$ space"),
+    "eta_theta": ("C1.--", r"$\eta_\theta$ data"),
+    "eta_q": ("C2.--", r"$\eta_q$ chaos"),
+    "eta_z": ("C3.--", r"$\eta_z$ KL tail"),
+    "reference_error": ("C5x:", "reference"),
+}
+NEGLIGIBLE = 1e-8  # A part this far below the estimate is round-off, and would squash the others.
+LINE_POINTS = 600  # About one to a pixel.
+BAND_SAMPLES = 2**13  # Place the ends of a band to a pixel.
+DENSITY_SAMPLES = 2**17  # Fill `BINS` bins smoothly.
+BINS = 80
+TAIL = 5e-4  # Probability that a density leaves out on each side, so that outliers set no scale.
+MAX_BARS = 12  # More could not be read.
+
+
+def convergence(solution: Result, ax: Axes | None = None, *, relative: bool = True) -> Axes:
+    """Draw the estimated energy error η and its parts against the number of unknowns.
+
+    If `relative`, they are divided by the energy norm and joined by the errors of the moments.
+    """
+    require_solution(solution)
+    ax, history = axes(ax), solution.history
+    ax.set_title(f"estimated {'relative' if relative else 'energy'} error")
+    if not (history.eta > 0).any():
+        return remark(ax, "the estimate is zero" if len(history) else "no history")
+    norm = np.where(history.energy_norm > 0, history.energy_norm, np.nan) if relative else 1.0
+    ax.loglog(history.dofs, history.eta / norm, "o-", color="0.75", lw=5, label=r"$\eta$ energy")
+    curves = [(history[name] / norm, style, label) for name, (style, label) in PARTS.items()]
+    if relative:
+        curves += [(history.error_mean, "k.-", "mean"), (history.error_std, "C4.-", "std")]
+    for values, style, label in curves:
+        if (shown := values > NEGLIGIBLE * history.eta / norm).any():
+            ax.loglog(history.dofs, np.where(shown, values, np.nan), style, label=label)
+    ax.set_xlabel("unknowns")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    if (most := history.dofs.max()) < 10 * (least := history.dofs.min()):  # No decade to label.
+        ax.set_xticks([least, most], [f"{least:,}", f"{most:,}"])
+    ax.grid(alpha=0.3)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False)
+    return ax
+
+
+def indices(solution: Result, ax: Axes | None = None) -> Axes:
+    """Draw the index set: a column for each index, with a mark at each variable that it holds."""
+    require_solution(solution)
+    ax, sparse = axes(ax), solution.indices.sparse
+    ax.set_title(counted(len(sparse), "index", "indices"))
+    if len(sparse) == 1:
+        return remark(ax, "only the mean")
+    marks = np.array([(k, v, index.count(v)) for k, index in enumerate(sparse) for v in set(index)])
+    size = np.clip(3000 / len(sparse), 4, 50)
+    for degree in np.unique(marks[:, 2]):
+        chosen = marks[marks[:, 2] == degree]
+        ax.scatter(*chosen.T[:2], s=size, marker="s", linewidths=0, label=f"degree {degree}")
+    ax.set(xlabel="index", ylabel="variable", xlim=(-0.5, len(sparse) - 0.5))
+    ax.locator_params(integer=True, min_n_ticks=1)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=np.sqrt(50 / size))
+    return ax
+
+
+def line(
+    solution: Result, start: Any, end: Any, ax: Axes | None = None, *, band: float = 0.9
+) -> Axes:
+    """Draw the mean from `start` to `end`, and the central band of probability `band` (collective).
+
+    Where the line leaves the domain, the curve has a gap.
+    """
+    require_solution(solution)
+    mesh, band = solution.refined_mesh, checks.number("band", band, 0, 1, strict=True)
+    start, end = checked_points("start", mesh, start), checked_points("end", mesh, end)
+    if start.ndim != 1 or end.ndim != 1 or (start == end).all():
+        raise ValueError("start and end must be two different points")
+    points = np.linspace(start, end, LINE_POINTS)
+    inside = locate(mesh, points).counts > 0
+    if not inside.any():
+        raise ValueError("start and end: the line between them lies outside the mesh")
+    values, curves = solution.at(points[inside]), np.full((3, LINE_POINTS), np.nan)
+    curves[0, inside] = values.mean
+    curves[1:, inside] = values.quantile([(1 - band) / 2, (1 + band) / 2], samples=BAND_SAMPLES)
+
+    ax, distance = axes(ax), np.linspace(0, np.linalg.norm(end - start), LINE_POINTS)
+    (curve,) = ax.plot(distance, curves[0], label="mean")
+    style = {"color": curve.get_color(), "alpha": 0.3, "linewidth": 0}
+    ax.fill_between(distance, *curves[1:], label=f"{100 * band:g} % band", **style)
+    ends = ["({})".format(", ".join(f"{x:g}" for x in point)) for point in (start, end)]
+    ax.set(xlabel=f"distance from {ends[0]} towards {ends[1]}", ylabel="u")
+    ax.legend()
+    return ax
+
+
+def density(quantity: Quantity, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the probability density of one number. `style` is passed to matplotlib's `stairs`."""
+    quantity, ax = _single(quantity), axes(ax)
+    ax.set(xlabel="value", ylabel="probability density")
+    if quantity.std <= CERTAIN * abs(quantity.mean):
+        return remark(ax, f"always {quantity.mean:g}")
+    samples = quantity.sample(DENSITY_SAMPLES)
+    counts, edges = np.histogram(samples, BINS, tuple(np.quantile(samples, [TAIL, 1 - TAIL])))
+    heights = counts / (len(samples) * np.diff(edges))
+    ax.stairs(heights, edges, **{"fill": True, "alpha": 0.6} | style)
+    ax.axvline(quantity.mean, color="black", linewidth=1, linestyle="--")
+    ax.set_title(f"mean {quantity.mean:.4g}, std {quantity.std:.3g}")
+    return ax
+
+
+def sobol(quantity: Quantity, ax: Axes | None = None, *, by: str | None = None) -> Axes:
+    """Draw the largest first-order and total Sobol indices of one number.
+
+    `by` is "input" or "variable"; by default inputs, if there are several.
+    """
+    quantity = _single(quantity)
+    inputs = quantity.inputs
+    by = by or ("input" if len(inputs) > 1 else "variable")
+    first, total = quantity.sobol(by=by), quantity.sobol(total=True, by=by)
+    ax = axes(ax)
+    if not total.any():
+        return remark(ax, "no variance")
+    names = [source.name for source in inputs]
+    if by == "variable":
+        names = [
+            f"{source.name}[{term}]" if len(source.variables) > 1 else source.name
+            for source in inputs
+            for term in range(len(source.variables))
+        ]
+    largest = np.argsort(-total, kind="stable")[:MAX_BARS]
+    rows = np.arange(len(largest))
+    ax.barh(rows - 0.2, first[largest], 0.4, label="first order")
+    ax.barh(rows + 0.2, total[largest], 0.4, label="total")
+    ax.set_yticks(rows, [names[k] for k in largest])
+    ax.set(xlabel="Sobol index", ylim=(1.12 * len(rows) - 0.4, -0.6))  # Leaves room for the legend.
+    if len(total) > MAX_BARS:
+        ax.set_title(f"the largest {MAX_BARS} of {len(total)}")
+    ax.legend(loc="lower right", ncols=2)
+    return ax
+
+
+def _single(quantity: Quantity) -> Quantity:
+    if not isinstance(quantity, Quantity):
+        raise TypeError(
+            f"quantity must come from `at`, `integral` or `flux`, not be {type(quantity).__name__}"
+        )
+    if np.prod(quantity.shape) != 1:
+        raise ValueError(f"quantity has shape {quantity.shape}; choose one number, as quantity[0]")
+    return quantity[(0,) * len(quantity.shape)] if quantity.shape else quantity

@@ -1,0 +1,140 @@
+"""The problem as the solver sees it: checked data that can be sampled on any refined mesh."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..fields.variables import Variables
+from ..mesh import simplex
+from ..mesh.points import MeshPoints
+from ..mesh.root import RootMesh
+from ..parallel import lasting, together
+from .affine import Affine, affine_sum
+from .conditions import Condition, Dirichlet, Neumann, locate
+from .data import cell_reader, facet_reader
+from .functions import Functions
+from .jumps import Jumps, find_jumps
+
+CELL_DATA = ("diffusion", "velocity", "reaction", "source")
+BOUNDARY_DATA = ("dirichlet", "robin", "flux")  # g of u = g; α and h of a∇u·n + αu = h.
+CHECK_RULE = 4  # Degree of the quadrature at whose points the data are checked before solving.
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedProblem:
+    """A problem, read.
+
+    Attributes:
+        comm: The ranks.
+        root: The first mesh.
+        data: Those of `CELL_DATA` and `BOUNDARY_DATA` that are not plainly zero.
+        is_dirichlet: A mask of the facets of the first mesh, (cells, dim + 1).
+        variables: The numbering of the random variables.
+    """
+
+    comm: MPI.Comm
+    root: RootMesh
+    data: dict[str, Affine]
+    is_dirichlet: np.ndarray
+    variables: Variables
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        """Where the Dirichlet data jump (collective)."""
+        fields = self.data["dirichlet"].fields if "dirichlet" in self.data else []
+        with together(self.comm):
+            return find_jumps(self.root, self.is_dirichlet, fields)
+
+
+def check_problem(
+    functions: Functions, given: dict[str, Any], bcs: Sequence[Condition]
+) -> CheckedProblem:
+    """Read and check the cell data in `given`, and the conditions (collective)."""
+    root, comm = functions.root, lasting(functions.mesh.comm)
+    with together(comm):
+        located = locate(bcs, root)
+
+    data = {}
+    for name, datum in given.items():
+        if name == "velocity" and datum is not None:
+            data[name] = cell_reader(name, functions).vector(datum)
+        elif name == "diffusion" or (name != "velocity" and not _is_zero(datum)):
+            data[name] = cell_reader(name, functions).scalar(datum)
+
+    pieces: dict[str, list[Affine]] = defaultdict(list)
+    is_dirichlet = np.zeros_like(root.exterior)
+    for i, (bc, facets) in enumerate(zip(bcs, located, strict=True)):
+        if isinstance(bc, Dirichlet):
+            is_dirichlet |= facets
+            roles = {"value": "dirichlet"}
+        elif isinstance(bc, Neumann):
+            roles = {"flux": "flux"}
+        else:
+            roles = {"coefficient": "robin", "value": "flux"}
+        for argument, role in roles.items():
+            if not _is_zero(datum := getattr(bc, argument)):
+                piece = facet_reader(f"bcs[{i}].{argument}", functions, facets).scalar(datum)
+                pieces[role].append(piece.map(lambda part, facets=facets: part.within(facets)))  # type: ignore[misc]
+    data |= {role: affine_sum(parts) for role, parts in pieces.items()}
+
+    variables = Variables(source for datum in data.values() for source in datum.parts)
+    problem = CheckedProblem(comm, root, data, is_dirichlet, variables)
+    _check_values(problem, functions.owned)
+    return problem
+
+
+def _is_zero(datum: Any) -> bool:
+    return isinstance(datum, Real) and datum == 0
+
+
+def _check_values(problem: CheckedProblem, owned: np.ndarray) -> None:
+    """Refuse data that are not finite, diffusion that is not positive, and a singular problem."""
+    root = problem.root
+    cells = MeshPoints.in_cells(root, owned, simplex.quadrature(root.dim, CHECK_RULE)[0])
+    points, _ = simplex.quadrature(root.dim - 1, CHECK_RULE)
+    boundary = MeshPoints.on_facets(root, root.exterior, points)
+    anchored = [np.flatnonzero(problem.is_dirichlet.any(axis=1))]
+    with together(problem.comm):
+        for name, datum in problem.data.items():
+            sites = cells if name in CELL_DATA else boundary
+            for part in datum.fields[1:]:
+                part(sites)
+            mean = datum.mean(sites)[0]
+            if name == "diffusion":
+                require_positive(mean, sites)
+            if name in ("reaction", "robin"):
+                anchored.append(sites.root_cells[(mean != 0).any(axis=1)])
+
+    part_of = _connected_parts(root)
+    held = set().union(*problem.comm.allgather(set(part_of[np.concatenate(anchored)].tolist())))
+    if len(held) <= part_of.max():
+        piece = "the mesh has" if part_of.max() == 0 else "a disconnected part of the mesh has"
+        raise ValueError(
+            f"bcs: the problem has no unique solution, since {piece} no Dirichlet condition, "
+            "no Robin coefficient and no reaction"
+        )
+
+
+def require_positive(diffusion: np.ndarray, sites: MeshPoints) -> None:
+    """Refuse values (simplices, points) of the mean diffusion that are not positive."""
+    if (bad := diffusion <= 0).any():
+        raise ValueError(
+            f"diffusion must be positive, but its mean is {diffusion[bad][0]:g} "
+            f"at x = {sites.coordinates[bad][0]}"
+        )
+
+
+def _connected_parts(root: RootMesh) -> np.ndarray:
+    """Number the parts of the mesh that are connected through facets, (cells,)."""
+    cells = np.repeat(np.arange(len(root.cells)), root.dim + 1)
+    incidence = coo_array((np.ones(len(cells)), (cells, root.facets.ravel()))).tocsr()
+    return connected_components(incidence @ incidence.T, directed=False)[1]

@@ -1,1 +1,0 @@
-"""Random inputs, index sets and the stochastic matrices. Nothing here knows of the PDE."""

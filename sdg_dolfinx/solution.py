@@ -1,0 +1,54 @@
+"""`Solution`: a result that can also be saved, written, drawn and printed."""
+
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+from . import plots
+from .io import storage
+from .io.files import PathLike
+from .io.paraview import write_fields
+from .results import summary
+from .results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Solution(Result):
+    """What `solve`, `load` and `Solution.of` return. Its base class lists the attributes."""
+
+    def write(self, path: PathLike) -> None:
+        """Write mean, variance and std for ParaView, to a `.pvd` or `.bp` path (collective)."""
+        write_fields(path, self.refined_mesh, self.degree, self.coefficients)
+
+    def save(self, path: PathLike) -> None:
+        """Write one HDF5 file that `load` opens on any number of ranks (collective).
+
+        An earlier file is replaced only once the new one is complete.
+        """
+        storage.write(path, self)
+
+    def plot(self, *, plane: tuple[str, float] | None = None) -> "Figure":
+        """Return a matplotlib figure of mean, std, mesh and convergence (collective).
+
+        A 3D solution is cut by a `plane` such as ("z", 0.5), by default halfway up.
+        """
+        return plots.overview(self, plane=plane)
+
+    def __repr__(self) -> str:
+        """Summarise the solution."""
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)
+
+
+def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
+    """Return the Solution in a file from `Solution.save`, or in a checkpoint (collective).
+
+    Raises:
+        OSError: The file cannot be opened.
+        ValueError: It is no such file, is damaged, or is of a newer format.
+    """
+    return Solution(**storage.read(path, comm))
