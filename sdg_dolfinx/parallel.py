@@ -23,13 +23,16 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-    if first < comm.size:
-        shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
-        raise failure if comm.rank == first else shared  # type: ignore[misc]
+    first_failed = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first_failed == comm.size:
+        return
+    if failure is not None and comm.rank == first_failed:
+        comm.bcast(_portable(failure), root=first_failed)
+        raise failure
+    raise comm.bcast(None, root=first_failed)
 
 
-def _portable(error: Exception | None) -> Exception:
+def _portable(error: Exception) -> Exception:
     """Return the error, or its message if another rank could not rebuild it."""
     try:
         return pickle.loads(pickle.dumps(error))
@@ -75,7 +78,8 @@ class Exchange:
         self._comm = comm
         self._arrival = np.argsort(order)
         self._num_received = np.bincount(owners, minlength=comm.size)
-        requests = np.split((wanted - offsets[owners])[order], np.cumsum(self._num_received)[:-1])
+        rows_at_owner = wanted - offsets[owners]
+        requests = np.split(rows_at_owner[order], np.cumsum(self._num_received)[:-1])
         asked = comm.alltoall(requests)
         self._num_sent = np.array([len(rows) for rows in asked])
         self._sent = np.concatenate(asked)

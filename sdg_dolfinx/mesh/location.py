@@ -42,7 +42,8 @@ class Location:
         Where cells meet, their values are averaged. Outside the mesh they are NaN.
         """
         sums = np.zeros((len(self.counts), len(coefficients)))
-        step = max(1, GATHERED_VALUES // (len(coefficients) * coefficients.shape[2]))
+        modes, _, size = coefficients.shape
+        step = max(1, GATHERED_VALUES // (modes * size))
         for start in range(0, len(self.cell), step):
             part = slice(start, start + step)
             basis = simplex.basis(degree, self.barycentric[part])
@@ -53,7 +54,7 @@ class Location:
 
 def locate(mesh: RefinedMesh, points: np.ndarray) -> Location:
     """Locate points (n, dim), which are the same on every rank (collective)."""
-    round_off = ROUND_OFF * np.spacing(np.abs(mesh.root.points).max())
+    round_off = ROUND_OFF * mesh.root.spacing
     margin = max(MARGIN * mesh.root.diameter, round_off)
     point, cell = _candidates(mesh, points, margin + round_off)
 
@@ -61,7 +62,8 @@ def locate(mesh: RefinedMesh, points: np.ndarray) -> Location:
     gradients = barycentric_gradients(vertices)
     barycentric = np.einsum("pva,pa->pv", gradients, points[point] - vertices[:, 0])
     barycentric[:, 0] += 1
-    beyond = (-barycentric / np.linalg.norm(gradients, axis=2)).max(axis=1, initial=0)
+    inverse_heights = np.linalg.norm(gradients, axis=2)
+    beyond = (-barycentric / inverse_heights).max(axis=1, initial=0)  # Distance past a facet.
 
     nearest = np.full(len(points), np.inf)
     np.minimum.at(nearest, point, beyond)

@@ -12,7 +12,7 @@ from .refined import RefinedMesh
 
 
 class Nodal:
-    """Discontinuous Lagrange functions on a grid. Making one, or a Function, is collective.
+    """Discontinuous Lagrange functions on a mesh. Making one, or a Function, is collective.
 
     Args:
         mesh: The mesh.
@@ -27,9 +27,9 @@ class Nodal:
         self, mesh: RefinedMesh, degree: int, variant: Any = basix.LagrangeVariant.unset
     ) -> None:
         element = basix.ufl.element("DG", simplex.SIMPLEX[mesh.dim], degree, variant)
-        self._space, self._num_owned = fem.functionspace(mesh.dolfinx_mesh, element), mesh.num_owned
-        points = element.basix_element.points
-        self.nodes = np.column_stack([1 - points.sum(axis=1), points])
+        self._space = fem.functionspace(mesh.dolfinx_mesh, element)
+        self._num_owned = mesh.num_owned
+        self.nodes = simplex.to_barycentric(element.basix_element.points)
 
     def function(self, name: str, values: np.ndarray) -> fem.Function:
         """Return the Function with `values` (owned cells, nodes)."""

@@ -12,7 +12,7 @@ from .simplex import facet_vertices
 
 @dataclass(frozen=True, eq=False)
 class MeshPoints:
-    """The same reference points in each of many simplices (cells or facets) of the domain.
+    """The same reference points in each of many simplices (cells or facets) of a mesh.
 
     Attributes:
         root: The first mesh.
@@ -39,7 +39,8 @@ class MeshPoints:
         """Return `points` on the facets of the first mesh in a mask (cells, dim + 1)."""
         cells, sides = np.nonzero(chosen)
         corners = np.eye(root.dim + 1)[facet_vertices(root.dim)[sides]]
-        normals = outward_normals(root.points[root.cells[cells]])[np.arange(len(cells)), sides]
+        vertices = root.points[root.cells[cells]]
+        normals = outward_normals(vertices)[np.arange(len(cells)), sides]
         return cls(root, cells, corners, points, normals)
 
     @property
@@ -68,12 +69,11 @@ class MeshPoints:
         if table.ndim == 1:
             return table[self.root_cells]
         lies_on = (self.corners == 0).all(axis=1)  # Exact: sums of products of zeros are zero.
-        return np.where(
-            lies_on.any(axis=1), table[self.root_cells, lies_on.argmax(axis=1)], default
-        )
+        entries = table[self.root_cells, lies_on.argmax(axis=1)]
+        return np.where(lies_on.any(axis=1), entries, default)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "MeshPoints":
-        """Return the sites in some of the simplices."""
+        """Return the points in some of the simplices."""
         normals = None if self.normals is None else self.normals[chosen]
         return MeshPoints(
             self.root, self.root_cells[chosen], self.corners[chosen], self.points, normals

@@ -63,7 +63,7 @@ class RefinedMesh:
         corners: Their vertices' barycentric coordinates in it, (cells, dim + 1, dim + 1).
 
     Attributes:
-        mesh: The DOLFINx mesh.
+        dolfinx_mesh: The DOLFINx mesh.
         num_owned: The number of cells that this rank owns.
         num_cells: The number of cells on all ranks.
         root_cells: As the argument, for the local cells.
@@ -82,21 +82,23 @@ class RefinedMesh:
         root_cells: np.ndarray,
         corners: np.ndarray,
     ) -> None:
-        self.comm, self.root, self.dim = lasting(comm), root, root.dim
+        self.comm = lasting(comm)
+        self.root = root
+        self.dim = root.dim
         geometry = basix.ufl.element("P", simplex.SIMPLEX[self.dim], 1, shape=(self.dim,))
         self.dolfinx_mesh = dolfinx.mesh.create_mesh(
             self.comm, cells, ufl.Mesh(geometry), points, partitioner(self.comm, len(cells))
         )
         self.cell_map = self.dolfinx_mesh.topology.index_map(self.dim)
-        self.num_owned, self.num_cells = self.cell_map.size_local, self.cell_map.size_global
+        self.num_owned = self.cell_map.size_local
+        self.num_cells = self.cell_map.size_global
         given = self.dolfinx_mesh.topology.original_cell_index[: self.num_owned]
         self.distribute = Exchange(self.comm, len(cells), given)
         self.ghosts = Exchange(self.comm, self.num_owned, np.array(self.cell_map.ghosts))
         self.root_cells = self.with_ghosts(self.distribute(root_cells))
         self.corners = self.with_ghosts(self.distribute(corners))
-        self.vertices = self.dolfinx_mesh.geometry.x[
-            self.dolfinx_mesh.geometry.dofmaps[0], : self.dim
-        ]
+        nodes = self.dolfinx_mesh.geometry.dofmaps[0]
+        self.vertices = self.dolfinx_mesh.geometry.x[nodes, : self.dim]
         self.facets = _find_facets(self.dolfinx_mesh, self.num_owned)
 
     @classmethod
@@ -149,14 +151,11 @@ class RefinedMesh:
 
     def facet_points(self, points: np.ndarray, *, beyond: bool = False) -> MeshPoints:
         """Return points on all facets from their first side, or on the interior from `beyond`."""
-        facets = self.facets
-        cell, side = (
-            (facets.other_cell, facets.other_side) if beyond else (facets.cell, facets.side)
-        )
+        cell = self.facets.other_cell if beyond else self.facets.cell
+        side = self.facets.other_side if beyond else self.facets.side
+        normals = None if beyond else self.normals
         corners = self.corners[cell[:, None], simplex.facet_vertices(self.dim)[side]]
-        return MeshPoints(
-            self.root, self.root_cells[cell], corners, points, None if beyond else self.normals
-        )
+        return MeshPoints(self.root, self.root_cells[cell], corners, points, normals)
 
     def inherit(self, table: np.ndarray, default: Any) -> np.ndarray:
         """Return what a table (first cells, dim + 1) holds for the facet under each facet.
@@ -181,7 +180,8 @@ class RefinedMesh:
     ) -> dolfinx.mesh.MeshTags:
         order = np.argsort(entities)
         order = order[values[order] != UNTAGGED]
-        entities, values = entities[order].astype(np.int32), values[order].astype(np.int32)
+        entities = entities[order].astype(np.int32)
+        values = values[order].astype(np.int32)
         return dolfinx.mesh.meshtags(self.dolfinx_mesh, dim, entities, values)
 
 
@@ -201,14 +201,16 @@ def _find_facets(mesh: dolfinx.mesh.Mesh, num_owned: int) -> Facets:
     mesh.topology.create_connectivity(dim, dim - 1)
     mesh.topology.create_connectivity(dim - 1, dim)
     mesh.topology.create_entity_permutations()
+    # Side s of cell c stands at c (dim + 1) + s; `other` is the side across, or -1 if none is.
     numbers = _cell_facets(mesh).ravel()
     order = np.argsort(numbers, kind="stable")
     twins = np.flatnonzero(np.diff(numbers[order]) == 0)
     other = np.full(len(numbers), -1)
-    other[order[twins]], other[order[twins + 1]] = order[twins + 1], order[twins]
+    other[order[twins]] = order[twins + 1]
+    other[order[twins + 1]] = order[twins]
     owned = np.arange(num_owned * (dim + 1))
-    interior, boundary = owned[other[owned] > owned], owned[other[owned] < 0]
-    return Facets(
-        *np.divmod(np.concatenate([interior, boundary]), dim + 1),
-        *np.divmod(other[interior], dim + 1),
-    )
+    interior = owned[other[owned] > owned]
+    boundary = owned[other[owned] < 0]
+    cell, side = np.divmod(np.concatenate([interior, boundary]), dim + 1)
+    other_cell, other_side = np.divmod(other[interior], dim + 1)
+    return Facets(cell, side, other_cell, other_side)

@@ -19,8 +19,7 @@ DISTORTION = np.eye(3) + 1e-3 * np.sqrt(np.array([[29, 2, 3], [0, 5, 0.7], [0, 0
 
 def divisible(mesh: RefinedMesh) -> np.ndarray:
     """Return which owned cells are far enough from round-off to be refined."""
-    spacing = np.spacing(np.abs(mesh.root.points).max())
-    smallest = max(MIN_RELATIVE_SIZE * mesh.root.diameter, MIN_SPACINGS * spacing)
+    smallest = max(MIN_RELATIVE_SIZE * mesh.root.diameter, MIN_SPACINGS * mesh.root.spacing)
     return mesh.diameters[: mesh.num_owned] > smallest
 
 
@@ -40,12 +39,9 @@ class Refinement:
         with _distorted(coarse) as vertices:
             fine, self._parents = _refine(coarse.dolfinx_mesh, marked)
 
-        # A child's vertex is a vertex of its parent or the middle of an edge, so rounding is exact.
-        x, nodes = fine.geometry.x[:, :dim], fine.geometry.dofmaps[0]
-        around = vertices[self._parents]
-        corners = (x[nodes] - around[:, :1]) @ barycentric_gradients(around).transpose(0, 2, 1)
-        corners[:, :, 0] += 1
-        corners = np.abs(np.round(2 * corners)) / 2
+        x = fine.geometry.x[:, :dim]
+        nodes = fine.geometry.dofmaps[0]
+        corners = _corners_in_parents(x[nodes], vertices[self._parents])
         x[nodes] = corners @ coarse.vertices[self._parents]
 
         order = np.lexsort(x[nodes].transpose(2, 0, 1)[::-1])
@@ -65,13 +61,24 @@ class Refinement:
         """Return polynomials (modes, owned cells, size) on the refined mesh (collective)."""
         modes, _, size = coefficients.shape
         children = np.empty((modes, len(self._parents), size))
-        digits = self._corners.reshape(-1, (self.mesh.dim + 1) ** 2)
-        shapes = (2 * digits).astype(np.int64) @ 3 ** np.arange(digits.shape[1])
+        # A coordinate is 0, 1/2 or 1, so a child's place in its parent is a number in base 3.
+        coordinates = self._corners.reshape(-1, (self.mesh.dim + 1) ** 2)
+        digits = (2 * coordinates).astype(np.int64)
+        shapes = digits @ 3 ** np.arange(digits.shape[1])
         for shape in np.unique(shapes):
             alike = np.flatnonzero(shapes == shape)
             restriction = simplex.restriction(degree, self._corners[alike[0]])
             children[:, alike] = coefficients[:, self._parents[alike]] @ restriction
         return self.mesh.distribute(children, axis=1)
+
+
+def _corners_in_parents(children: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    """Return barycentric coordinates (cells, dim + 1, dim + 1), given the vertices of both."""
+    gradients = barycentric_gradients(parents).transpose(0, 2, 1)
+    corners = (children - parents[:, :1]) @ gradients
+    corners[:, :, 0] += 1
+    # A child's vertex is a vertex of its parent or the middle of an edge, so rounding is exact.
+    return np.abs(np.round(2 * corners)) / 2
 
 
 @contextmanager

@@ -48,6 +48,11 @@ class RootMesh:
         return float(np.linalg.norm(np.ptp(self.points, axis=0)))
 
     @cached_property
+    def spacing(self) -> float:
+        """The gap between floating-point numbers at the largest coordinate."""
+        return float(np.spacing(np.abs(self.points).max()))
+
+    @cached_property
     def measure(self) -> float:
         """The area or volume."""
         edges = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
@@ -72,14 +77,7 @@ class RootMesh:
         if where is None:
             return self.exterior
         if callable(where):
-            marked = np.asarray(where(as_dolfinx_points(self.points)))
-            if marked.dtype != bool or marked.shape not in ((), (len(self.points),)):
-                raise TypeError(
-                    f"{argument}: a marker must return one boolean for each point, "
-                    f"not {marked.dtype} of shape {marked.shape}"
-                )
-            marked = np.broadcast_to(marked, len(self.points))
-            found = marked[self.cells[:, facet_vertices(self.dim)]].all(axis=2)
+            found = self._marked_facets(where, argument)
         else:
             found = self.facet_tags.find(where, argument)
         if not (found & self.exterior).any():
@@ -87,20 +85,32 @@ class RootMesh:
             raise ValueError(f"{argument}: {name} matches no facet of the boundary")
         return found & self.exterior
 
+    def _marked_facets(self, marker: Any, argument: str) -> np.ndarray:
+        marked = np.asarray(marker(as_dolfinx_points(self.points)))
+        if marked.dtype != bool or marked.shape not in ((), (len(self.points),)):
+            raise TypeError(
+                f"{argument}: a marker must return one boolean for each point, "
+                f"not {marked.dtype} of shape {marked.shape}"
+            )
+        marked = np.broadcast_to(marked, len(self.points))
+        return marked[self.cells[:, facet_vertices(self.dim)]].all(axis=2)
+
 
 def as_dolfinx_points(points: np.ndarray) -> np.ndarray:
     """Return points (..., dim) in the shape (3, n) that DOLFINx gives to callables."""
-    x = np.zeros((3, points.size // points.shape[-1]))
-    x[: points.shape[-1]] = points.reshape(-1, points.shape[-1]).T
+    dim = points.shape[-1]
+    x = np.zeros((3, points.size // dim))
+    x[:dim] = points.reshape(-1, dim).T
     return x
 
 
 def gather_root(
     mesh: dolfinx.mesh.Mesh, cell_tags: Any = None, facet_tags: Any = None
 ) -> tuple[RootMesh, np.ndarray]:
-    """Return the domain of a mesh, and the number in it of each owned cell (collective)."""
+    """Return a mesh as arrays, and the number in it of each owned cell (collective)."""
     _check_mesh(mesh)
-    comm, dim = mesh.comm, mesh.topology.dim
+    comm = mesh.comm
+    dim = mesh.topology.dim
     with together(comm):
         _check_tags("cell_tags", cell_tags, mesh, dim)
         _check_tags("facet_tags", facet_tags, mesh, dim - 1)
@@ -118,35 +128,48 @@ def gather_root(
     cells = gathered[np.argsort(position)]
     first = mesh.topology.index_map(dim).local_range[0]
 
-    def gather_tags(tags: Any, entities: np.ndarray, shape: tuple[int, ...]) -> Tags:
-        if tags is None:
-            return Tags(np.full(shape, UNTAGGED, dtype=np.int32))
-        mesh.topology.create_connectivity(tags.dim, dim)
-        mesh.topology.create_connectivity(dim, tags.dim)
-        tagged = dolfinx.mesh.entities_to_geometry(mesh, tags.dim, tags.indices)
-        rows = _allgather(comm, np.sort(vertex_of_node[tagged], axis=1).reshape(-1, tags.dim + 1))
-        numbers = _number_rows(np.vstack([entities, rows]))
-        table = np.full(len(numbers), UNTAGGED, dtype=np.int32)
-        table[numbers[len(entities) :]] = _allgather(comm, tags.values)
-        values = table[numbers[: len(entities)]].reshape(shape)
-        return Tags(values, dict(getattr(tags, "names", {})))
-
     root = RootMesh(
         points[order],
         cells,
-        gather_tags(cell_tags, cells, cells.shape[:1]),
-        gather_tags(facet_tags, _facet_rows(cells), cells.shape),
+        _gather_tags(mesh, cell_tags, vertex_of_node, cells, cells.shape[:1]),
+        _gather_tags(mesh, facet_tags, vertex_of_node, _facet_rows(cells), cells.shape),
     )
     _check_cells(root)
     return root, position[first : first + num_owned]
 
 
+def _gather_tags(
+    mesh: dolfinx.mesh.Mesh,
+    tags: Any,
+    vertex_of_node: np.ndarray,
+    entities: np.ndarray,
+    shape: tuple[int, ...],
+) -> Tags:
+    """Return the tags of `entities`, rows of ascending vertex numbers, in `shape` (collective)."""
+    if tags is None:
+        return Tags(np.full(shape, UNTAGGED, dtype=np.int32))
+    mesh.topology.create_connectivity(tags.dim, mesh.topology.dim)
+    mesh.topology.create_connectivity(mesh.topology.dim, tags.dim)
+    nodes = dolfinx.mesh.entities_to_geometry(mesh, tags.dim, tags.indices)
+    tagged_here = np.sort(vertex_of_node[nodes], axis=1).reshape(-1, tags.dim + 1)
+    tagged = _allgather(mesh.comm, tagged_here)
+
+    numbers = _number_rows(np.vstack([entities, tagged]))
+    entity_numbers, tagged_numbers = np.split(numbers, [len(entities)])
+    table = np.full(len(numbers), UNTAGGED, dtype=np.int32)
+    table[tagged_numbers] = _allgather(mesh.comm, tags.values)
+    names = dict(getattr(tags, "names", {}))
+    return Tags(table[entity_numbers].reshape(shape), names)
+
+
 def _check_mesh(mesh: Any) -> None:
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}")
-    if (cell := mesh.topology.cell_name()) not in ("triangle", "tetrahedron"):
+    cell = mesh.topology.cell_name()
+    if cell not in ("triangle", "tetrahedron"):
         raise ValueError(f"mesh has {cell} cells; only triangles and tetrahedra are supported")
-    if (degree := mesh.geometry.cmaps[0].degree) != 1:
+    degree = mesh.geometry.cmaps[0].degree
+    if degree != 1:
         raise ValueError(f"mesh has higher-order cells (degree {degree}); they must be straight")
     if mesh.geometry.dim != mesh.topology.dim:
         raise ValueError("mesh is a surface of triangles in 3D; make a planar mesh with gdim=2")

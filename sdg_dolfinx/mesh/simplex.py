@@ -14,6 +14,8 @@ import basix.ufl
 import numpy as np
 
 SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+MAX_TABULATED_RULE = 15  # The Xiao-Gimbutas tables end at this degree for tetrahedra.
+NO_TRACE = 1e-10  # A relative singular value below this belongs to a polynomial with zero trace.
 
 
 @cache
@@ -44,17 +46,17 @@ def basis(degree: int, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
 def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Return interior points, and positive weights that sum to one, exact to `degree`."""
     rule = basix.QuadratureType.xiao_gimbutas
-    if dim == 1 or degree > 15:  # The tables end there for tetrahedra.
+    if dim == 1 or degree > MAX_TABULATED_RULE:
         rule = basix.QuadratureType.gauss_jacobi
     points, weights = map(np.asarray, basix.make_quadrature(SIMPLEX[dim], max(degree, 1), rule))
-    return _barycentric(points), weights / weights.sum()
+    return to_barycentric(points), weights / weights.sum()
 
 
 @cache
 def lattice(dim: int, divisions: int) -> np.ndarray:
     """Return equally spaced points, those on the boundary included."""
     points = basix.create_lattice(SIMPLEX[dim], divisions, basix.LatticeType.equispaced, True)
-    return _barycentric(np.asarray(points))
+    return to_barycentric(np.asarray(points))
 
 
 @cache
@@ -83,9 +85,10 @@ def facet_projector(dim: int, degree: int, rule: int) -> np.ndarray:
 
     The trace of that polynomial is the L² projection of the values on the facet.
     """
-    root = np.sqrt(quadrature(dim - 1, rule)[1])[:, None]
-    inverses = np.linalg.pinv(root * traces(dim, degree, rule), rcond=1e-10)
-    return root * inverses.transpose(0, 2, 1)
+    _, weights = quadrature(dim - 1, rule)
+    scales = np.sqrt(weights)[:, None]
+    inverses = np.linalg.pinv(scales * traces(dim, degree, rule), rcond=NO_TRACE)
+    return scales * inverses.transpose(0, 2, 1)
 
 
 def restriction(degree: int, corners: np.ndarray) -> np.ndarray:
@@ -95,5 +98,6 @@ def restriction(degree: int, corners: np.ndarray) -> np.ndarray:
     return basis(degree, points @ corners).T @ projector(dim, degree, 2 * degree)
 
 
-def _barycentric(points: np.ndarray) -> np.ndarray:
+def to_barycentric(points: np.ndarray) -> np.ndarray:
+    """Return reference coordinates (points, dim) as barycentric ones."""
     return np.column_stack([1 - points.sum(axis=1), points])

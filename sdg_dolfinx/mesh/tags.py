@@ -30,16 +30,21 @@ class Tags:
         for tag in tags if several else [tags]:
             if isinstance(tag, bool) or not isinstance(tag, Integral | str):
                 raise TypeError(f"{argument}: a tag is an integer or a name, not {tag!r}")
-            numbers.append(self.names.get(tag) if isinstance(tag, str) else int(tag))
-            if numbers[-1] not in known:
-                kind = "cell" if self.values.ndim == 1 else "facet"
-                named = {number: f"{number} ({name!r})" for name, number in self.names.items()}
-                listed = ", ".join(named.get(number, str(number)) for number in known)
-                cause = f"the {kind} tags are {listed}" if known else f"no {kind}_tags were given"
-                if isinstance(tags, np.ndarray):
-                    cause += f" (an array is read as tags, not as the numbers of {kind}s)"
-                raise ValueError(f"{argument}: unknown {kind} tag {tag!r}; {cause}")
+            number = self.names.get(tag) if isinstance(tag, str) else int(tag)
+            if number not in known:
+                cause = self._why_unknown(tag, known, from_array=isinstance(tags, np.ndarray))
+                raise ValueError(f"{argument}: {cause}")
+            numbers.append(number)
         return np.isin(self.values, np.array(numbers, dtype=int))
+
+    def _why_unknown(self, tag: Any, known: list[int], *, from_array: bool) -> str:
+        kind = "cell" if self.values.ndim == 1 else "facet"
+        named = {number: f"{number} ({name!r})" for name, number in self.names.items()}
+        listed = ", ".join(named.get(number, str(number)) for number in known)
+        cause = f"the {kind} tags are {listed}" if known else f"no {kind}_tags were given"
+        if from_array:
+            cause += f" (an array is read as tags, not as the numbers of {kind}s)"
+        return f"unknown {kind} tag {tag!r}; {cause}"
 
 
 class NamedTags(dolfinx.mesh.MeshTags):

@@ -14,7 +14,7 @@ class Field:
     """A deterministic scalar or vector function on the domain.
 
     Attributes:
-        evaluate: Gives values (size, simplices, points) at sites, or (size, 1, 1) if constant.
+        evaluate: Gives values (size, simplices, points), or (size, 1, 1) if constant.
         size: 1 for a scalar, else the number of components.
         cellwise: Whether the two sides of a facet may give different values.
     """
@@ -29,16 +29,16 @@ class Field:
         values = np.array(value, dtype=float).reshape(-1, 1, 1)
         return cls(lambda _: values, len(values))
 
-    def __call__(self, sites: MeshPoints) -> np.ndarray:
+    def __call__(self, points: MeshPoints) -> np.ndarray:
         """Return the values, (size, simplices, points); they may be a read-only view."""
-        if not len(sites.root_cells):
-            return np.zeros((self.size, *sites.shape))
-        return np.broadcast_to(self.evaluate(sites), (self.size, *sites.shape))
+        if not len(points.root_cells):
+            return np.zeros((self.size, *points.shape))
+        return np.broadcast_to(self.evaluate(points), (self.size, *points.shape))
 
     def __mul__(self, other: "Field") -> "Field":
         """Multiply; one of the two is a scalar."""
         return Field(
-            lambda sites: self.evaluate(sites) * other.evaluate(sites),
+            lambda points: self.evaluate(points) * other.evaluate(points),
             max(self.size, other.size),
             self.cellwise or other.cellwise,
         )
@@ -46,10 +46,10 @@ class Field:
     def within(self, region: np.ndarray) -> "Field":
         """Return the field on the cells or facets of the first mesh in a mask, zero elsewhere."""
 
-        def evaluate(sites: MeshPoints) -> np.ndarray:
-            inside = sites.look_up(region)
-            values = np.zeros((self.size, *sites.shape))
-            values[:, inside] = self(sites[inside])
+        def evaluate(points: MeshPoints) -> np.ndarray:
+            inside = points.look_up(region)
+            values = np.zeros((self.size, *points.shape))
+            values[:, inside] = self(points[inside])
             return values
 
         return Field(evaluate, self.size, cellwise=True)
@@ -60,7 +60,7 @@ def field_sum(fields: Sequence[Field]) -> Field:
     if len(fields) == 1:
         return fields[0]
     return Field(
-        lambda sites: sum((f.evaluate(sites) for f in fields), np.zeros((1, 1, 1))),
+        lambda points: sum((f.evaluate(points) for f in fields), np.zeros((1, 1, 1))),
         fields[0].size,
         any(f.cellwise for f in fields),
     )
@@ -88,22 +88,30 @@ class Affine:
         parts = {source: tuple(map(change, parts)) for source, parts in self.parts.items()}
         return Affine(change(self.mean), parts)
 
-    def modes(self, source: Input, terms: Sequence[int], sites: MeshPoints) -> Iterator[np.ndarray]:
+    def within(self, region: np.ndarray) -> "Affine":
+        """Return the datum on the cells or facets of the first mesh in a mask, zero elsewhere."""
+        return self.map(lambda part: part.within(region))
+
+    def modes(
+        self, source: Input, terms: Sequence[int], points: MeshPoints
+    ) -> Iterator[np.ndarray]:
         """Yield the modes of some terms of an input, each (size, simplices, points)."""
         if not isinstance(source, KarhunenLoeve):
-            yield from (self.parts[source][term](sites) for term in terms)
+            yield from (self.parts[source][term](points) for term in terms)
             return
-        factor = self.parts[source][0](sites)
-        points = sites.coordinates.reshape(-1, sites.root.dim)
+        factor = self.parts[source][0](points)
+        coordinates = points.coordinates.reshape(-1, points.root.dim)
         scales = np.sqrt(source.eigenvalues(max(terms) + 1)[list(terms)])
-        for scale, phi in zip(scales, source.spectrum.modes(points, np.array(terms)), strict=True):
-            yield factor * (scale * phi).reshape(sites.shape)
+        eigenfunctions = source.spectrum.modes(coordinates, np.array(terms))
+        for scale, phi in zip(scales, eigenfunctions, strict=True):
+            yield factor * (scale * phi).reshape(points.shape)
 
 
 def affine_sum(data: Sequence[Affine]) -> Affine:
     """Add data of one size."""
     parts = {}
-    for source in dict.fromkeys(source for datum in data for source in datum.parts):
+    sources = dict.fromkeys(source for datum in data for source in datum.parts)
+    for source in sources:
         shares = [datum.parts[source] for datum in data if source in datum.parts]
         parts[source] = tuple(field_sum(term) for term in zip(*shares, strict=True))
     return Affine(field_sum([datum.mean for datum in data]), parts)

@@ -9,11 +9,12 @@ from ..mesh.points import MeshPoints
 from .affine import Field
 
 COPIES = 16  # Of the probe: more than a vector has components, and enough to fill any SIMD lanes.
-SAME = {"rtol": 1e-6, "atol": 1e-12}  # Two values at one point differ by round-off at most.
+SAME_RELATIVE = 1e-6  # Two values at one point differ by round-off at most, ...
+SAME_ABSOLUTE = 1e-12  # ... also where they are meant to be zero.
 
 
 def read_callable(name: str, function: Callable[[np.ndarray], Any], probe: MeshPoints) -> Field:
-    """Return `function(x)` as a field; `probe` is a site where it is defined."""
+    """Return `function(x)` as a field; `probe` is a point where it is defined."""
 
     def call(x: np.ndarray) -> Any:
         try:
@@ -23,22 +24,25 @@ def read_callable(name: str, function: Callable[[np.ndarray], Any], probe: MeshP
             error.add_note(f"{name}: raised by the callable, for an array x of shape {x.shape}")
             raise
 
-    few, many = (np.repeat(probe.x[:, :1], n, axis=1) for n in (COPIES, 2 * COPIES))
+    few = np.repeat(probe.x[:, :1], COPIES, axis=1)
+    many = np.tile(few, 2)
     result = call(few)
     is_sequence = isinstance(result, tuple | list) or np.ndim(result) > 0
     has_rows = is_sequence and 0 < len(result) < COPIES
 
     def values(x: np.ndarray) -> np.ndarray:
         result = call(x)
-        return np.array([_row(name, row, x.shape[1]) for row in (result if has_rows else [result])])
+        rows = result if has_rows else [result]
+        return np.array([_row(name, row, x.shape[1]) for row in rows])
 
     first = values(few)[:, 0]
-    if not np.allclose(first, values(many)[:, 0], **SAME, equal_nan=True):  # type: ignore[arg-type]
+    again = values(many)[:, 0]
+    if not np.allclose(first, again, rtol=SAME_RELATIVE, atol=SAME_ABSOLUTE, equal_nan=True):
         raise ValueError(
             f"{name}: the callable's value at a point changes from call to call; it must treat "
             "each column of x on its own (a sum or norm needs axis=0) and draw no random numbers"
         )
-    return Field(lambda sites: values(sites.x).reshape(len(first), *sites.shape), len(first))
+    return Field(lambda points: values(points.x).reshape(len(first), *points.shape), len(first))
 
 
 def _row(name: str, row: Any, n: int) -> np.ndarray:

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -20,7 +19,7 @@ from ..mesh.root import RootMesh
 from ..parallel import lasting, together
 from .affine import Affine, affine_sum
 from .conditions import Condition, Dirichlet, Neumann, locate
-from .data import cell_reader, facet_reader
+from .data import cell_reader, facet_reader, is_zero
 from .functions import Functions
 from .jumps import Jumps, find_jumps
 
@@ -59,15 +58,17 @@ def check_problem(
     functions: Functions, given: dict[str, Any], bcs: Sequence[Condition]
 ) -> CheckedProblem:
     """Read and check the cell data in `given`, and the conditions (collective)."""
-    root, comm = functions.root, lasting(functions.mesh.comm)
+    root = functions.root
+    comm = lasting(functions.mesh.comm)
     with together(comm):
         located = locate(bcs, root)
 
     data = {}
     for name, datum in given.items():
-        if name == "velocity" and datum is not None:
-            data[name] = cell_reader(name, functions).vector(datum)
-        elif name == "diffusion" or (name != "velocity" and not _is_zero(datum)):
+        if name == "velocity":
+            if datum is not None:
+                data[name] = cell_reader(name, functions).vector(datum)
+        elif name == "diffusion" or not is_zero(datum):
             data[name] = cell_reader(name, functions).scalar(datum)
 
     pieces: dict[str, list[Affine]] = defaultdict(list)
@@ -81,9 +82,10 @@ def check_problem(
         else:
             roles = {"coefficient": "robin", "value": "flux"}
         for argument, role in roles.items():
-            if not _is_zero(datum := getattr(bc, argument)):
-                piece = facet_reader(f"bcs[{i}].{argument}", functions, facets).scalar(datum)
-                pieces[role].append(piece.map(lambda part, facets=facets: part.within(facets)))  # type: ignore[misc]
+            datum = getattr(bc, argument)
+            if not is_zero(datum):
+                reader = facet_reader(f"bcs[{i}].{argument}", functions, facets)
+                pieces[role].append(reader.scalar(datum).within(facets))
     data |= {role: affine_sum(parts) for role, parts in pieces.items()}
 
     variables = Variables(source for datum in data.values() for source in datum.parts)
@@ -92,30 +94,32 @@ def check_problem(
     return problem
 
 
-def _is_zero(datum: Any) -> bool:
-    return isinstance(datum, Real) and datum == 0
-
-
 def _check_values(problem: CheckedProblem, owned: np.ndarray) -> None:
     """Refuse data that are not finite, diffusion that is not positive, and a singular problem."""
     root = problem.root
-    cells = MeshPoints.in_cells(root, owned, simplex.quadrature(root.dim, CHECK_RULE)[0])
-    points, _ = simplex.quadrature(root.dim - 1, CHECK_RULE)
-    boundary = MeshPoints.on_facets(root, root.exterior, points)
+    cell_rule, _ = simplex.quadrature(root.dim, CHECK_RULE)
+    facet_rule, _ = simplex.quadrature(root.dim - 1, CHECK_RULE)
+    cells = MeshPoints.in_cells(root, owned, cell_rule)
+    boundary = MeshPoints.on_facets(root, root.exterior, facet_rule)
     anchored = [np.flatnonzero(problem.is_dirichlet.any(axis=1))]
     with together(problem.comm):
         for name, datum in problem.data.items():
-            sites = cells if name in CELL_DATA else boundary
+            points = cells if name in CELL_DATA else boundary
             for part in datum.fields[1:]:
-                part(sites)
-            mean = datum.mean(sites)[0]
+                part(points)
+            mean = datum.mean(points)[0]
             if name == "diffusion":
-                require_positive(mean, sites)
+                require_positive(mean, points)
             if name in ("reaction", "robin"):
-                anchored.append(sites.root_cells[(mean != 0).any(axis=1)])
+                anchored.append(points.root_cells[(mean != 0).any(axis=1)])
+    _require_unique_solution(problem, np.concatenate(anchored))
 
-    part_of = _connected_parts(root)
-    held = set().union(*problem.comm.allgather(set(part_of[np.concatenate(anchored)].tolist())))
+
+def _require_unique_solution(problem: CheckedProblem, anchored: np.ndarray) -> None:
+    """Refuse a part of the mesh with no `anchored` cell, which fixes the constant (collective)."""
+    part_of = _connected_parts(problem.root)
+    held_here = set(part_of[anchored].tolist())
+    held = set().union(*problem.comm.allgather(held_here))
     if len(held) <= part_of.max():
         piece = "the mesh has" if part_of.max() == 0 else "a disconnected part of the mesh has"
         raise ValueError(
@@ -124,12 +128,13 @@ def _check_values(problem: CheckedProblem, owned: np.ndarray) -> None:
         )
 
 
-def require_positive(diffusion: np.ndarray, sites: MeshPoints) -> None:
+def require_positive(diffusion: np.ndarray, points: MeshPoints) -> None:
     """Refuse values (simplices, points) of the mean diffusion that are not positive."""
-    if (bad := diffusion <= 0).any():
+    bad = diffusion <= 0
+    if bad.any():
         raise ValueError(
             f"diffusion must be positive, but its mean is {diffusion[bad][0]:g} "
-            f"at x = {sites.coordinates[bad][0]}"
+            f"at x = {points.coordinates[bad][0]}"
         )
 
 
@@ -137,4 +142,5 @@ def _connected_parts(root: RootMesh) -> np.ndarray:
     """Number the parts of the mesh that are connected through facets, (cells,)."""
     cells = np.repeat(np.arange(len(root.cells)), root.dim + 1)
     incidence = coo_array((np.ones(len(cells)), (cells, root.facets.ravel()))).tocsr()
-    return connected_components(incidence @ incidence.T, directed=False)[1]
+    _, part_of = connected_components(incidence @ incidence.T, directed=False)
+    return part_of

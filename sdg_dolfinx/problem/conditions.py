@@ -55,7 +55,8 @@ def locate(bcs: Sequence[Condition], root: RootMesh) -> list[np.ndarray]:
         if i in rest:
             continue
         facets = root.boundary(bc.where, f"bcs[{i}].where")
-        if (shared := facets & (owner >= 0)).any():
+        shared = facets & (owner >= 0)
+        if shared.any():
             middle = MeshPoints.on_facets(root, shared, np.full((1, root.dim), 1 / root.dim))
             raise ValueError(
                 f"bcs[{owner[shared][0]}] and bcs[{i}] put two conditions on one facet, "
@@ -63,7 +64,8 @@ def locate(bcs: Sequence[Condition], root: RootMesh) -> list[np.ndarray]:
             )
         owner[facets] = i
     for i in rest:
-        if not (left := root.exterior & (owner < 0)).any():
+        left = root.exterior & (owner < 0)
+        if not left.any():
             raise ValueError(f"bcs[{i}].where: None matches no facet, as other conditions name all")
         owner[left] = i
     return [owner == i for i in range(len(bcs))]

@@ -21,6 +21,7 @@ from .functions import Functions
 
 SAME_BOX = 1e-8  # Relative to the domain: a KL field may come from any mesh of the same extent, ...
 SAME_MEASURE = 1e-2  # ... and about the same area or volume, as two meshes of a curved hole have.
+MAX_COMPONENTS = 3  # A longer array is no vector; it was probably meant as values on the mesh.
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Reader:
     Attributes:
         name: The argument, for messages.
         functions: The user's mesh, and what was read of the Functions on it.
-        probe: A site where the datum is defined, to learn what shape a callable returns.
+        probe: A point where the datum is defined, to learn what shape a callable returns.
     """
 
     name: str
@@ -41,6 +42,11 @@ class Reader:
     def root(self) -> RootMesh:
         """The first mesh."""
         return self.functions.root
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether the datum is defined on boundary facets only."""
+        return self.probe.normals is not None
 
     def scalar(self, datum: Any) -> Affine:
         """Read a datum that must be a scalar."""
@@ -75,16 +81,15 @@ class Reader:
                 return self._karhunen_loeve(datum)
             case dict():
                 return self._by_tag(datum)
-            case np.ndarray() | np.generic() if datum.ndim <= 1 and datum.size <= 3:
+            case np.ndarray() | np.generic() if datum.ndim <= 1 and datum.size <= MAX_COMPONENTS:
                 return self.read(datum.tolist())
             case tuple() | list() if datum:
-                axes = map(Field.constant, np.eye(len(datum)))
-                return self._add(list(map(self._multiply, map(self.scalar, datum), axes)))
+                return self._from_components(datum)
             case Real():
                 return self._finite(Field.constant(float(datum)))
             case ufl.core.expr.Expr():
-                on_boundary = self.probe.normals is not None
-                return self._finite(read_expression(self.name, datum, self.functions, on_boundary))
+                field = read_expression(self.name, datum, self.functions, self.on_boundary)
+                return self._finite(field)
             case _ if callable(datum) and not isinstance(datum, ufl.Form):
                 return self._finite(self._callable(datum))
         hint = ""
@@ -99,7 +104,8 @@ class Reader:
         )
 
     def _add(self, data: list[Affine]) -> Affine:
-        if len(sizes := sorted({datum.mean.size for datum in data})) > 1:
+        sizes = sorted({datum.mean.size for datum in data})
+        if len(sizes) > 1:
             raise ValueError(f"{self.name} mixes data of {sizes[0]} and {sizes[1]} components")
         return affine_sum(data)
 
@@ -108,18 +114,25 @@ class Reader:
             raise ValueError(f"{self.name} holds a product of two vectors")
         return datum.map(lambda part: part * factor)
 
+    def _from_components(self, components: tuple[Any, ...] | list[Any]) -> Affine:
+        terms = []
+        for component, axis in zip(components, np.eye(len(components)), strict=True):
+            terms.append(self._multiply(self.scalar(component), Field.constant(axis)))
+        return self._add(terms)
+
     def _expansion(self, source: random.Expansion) -> Affine:
         """Read mean + Σ mode ξ, with ξ = E[ξ] + std ψ_1(ξ)."""
         modes = [self.read(mode).mean for mode in source.modes]
-        zero = Field.constant(np.zeros(modes[0].size)) if modes else None
+        if not modes:
+            return self.read(source.mean)
         if any(mode.size != modes[0].size for mode in modes):
             raise ValueError(f"{self.name}: the modes of an expansion mix scalars and vectors")
-        is_zero = isinstance(source.mean, Real) and source.mean == 0
-        data = [] if is_zero and zero else [self.read(source.mean)]
-        if zero:
-            law = source.law
-            shift = field_sum(modes) * Field.constant(law.mean) if law.mean else zero
-            data.append(Affine(shift, {source: tuple(m * Field.constant(law.std) for m in modes)}))
+        data = [] if is_zero(source.mean) else [self.read(source.mean)]
+        law = source.law
+        zero = Field.constant(np.zeros(modes[0].size))
+        shift = field_sum(modes) * Field.constant(law.mean) if law.mean else zero
+        scaled = tuple(mode * Field.constant(law.std) for mode in modes)
+        data.append(Affine(shift, {source: scaled}))
         return self._add(data)
 
     def _karhunen_loeve(self, source: random.KarhunenLoeve) -> Affine:
@@ -136,21 +149,21 @@ class Reader:
         return self._add([self.read(source.mean), Affine(zero, {source: (std,)})])
 
     def _by_tag(self, data: dict[Any, Any]) -> Affine:
-        tags, pieces = self.root.cell_tags, []
+        tags = self.root.cell_tags
+        pieces = []
         covered = np.zeros(len(tags.values), dtype=bool)
-        on_boundary = self.probe.normals is not None
         for tag, datum in data.items():
             region = tags.find(tag, self.name)
             if (covered & region).any():
                 raise ValueError(f"{self.name} gives two values for cell tag {tag!r}")
             covered |= region
-            inside = MeshPoints.in_cells(
-                self.root, np.flatnonzero(region)[:1], _middle(self.root.dim)
-            )
-            piece = replace(self, probe=self.probe if on_boundary else inside).read(datum)
-            pieces.append(piece.map(lambda part, region=region: part.within(region)))  # type: ignore[misc]
-        needed = self.root.exterior.any(axis=1) if on_boundary else True
-        if len(missing := np.unique(tags.values[~covered & needed])):
+            first_cell = np.flatnonzero(region)[:1]
+            inside = MeshPoints.in_cells(self.root, first_cell, _middle(self.root.dim))
+            reader = self if self.on_boundary else replace(self, probe=inside)
+            pieces.append(reader.read(datum).within(region))
+        needed = self.root.exterior.any(axis=1) if self.on_boundary else True
+        missing = np.unique(tags.values[~covered & needed])
+        if len(missing):
             listed = [f"cell tag {t}" if t != UNTAGGED else "the untagged cells" for t in missing]
             raise ValueError(f"{self.name} gives no value for {', '.join(listed)}")
         return self._add(pieces)
@@ -162,15 +175,20 @@ class Reader:
     def _finite(self, field: Field) -> Affine:
         name = self.name
 
-        def evaluate(sites: MeshPoints) -> np.ndarray:
+        def evaluate(points: MeshPoints) -> np.ndarray:
             with np.errstate(all="ignore"):
-                values = field.evaluate(sites)
+                values = field.evaluate(points)
             if not np.isfinite(values).all():
-                bad = np.broadcast_to(~np.isfinite(values).all(axis=0), sites.shape)
-                raise ValueError(f"{name} is NaN or infinite at x = {sites.coordinates[bad][0]}")
+                bad = np.broadcast_to(~np.isfinite(values).all(axis=0), points.shape)
+                raise ValueError(f"{name} is NaN or infinite at x = {points.coordinates[bad][0]}")
             return values
 
         return Affine(replace(field, evaluate=evaluate))
+
+
+def is_zero(datum: Any) -> bool:
+    """Return whether a datum is the plain number 0."""
+    return isinstance(datum, Real) and datum == 0
 
 
 def cell_reader(name: str, functions: Functions) -> Reader:

@@ -7,7 +7,7 @@ from typing import Any
 import dolfinx
 
 from ..mesh.root import gather_root
-from .checked import CheckedProblem, check_problem
+from .checked import CELL_DATA, CheckedProblem, check_problem
 from .conditions import Condition
 from .functions import Functions
 
@@ -63,7 +63,5 @@ def read(problem: ConvectionDiffusion) -> CheckedProblem:
     if not isinstance(problem, ConvectionDiffusion):
         raise TypeError(f"problem must be a ConvectionDiffusion, not {type(problem).__name__}")
     root, owned = gather_root(problem.mesh, problem.cell_tags, problem.facet_tags)
-    data = {
-        name: getattr(problem, name) for name in ("diffusion", "velocity", "reaction", "source")
-    }
+    data = {name: getattr(problem, name) for name in CELL_DATA}
     return check_problem(Functions(problem.mesh, root, owned), data, problem.bcs)

@@ -41,24 +41,29 @@ _IS_LEAF = [cls._ufl_is_terminal_ or cls in (U.Indexed, U.Grad) for cls in U.Exp
 def read_expression(name: str, expression: Any, functions: Functions, on_boundary: bool) -> Field:
     """Return a UFL scalar or vector as a field; Functions and Constants are copied (collective)."""
     _check(name, expression, functions, on_boundary)
-    components = [expression[i] for i in range(len(expression))] if expression.ufl_shape else None
-    roots = [_as_scalar_operations(part) for part in components or [expression]]
-    steps: dict[Any, Leaf | None] = {}
-    for node in (n for root in roots for n in cutoff_unique_post_traversal(root, _IS_LEAF)):
-        steps[node] = None if type(node) in OPERATIONS else _leaf(name, node, functions)
+    components = [expression]
+    if expression.ufl_shape:
+        components = [expression[i] for i in range(len(expression))]
+    trees = [_as_scalar_operations(component) for component in components]
+    steps: dict[Any, Leaf | None] = {}  # Operands come before their operation, which has None.
+    for tree in trees:
+        for node in cutoff_unique_post_traversal(tree, _IS_LEAF):
+            steps[node] = None if type(node) in OPERATIONS else _leaf(name, node, functions)
 
-    def evaluate(sites: MeshPoints) -> np.ndarray:
+    def evaluate(points: MeshPoints) -> np.ndarray:
         values: dict[Any, Any] = {}
         for node, leaf in steps.items():
             if leaf is None:
-                values[node] = OPERATIONS[type(node)](*(values[o] for o in node.ufl_operands))
+                operands = [values[operand] for operand in node.ufl_operands]
+                values[node] = OPERATIONS[type(node)](*operands)
             else:
-                values[node] = leaf(sites)
-        return np.array([np.broadcast_to(values[root], sites.shape) for root in roots], dtype=float)
+                values[node] = leaf(points)
+        return np.array(
+            [np.broadcast_to(values[tree], points.shape) for tree in trees], dtype=float
+        )
 
-    return Field(
-        evaluate, len(roots), cellwise=bool(ufl.algorithms.extract_coefficients(expression))
-    )
+    holds_functions = bool(ufl.algorithms.extract_coefficients(expression))
+    return Field(evaluate, len(trees), cellwise=holds_functions)
 
 
 def _as_scalar_operations(expression: Any) -> Any:
@@ -85,22 +90,24 @@ def _leaf(name: str, node: Any, functions: Functions) -> Leaf:
     """Return the evaluator of one component of a terminal, or of a derivative of a Function."""
     position: tuple[int, ...] = ()
     if isinstance(node, U.Indexed):
-        node, position = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
+        node, indices = node.ufl_operands
+        position = tuple(map(int, indices))
     component = int(np.ravel_multi_index(position, node.ufl_shape)) if position else 0
     derivatives = 0
     while isinstance(node, U.Grad):
-        node, derivatives = node.ufl_operands[0], derivatives + 1
+        node = node.ufl_operands[0]
+        derivatives += 1
 
     match node:
         case dolfinx.fem.Function():
             polynomials = functions.copy(node)
             for _ in range(derivatives):
                 polynomials = polynomials.gradient()
-            return lambda sites: polynomials(sites, component)
+            return lambda points: polynomials(points, component)
         case U.SpatialCoordinate():
-            return lambda sites: sites.coordinates[..., component]
+            return lambda points: points.coordinates[..., component]
         case U.FacetNormal():
-            return lambda sites: sites.normals[:, component, None]  # type: ignore[index]
+            return lambda points: points.normals[:, component, None]  # type: ignore[index]
         case dolfinx.fem.Constant():
             value = float(node.value.flat[component])
         case U.Identity():

@@ -1,4 +1,4 @@
-"""DOLFINx Functions on the user's mesh, copied into polynomials on the cells of the domain."""
+"""DOLFINx Functions on the user's mesh, copied into polynomials on the first mesh's cells."""
 
 from dataclasses import dataclass, field
 
@@ -12,22 +12,24 @@ from ..mesh.root import RootMesh, as_dolfinx_points
 
 @dataclass(frozen=True, eq=False)
 class CellPolynomials:
-    """A polynomial on each cell of the domain; `coefficients` is (cells, components, size)."""
+    """A polynomial on each cell of the first mesh; `coefficients` is (cells, components, size)."""
 
     root: RootMesh
     degree: int
     coefficients: np.ndarray
 
-    def __call__(self, sites: MeshPoints, component: int) -> np.ndarray:
-        """Return one component at sites, (simplices, points)."""
-        points = (sites.points @ sites.corners).reshape(-1, self.root.dim + 1)
-        basis = simplex.basis(self.degree, points).reshape(*sites.shape, -1)
-        return np.einsum("spk,sk->sp", basis, self.coefficients[sites.root_cells, component])
+    def __call__(self, points: MeshPoints, component: int) -> np.ndarray:
+        """Return one component, (simplices, points)."""
+        barycentric = (points.points @ points.corners).reshape(-1, self.root.dim + 1)
+        basis = simplex.basis(self.degree, barycentric).reshape(*points.shape, -1)
+        return np.einsum("spk,sk->sp", basis, self.coefficients[points.root_cells, component])
 
     def gradient(self) -> "CellPolynomials":
         """Return the gradient, whose components run over the axes fastest."""
-        root, rule = self.root, 2 * self.degree
-        slopes = simplex.basis(self.degree, simplex.quadrature(root.dim, rule)[0], 1)
+        root = self.root
+        rule = 2 * self.degree
+        barycentric, _ = simplex.quadrature(root.dim, rule)
+        slopes = simplex.basis(self.degree, barycentric, derivatives=1)
         derivatives = slopes.transpose(0, 2, 1) @ simplex.projector(root.dim, self.degree, rule)
         inverse = barycentric_gradients(root.points[root.cells])[:, 1:]
         result = np.einsum(
@@ -43,7 +45,7 @@ class Functions:
     Attributes:
         mesh: The user's mesh.
         root: The same as arrays.
-        owned: The number in the domain of each owned cell of the mesh.
+        owned: The number in `root` of each owned cell of the mesh.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -54,27 +56,31 @@ class Functions:
     def copy(self, function: dolfinx.fem.Function) -> CellPolynomials:
         """Return the exact copy of a Function (collective)."""
         if function.count() not in self._copies:
-            degree, dim = function.ufl_element().embedded_superdegree, self.root.dim
-            sites = MeshPoints.in_cells(
-                self.root, self.owned, simplex.quadrature(dim, 2 * degree)[0]
-            )
-            function.x.scatter_forward()
-            mine = _evaluate(function, sites) @ simplex.projector(dim, degree, 2 * degree)
-            coefficients = np.empty((len(self.root.cells), *mine.shape[1:]))
-            for cells, values in self.mesh.comm.allgather((self.owned, mine)):
-                coefficients[cells] = values
-            self._copies[function.count()] = CellPolynomials(self.root, degree, coefficients)
+            self._copies[function.count()] = self._project(function)
         return self._copies[function.count()]
 
+    def _project(self, function: dolfinx.fem.Function) -> CellPolynomials:
+        degree = function.ufl_element().embedded_superdegree
+        rule = 2 * degree
+        barycentric, _ = simplex.quadrature(self.root.dim, rule)
+        points = MeshPoints.in_cells(self.root, self.owned, barycentric)
+        function.x.scatter_forward()
+        mine = _evaluate(function, points) @ simplex.projector(self.root.dim, degree, rule)
+        coefficients = np.empty((len(self.root.cells), *mine.shape[1:]))
+        for cells, values in self.mesh.comm.allgather((self.owned, mine)):
+            coefficients[cells] = values
+        return CellPolynomials(self.root, degree, coefficients)
 
-def _evaluate(function: dolfinx.fem.Function, sites: MeshPoints) -> np.ndarray:
-    """Return the values (cells, components, points) at sites in the owned cells (collective)."""
+
+def _evaluate(function: dolfinx.fem.Function, points: MeshPoints) -> np.ndarray:
+    """Return the values (cells, components, points) in the owned cells (collective)."""
     element = function.ufl_element()
     if element.is_mixed:
         parts = [function.sub(i).collapse() for i in range(element.num_sub_elements)]
-        return np.concatenate([_evaluate(part, sites) for part in parts], axis=1)
+        return np.concatenate([_evaluate(part, points) for part in parts], axis=1)
     function.function_space.mesh.topology.create_entity_permutations()
-    shape = (*sites.shape, int(np.prod(function.ufl_shape)))
-    cells = np.repeat(np.arange(shape[0], dtype=np.int32), shape[1])
-    values = function.eval(as_dolfinx_points(sites.coordinates).T, cells) if len(cells) else []
+    num_cells, num_points = points.shape
+    shape = (num_cells, num_points, int(np.prod(function.ufl_shape)))
+    cells = np.repeat(np.arange(num_cells, dtype=np.int32), num_points)
+    values = function.eval(as_dolfinx_points(points.coordinates).T, cells) if len(cells) else []
     return np.reshape(values, shape).transpose(0, 2, 1)

@@ -11,6 +11,7 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..mesh.root import RootMesh
 from .affine import Field
@@ -21,6 +22,10 @@ ABOVE_NOISE = 100  # Times its round-off, which is all there is of a datum that 
 NEAR = 1e-9  # Of a facet: values this close together differ only across a jump.
 INTERVALS = 16  # Searched on each edge, so that a pulse narrower than a facet shows both its ends.
 NEIGHBOURS = 8  # Segments tried for the distance to a point, the nearest by their middles.
+BISECTIONS = int(-np.log2(NEAR * INTERVALS)) + 1  # Narrow an interval down to `NEAR`.
+NOISE_PLACE = 1 / np.e  # Along an edge: irrational, so that a jump is unlikely to be there.
+TINY = 1e-300  # Stands for the squared length of a segment that is a point.
+TRIANGLE_EDGES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,22 +45,28 @@ class Jumps:
         if not len(self.segments):
             return np.ones(len(points))
         tried = range(1, min(NEIGHBOURS, len(self.segments)) + 1)
-        nearest = self.segments[KDTree(self.segments.mean(axis=1)).query(points, tried)[1]]
-        along, offset = nearest[:, :, 1] - nearest[:, :, 0], points[:, None] - nearest[:, :, 0]
-        share = (along * offset).sum(axis=2) / np.maximum((along**2).sum(axis=2), 1e-300)
-        distance = np.linalg.norm(offset - share.clip(0, 1)[..., None] * along, axis=2).min(axis=1)
+        _, nearest = KDTree(self.segments.mean(axis=1)).query(points, tried)
+        start = self.segments[nearest, 0]  # (n, tried, dim)
+        along = self.segments[nearest, 1] - start
+        offset = points[:, None] - start
+        share = (along * offset).sum(axis=2) / np.maximum((along**2).sum(axis=2), TINY)
+        to_segment = offset - share.clip(0, 1)[..., None] * along
+        distance = np.linalg.norm(to_segment, axis=2).min(axis=1)
         return np.minimum(1, distance / self.radius) ** 2
 
 
 def find_jumps(root: RootMesh, facets: np.ndarray, fields: Sequence[Field]) -> Jumps:
     """Return where any of the fields jumps, on or between the boundary facets in a mask."""
-    sites = MeshPoints.on_facets(root, facets, np.eye(root.dim))
+    on_facets = MeshPoints.on_facets(root, facets, np.eye(root.dim))
     segments = [np.empty((0, 2, root.dim))]
     for field in fields:
-        lines = _lines(sites)
+        lines = _lines(on_facets)
         values = field(lines)[0]
         threshold = max(SMALLEST * np.abs(values).max(), ABOVE_NOISE * _noise(field, lines))
-        segments += [_between(field, sites, threshold), _within(field, lines, values, threshold)]
+        segments += [
+            _between(field, on_facets, threshold),
+            _within(field, lines, values, threshold),
+        ]
     radius = RADIUS * float(np.ptp(root.points, axis=0).min())
     return Jumps(np.unique(np.concatenate(segments), axis=0), radius)
 
@@ -67,33 +78,37 @@ def _inside(points: np.ndarray) -> np.ndarray:
 
 def _noise(field: Field, lines: MeshPoints) -> float:
     """Return how much a field varies among neighbouring points, leaving out one jump a line."""
-    steps = 1 / np.e + NEAR * np.arange(INTERVALS + 1)
-    values = field(replace(lines, points=np.column_stack([1 - steps, steps])))[0]
-    return float(np.sort(np.abs(np.diff(values)))[:, -2].max())
+    steps = NOISE_PLACE + NEAR * np.arange(INTERVALS + 1)
+    values = field(replace(lines, points=simplex.to_barycentric(steps[:, None])))[0]
+    second_largest = np.sort(np.abs(np.diff(values)))[:, -2]
+    return float(second_largest.max())
 
 
-def _between(field: Field, sites: MeshPoints, threshold: float) -> np.ndarray:
+def _between(field: Field, on_facets: MeshPoints, threshold: float) -> np.ndarray:
     """Return the ridges (vertices in 2D, edges in 3D) across which a field jumps."""
-    root, dim = sites.root, sites.root.dim
+    root = on_facets.root
+    dim = root.dim
     ridges = np.array(list(combinations(range(dim), dim - 1)))
-    values = field(replace(sites, points=_inside(np.eye(dim)[ridges].mean(axis=1))))[0].ravel()
-    vertices = np.take_along_axis(
-        root.cells[sites.root_cells], sites.corners.argmax(axis=2), axis=1
-    )
+    middles = _inside(np.eye(dim)[ridges].mean(axis=1))
+    values = field(replace(on_facets, points=middles))[0].ravel()
+    corner_numbers = on_facets.corners.argmax(axis=2)
+    vertices = np.take_along_axis(root.cells[on_facets.root_cells], corner_numbers, axis=1)
     ends, ridge = np.unique(vertices[:, ridges].reshape(-1, dim - 1), axis=0, return_inverse=True)
-    low, high = np.full(len(ends), np.inf), np.full(len(ends), -np.inf)
+    low = np.full(len(ends), np.inf)
+    high = np.full(len(ends), -np.inf)
     np.minimum.at(low, ridge, values)
     np.maximum.at(high, ridge, values)
-    return root.points[ends[high - low > threshold][:, [0, -1]]]
+    jumping = ends[high - low > threshold]
+    return root.points[jumping[:, [0, -1]]]  # In 2D the one vertex is both ends.
 
 
-def _lines(sites: MeshPoints) -> MeshPoints:
+def _lines(on_facets: MeshPoints) -> MeshPoints:
     """Return each facet's edges, moved just inside it, with equally spaced points."""
-    edges = _inside(np.eye(sites.root.dim)[list(combinations(range(sites.root.dim), 2))])
-    lines = sites[np.repeat(np.arange(len(sites.root_cells)), len(edges))]
+    edges = _inside(np.eye(on_facets.root.dim)[list(combinations(range(on_facets.root.dim), 2))])
+    lines = on_facets[np.repeat(np.arange(len(on_facets.root_cells)), len(edges))]
     steps = np.linspace(0, 1, INTERVALS + 1)
-    corners = np.tile(edges, (len(sites.root_cells), 1, 1)) @ lines.corners
-    return replace(lines, corners=corners, points=np.column_stack([1 - steps, steps]))
+    corners = np.tile(edges, (len(on_facets.root_cells), 1, 1)) @ lines.corners
+    return replace(lines, corners=corners, points=simplex.to_barycentric(steps[:, None]))
 
 
 def _within(field: Field, lines: MeshPoints, values: np.ndarray, threshold: float) -> np.ndarray:
@@ -101,15 +116,20 @@ def _within(field: Field, lines: MeshPoints, values: np.ndarray, threshold: floa
     dim = lines.root.dim
     line, k = np.nonzero(np.abs(np.diff(values, axis=1)) > threshold)
     ends = np.stack([lines.points[k], lines.points[k + 1]], axis=1) @ lines.corners[line]
-    thirds = np.array([[1, 0], [0.5, 0.5], [0, 1]])
-    for _ in range(int(-np.log2(NEAR * INTERVALS)) + 1):
-        changes = np.abs(np.diff(field(replace(lines[line], corners=ends, points=thirds))[0]))
+    halving = np.array([[1, 0], [0.5, 0.5], [0, 1]])  # The start, middle and end of an interval.
+    for _ in range(BISECTIONS):
+        intervals = replace(lines[line], corners=ends, points=halving)
+        changes = np.abs(np.diff(field(intervals)[0]))
         half = changes.argmax(axis=1)
-        ends = np.stack([thirds[half], thirds[half + 1]], axis=1) @ ends
-        line, ends = line[changes.max(axis=1) > threshold], ends[changes.max(axis=1) > threshold]
-    points = replace(lines[line], corners=ends, points=thirds[1:2]).coordinates[:, 0]
+        ends = np.stack([halving[half], halving[half + 1]], axis=1) @ ends
+        still_jumps = changes.max(axis=1) > threshold
+        line = line[still_jumps]
+        ends = ends[still_jumps]
+    middles = replace(lines[line], corners=ends, points=halving[1:2])
+    points = middles.coordinates[:, 0]
     # In 3D the jump is a curve: join the points at which it crosses the edges of one facet.
     pieces = [(k, k) for k in range(len(line))]
     if dim == 3:
-        pieces += [(k, m) for k, m in pairwise(range(len(line))) if line[k] // 3 == line[m] // 3]
+        facet = line // TRIANGLE_EDGES
+        pieces += [(k, m) for k, m in pairwise(range(len(line))) if facet[k] == facet[m]]
     return points[np.array(pieces, dtype=int).reshape(-1, 2)]

@@ -15,7 +15,7 @@ from ..parallel import together
 from .data import cell_reader
 from .functions import Functions
 
-RULE = 15  # The mesh was not refined for the weight, so take the highest tabulated quadrature.
+RULE = simplex.MAX_TABULATED_RULE  # High, as the mesh was not refined for the weight.
 CELLS = 4096  # Sampled at a time.
 
 
@@ -55,8 +55,9 @@ def _sampler(mesh: RefinedMesh, weight: Any) -> Any:
         if not (np.array_equal(root.cells, ours.cells) and (root.points == ours.points).all()):
             raise ValueError("weight is on neither the problem's mesh nor the solution's")
         functions = replace(functions, mesh=first, owned=owned)
-    field, sites = cell_reader("weight", functions).scalar(weight).mean, mesh.cell_points(points)
-    return lambda cells: field(sites[cells])[0]
+    field = cell_reader("weight", functions).scalar(weight).mean
+    cell_points = mesh.cell_points(points)
+    return lambda cells: field(cell_points[cells])[0]
 
 
 def _mesh_of(weight: Any) -> ufl.Mesh | None:
