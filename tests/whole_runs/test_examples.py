@@ -94,8 +94,7 @@ def test_one_per_cent_in_energy_fits_the_papers_budget():
     assert solution.converged and solution.num_dofs <= 10**7
 
 
-def test_the_cosine_benchmark_takes_fewer_unknowns_than_multilevel_sgfem():
-    """Crowder and Powell's ML-SGFEM reaches 3.06e-3 with 25,006 unknowns."""
+def test_the_cosine_benchmark_meets_its_tolerance_with_few_unknowns():
     solution = sdg.solve(cosine_benchmark(20), target="energy", rtol=0, atol=3e-3)
     assert solution.converged and solution.num_dofs < 25_006
     # The squared energy error is the deficit of E[∫u], up to the variation of the diffusion.
