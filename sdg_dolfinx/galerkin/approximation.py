@@ -48,7 +48,8 @@ class Approximation:
 
     def __repr__(self) -> str:
         """Summarise the approximation."""
-        cells, degree = self.num_cells, self.space.degree
+        cells = self.num_cells
+        degree = self.space.degree
         return f"<Approximation: {cells} cells of degree {degree}, {len(self.indices)} indices>"
 
 
@@ -67,12 +68,12 @@ def discretise(
     The default index set holds the mean and the first term of each random input, as the paper's
     does. The other arguments are those of `solve`.
     """
-    options = Options(
-        degree, penalty, PetscOptions(petsc_options, petsc_options_prefix), jit_options
-    )
+    petsc = PetscOptions(petsc_options, petsc_options_prefix)
+    options = Options(degree, penalty, petsc, jit_options)
     checked = read(problem)
     first = _first_indices(checked.variables, indices)
-    space = SpatialSystem(checked, RefinedMesh.first(checked.comm, checked.root), options)
+    mesh = RefinedMesh.first(checked.comm, checked.root)
+    space = SpatialSystem(checked, mesh, options)
     return Approximation(space, first, np.zeros((len(first), *space.shape)))
 
 

@@ -6,7 +6,7 @@ unchanged ones in place from mode to mode.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -21,9 +21,8 @@ from petsc4py import PETSc
 from ..linalg.kernels.copies import place_rows
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
-from .symbols import Home, Named, Symbols
+from .symbols import SUBDOMAIN, FormData, Home, Named, Symbols
 
-Arrays = Mapping[str, np.ndarray]
 FormOf = Callable[[Symbols], ufl.Form]
 
 # -O3 vectorises the element loops. Instruction sets are named, unlike with -march=native, so that
@@ -73,6 +72,17 @@ def _cell_space(mesh: RefinedMesh, element: Any) -> fem.FunctionSpace:
     return fem.FunctionSpace(mesh.dolfinx_mesh, element, space)
 
 
+def _entities(mesh: RefinedMesh) -> dict[IntegralType, np.ndarray]:
+    """Return what each kind of integral runs over: cells, or a cell and its side for each side."""
+    facets = mesh.facets
+    first = np.column_stack([facets.cell, facets.side])
+    return {
+        CELL: np.arange(mesh.num_owned),
+        INTERIOR: np.column_stack([first[facets.interior], facets.other_cell, facets.other_side]),
+        EXTERIOR: first[facets.boundary],
+    }
+
+
 class Forms:
     """Makes the assemblers of one mesh, which share their function spaces.
 
@@ -82,14 +92,15 @@ class Forms:
     """
 
     def __init__(self, mesh: RefinedMesh, jit_options: dict[str, Any] | None) -> None:
-        self.mesh, self.jit_options = mesh, jit_options
+        self.mesh = mesh
+        self.jit_options = jit_options
         self._functions: dict[Any, fem.Function] = {}
 
     def assembler(
         self, form_of: FormOf, degree: int, terms: frozenset[str], *, boundary_only: bool = False
     ) -> "Assembler":
         """Return the assembler of a form, which is compiled once in a process (collective)."""
-        mesh, facets = self.mesh, self.mesh.facets
+        mesh = self.mesh
         form = _ufl_form(form_of, mesh.dim, degree, terms)
         options = JIT_OPTIONS | (self.jit_options or {})
         key = (form_of, mesh.dim, degree, terms, repr(options), mesh.comm.handle)
@@ -97,31 +108,22 @@ class Forms:
             _compiled[key] = fem.compile_form(mesh.comm, form, {"scalar_type": np.float64}, options)
         compiled = _compiled[key]
 
-        first = np.column_stack([facets.cell, facets.side])
-        entities = {
-            CELL: np.arange(mesh.num_owned),
-            INTERIOR: np.column_stack(
-                [first[facets.interior], facets.other_cell, facets.other_side]
-            ),
-            EXTERIOR: first[facets.boundary],
-        }
         present = {integral.integral_type() for integral in form.integrals()}
         entities = {
             kind: rows[:0] if boundary_only and kind != EXTERIOR else rows
-            for kind, rows in entities.items()
+            for kind, rows in _entities(mesh).items()
             if kind.name in present
         }
         bound = fem.create_form(
             compiled,
             [self._function(v.ufl_element()).function_space for v in form.arguments()],
             mesh.dolfinx_mesh,
-            {kind: [(1, rows.astype(np.int32).ravel())] for kind, rows in entities.items()},
+            {kind: [(SUBDOMAIN, rows.astype(np.int32).ravel())] for kind, rows in entities.items()},
             {w: self._function(w.ufl_element()) for w in form.coefficients()},
             {},
         )
-        used = compiled.ufcx_form.original_coefficient_positions[
-            0 : compiled.ufcx_form.num_coefficients
-        ]
+        ufcx = compiled.ufcx_form
+        used = ufcx.original_coefficient_positions[0 : ufcx.num_coefficients]
         coefficients = [form.coefficients()[position] for position in used]
         integrals = {kind: (len(rows), _names_in(form, kind)) for kind, rows in entities.items()}
         return Assembler(mesh, bound, coefficients, integrals)
@@ -153,40 +155,42 @@ class Assembler:
         coefficients: list[Named],
         integrals: dict[IntegralType, tuple[int, frozenset[str]]],
     ) -> None:
-        self._mesh, self._form = mesh, form
+        self._mesh = mesh
+        self._form = form
         self.size = form.function_spaces[0].element.space_dimension
         self._held: dict[str, np.ndarray | None] = {}
         self._given = {}
-        widths = {w.name: w.ufl_element().dim for w in coefficients}
-        homes = {w.name: w.home for w in coefficients}
-        self._widths, self._places = widths, defaultdict(list)
+        self._widths = {w.name: w.ufl_element().dim for w in coefficients}
+        self._places = defaultdict(list)
+        total_width = sum(self._widths.values())
         for kind, (count, names) in integrals.items():
             # On an interior facet each coefficient has its first side and then the other.
             sides = 2 if kind == INTERIOR else 1
-            table, start = np.zeros((count, sides * sum(widths.values()))), 0
-            self._given[kind, 0] = table.reshape(-1, sum(widths.values()))
-            for name, width in widths.items():
-                for side, rows in enumerate(
-                    self._rows(homes[name], kind) if count and name in names else ()
-                ):
-                    self._places[name].append((table, start + side * width, rows))
+            table = np.zeros((count, sides * total_width))
+            self._given[kind, 0] = table.reshape(-1, total_width)
+            start = 0
+            for w in coefficients:
+                width = self._widths[w.name]
+                if count and w.name in names:
+                    for side, rows in enumerate(self._rows(w.home, kind)):
+                        self._places[w.name].append((table, start + side * width, rows))
                 start += sides * width
 
-    def vector(self, arrays: Arrays) -> np.ndarray:
+    def vector(self, arrays: FormData) -> np.ndarray:
         """Assemble a linear form, (owned cells, size). A coefficient with no array is zero."""
         self._pack(arrays)
         result = np.zeros((len(self._mesh.root_cells), self.size))
         fem.assemble_vector(result.reshape(-1), self._form, np.empty(0), self._given)
         return result[: self._mesh.num_owned]
 
-    def matrix(self, matrix: PETSc.Mat, arrays: Arrays) -> None:
+    def matrix(self, matrix: PETSc.Mat, arrays: FormData) -> None:
         """Assemble a bilinear form into a matrix. A coefficient with no array is zero."""
         self._pack(arrays)
         matrix.zeroEntries()
         fem_petsc.assemble_matrix(matrix, self._form, constants=np.empty(0), coeffs=self._given)
         matrix.assemble()
 
-    def _pack(self, arrays: Arrays) -> None:
+    def _pack(self, arrays: FormData) -> None:
         """Write the arrays that are new since the last call where the kernels read them."""
         for name, places in self._places.items():
             array = arrays.get(name)
@@ -207,11 +211,12 @@ class Assembler:
         facets = self._mesh.facets
         if kind == CELL:
             return [np.arange(self._mesh.num_owned)] if home is Home.CELLS else []
-        numbers = np.arange(len(facets.cell))[
-            facets.interior if kind == INTERIOR else facets.boundary
-        ]
+        chosen = facets.interior if kind == INTERIOR else facets.boundary
+        numbers = np.arange(len(facets.cell))[chosen]
         if home is Home.BOUNDARY:
             return [np.arange(len(numbers))] if kind == EXTERIOR else []
         if home is Home.FACETS:
             return [numbers]
-        return [facets.cell[numbers], *([facets.other_cell] if kind == INTERIOR else [])]
+        if kind == INTERIOR:
+            return [facets.cell[numbers], facets.other_cell]
+        return [facets.cell[numbers]]

@@ -28,16 +28,17 @@ def normal_velocity(s: Symbols) -> tuple[Any, Any]:
     moves = "velocity" in s.terms
     bn = moves * s.polynomial("facet_velocity", on=FACETS)
     sign = conditional(gt(s.polynomial("facet_mean_velocity", on=FACETS), 0), 1, -1)
-    keeps_sign, otherwise = (
-        s.constant("facet_keeps_sign", on=FACETS),
-        s.constant("facet_dissipation", on=FACETS),
-    )
+    keeps_sign = s.constant("facet_keeps_sign", on=FACETS)
+    otherwise = s.constant("facet_dissipation", on=FACETS)
     return bn, keeps_sign * sign * bn + moves * otherwise
 
 
 def bilinear(s: Symbols, u: Any, v: Any) -> ufl.Form:
     """a_h(u, v)."""
-    a, b, c, n = s.datum("diffusion"), s.datum("velocity"), s.datum("reaction"), s.n
+    a = s.datum("diffusion")
+    b = s.datum("velocity")
+    c = s.datum("reaction")
+    n = s.n
     bn, d = (q("+") for q in normal_velocity(s))
     penalty = s.constant("facet_penalty", on=FACETS)("+") * weighted_average(s, a)
     in_cells = a * dot(grad(u), grad(v)) + dot(b, grad(u)) * v + c * u * v
@@ -63,7 +64,8 @@ def on_boundary(s: Symbols, u: Any, v: Any) -> Any:
 
 def imposed(s: Symbols, g: Any, v: Any) -> Any:
     """The terms that impose a Dirichlet value: u takes the place of g on the left-hand side."""
-    a, (bn, d) = s.datum("diffusion"), normal_velocity(s)
+    a = s.datum("diffusion")
+    bn, d = normal_velocity(s)
     weak = (
         -a * dot(grad(v), s.n) + s.constant("facet_penalty", on=FACETS) * a * v + (d - bn) / 2 * v
     )
@@ -104,6 +106,7 @@ def outflow(s: Symbols) -> ufl.Form:
 
     It is what testing with 1 leaves of the scheme, so it balances source and reaction.
     """
-    u, sides = s.polynomial("u"), ufl.TestFunction(s.space(0, s.dim + 1))
+    u = s.polynomial("u")
+    sides = ufl.TestFunction(s.space(0, s.dim + 1))
     one = dot(s.polynomial("facet_side", 0, s.dim + 1, on=FACETS), sides)
     return (normal_velocity(s)[0] * u * one + on_boundary(s, u, one) - boundary_load(s, one)) * ds

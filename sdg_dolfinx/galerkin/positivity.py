@@ -17,6 +17,7 @@ from .system import SpatialSystem
 SUSPECTS = 4  # Points on each rank, the worst by a bound, at which the eigenvalue is computed.
 ROUND_OFF = 1e-9  # Of the mean: a smaller worst case is zero, as that of a gamma law is.
 DENSE_SIZE = 200  # Up to here a dense eigensolver is the quicker one.
+EIGENVALUE_RTOL = 1e-4  # The sign and the three digits of the message are all that count.
 
 
 class PositivityWarning(UserWarning):
@@ -28,8 +29,9 @@ def check_positivity(space: SpatialSystem, indices: IndexSet) -> None:
 
     The discrete problem is positive where the matrix ā(x) I + Σ a_i(x) G_i is.
     """
-    mesh, variables = space.mesh, space.problem.variables
-    points = simplex.quadrature(mesh.dim, 2 * space.degree)[0]
+    mesh = space.mesh
+    variables = space.problem.variables
+    points, _ = simplex.quadrature(mesh.dim, 2 * space.degree)
     basis = simplex.basis(space.degree, points).T
     modes = space.modes([MEAN, *first_order(indices.variables)])
     a = {v: mode["diffusion"] for v, mode in modes.items() if "diffusion" in mode}
@@ -37,7 +39,8 @@ def check_positivity(space: SpatialSystem, indices: IndexSet) -> None:
     if not a:
         return
 
-    worst, variance = np.ones(mean.shape), np.zeros(mean.shape)
+    worst = np.ones(mean.shape)
+    variance = np.zeros(mean.shape)
     for (variable,), coefficients in a.items():
         low, high = variables.law(variable).reach
         relative = coefficients @ basis / mean
@@ -48,10 +51,15 @@ def check_positivity(space: SpatialSystem, indices: IndexSet) -> None:
 
     G = space.couplings(indices.sparse)
     with together(mesh.comm):
-        suspects = [np.argsort(v, axis=None)[:SUSPECTS] for v in (worst, -variance)]
-        for cell, point in zip(*np.unravel_index(np.union1d(*suspects), mean.shape), strict=True):
-            terms = (G[v] * (coefficients[cell] @ basis[:, point]) for v, coefficients in a.items())
-            if (lowest := _least_eigenvalue(sum(terms, G[MEAN] * mean[cell, point]))) <= 0:
+        least = np.argsort(worst, axis=None)[:SUSPECTS]
+        most_varying = np.argsort(-variance, axis=None)[:SUSPECTS]
+        suspects = np.unravel_index(np.union1d(least, most_varying), mean.shape)
+        for cell, point in zip(*suspects, strict=True):
+            matrix = G[MEAN] * mean[cell, point]
+            for index, coefficients in a.items():
+                matrix = matrix + G[index] * (coefficients[cell] @ basis[:, point])
+            lowest = _least_eigenvalue(matrix)
+            if lowest <= 0:
                 raise ValueError(
                     f"diffusion is not positive: the discrete problem sees the value {lowest:.3g} "
                     f"at x = {points[point] @ mesh.vertices[cell]}; lower its standard deviation "
@@ -69,4 +77,4 @@ def _least_eigenvalue(matrix: csr_array) -> float:
     if matrix.shape[0] <= DENSE_SIZE:
         return np.linalg.eigvalsh(matrix.toarray())[0]
     start = np.random.default_rng(0).normal(size=matrix.shape[0])
-    return eigsh(matrix, 1, which="SA", v0=start, tol=1e-4, return_eigenvectors=False)[0]
+    return eigsh(matrix, 1, which="SA", v0=start, tol=EIGENVALUE_RTOL, return_eigenvectors=False)[0]

@@ -24,6 +24,10 @@ BATCH_VALUES = 2**22  # KL modes share work when sampled together; this many val
 UNDERSHOOT = 0.5  # The projected mean diffusion stays above this share of its least sample.
 
 
+def _sample_mean(datum: Affine, points: MeshPoints) -> list[np.ndarray]:
+    return [datum.mean(points)]
+
+
 class ProjectedData:
     """The L² projections a_h, b_h, f_h, ... of the data. Making and using one is collective.
 
@@ -37,26 +41,27 @@ class ProjectedData:
     """
 
     def __init__(self, problem: CheckedProblem, mesh: RefinedMesh, degree: int) -> None:
-        self.problem, self.mesh, self.degree = problem, mesh, degree
+        self.problem = problem
+        self.mesh = mesh
+        self.degree = degree
         self.rule = 2 * degree + EXTRA_DEGREE
-        self._sites: dict[tuple[str, int], MeshPoints] = {}
+        self._points: dict[tuple[str, int], MeshPoints] = {}
         with together(mesh.comm):
-            (self.mean,) = self._project(
-                problem.data, lambda d, sites: [d.mean(sites)], self.rule, 1
-            )
+            (self.mean,) = self._project(problem.data, _sample_mean, self.rule, count=1)
 
     def sites(self, where: str, rule: int) -> MeshPoints:
         """Return quadrature points in "cells", on "facets" or "boundary", or "beyond" facets."""
-        if (where, rule) not in self._sites:
-            points, _ = simplex.quadrature(self.mesh.dim - (where != "cells"), rule)
+        if (where, rule) not in self._points:
+            dim = self.mesh.dim if where == "cells" else self.mesh.dim - 1
+            nodes, _ = simplex.quadrature(dim, rule)
             if where == "cells":
-                sites = self.mesh.cell_points(points)
+                points = self.mesh.cell_points(nodes)
             else:
-                sites = self.mesh.facet_points(points, beyond=where == "beyond")
-            self._sites[where, rule] = (
-                sites[self.mesh.facets.boundary] if where == "boundary" else sites
-            )
-        return self._sites[where, rule]
+                points = self.mesh.facet_points(nodes, beyond=where == "beyond")
+            if where == "boundary":
+                points = points[self.mesh.facets.boundary]
+            self._points[where, rule] = points
+        return self._points[where, rule]
 
     def modes(self, indices: Sequence[Index]) -> Iterator[tuple[Index, FormData]]:
         """Yield each of some ascending indices of degree 1 with its mode of the data."""
@@ -73,7 +78,9 @@ class ProjectedData:
         data = {name: datum for name, datum in self.problem.data.items() if source in datum.parts}
         smooth = isinstance(source, KarhunenLoeve) and not data.keys() & {"source", *BOUNDARY_DATA}
         rule = 2 * self.degree if smooth else self.rule
-        return self._project(data, lambda d, sites: d.modes(source, terms, sites), rule, len(terms))
+        return self._project(
+            data, lambda d, points: d.modes(source, terms, points), rule, len(terms)
+        )
 
     def _project(
         self, data: dict[str, Affine], sample: Sampler, rule: int, count: int
@@ -84,13 +91,11 @@ class ProjectedData:
         for name, datum in data.items():
             if name in BOUNDARY_DATA:
                 values = (v[0] for v in sample(datum, self.sites("boundary", rule)))
-                columns[name] = self._from_facets(
-                    values, count, sides[self.mesh.facets.boundary], rule
-                )
+                boundary_sides = sides[self.mesh.facets.boundary]
+                columns[name] = self._from_facets(values, count, boundary_sides, rule)
                 continue
-            columns[name] = self._from_cells(
-                sample(datum, self.sites("cells", rule)), count, datum, rule
-            )
+            in_cells = sample(datum, self.sites("cells", rule))
+            columns[name] = self._from_cells(in_cells, count, datum, rule)
             if name == "velocity":
                 normal = self.normal_velocities(partial(sample, datum), rule)
                 columns["facet_velocity"] = self._from_facets(normal, count, sides, rule)
@@ -107,7 +112,8 @@ class ProjectedData:
 
         It is projected apart from b, which keeps the scheme conservative if ∇·b = 0.
         """
-        interior, points = self.mesh.facets.interior, self.sites("facets", rule).shape[1]
+        interior = self.mesh.facets.interior
+        points = self.sites("facets", rule).shape[1]
         normals = self.mesh.normals.T[..., None].repeat(points, axis=2)  # Long loops are quicker.
         cellwise = any(field.cellwise for field in self.problem.data["velocity"].fields)
         beyond = iter(sample(self.sites("beyond", rule))) if cellwise else None
@@ -142,9 +148,9 @@ class ProjectedData:
     @cached_property
     def sampled_diffusion(self) -> np.ndarray:
         """The mean diffusion itself at the quadrature points, (local cells, points)."""
-        sites = self.sites("cells", self.rule)
-        values = self.problem.data["diffusion"].mean(sites)[0]
-        require_positive(values, sites)
+        points = self.sites("cells", self.rule)
+        values = self.problem.data["diffusion"].mean(points)[0]
+        require_positive(values, points)
         return values
 
     def extremes(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -161,7 +167,8 @@ class ProjectedData:
         """
         samples = self.sampled_diffusion
         coefficients = samples @ simplex.projector(self.mesh.dim, self.degree, self.rule)
-        undershoots = self.extremes(coefficients)[0] < UNDERSHOOT * samples.min(axis=1)
+        least, _ = self.extremes(coefficients)
+        undershoots = least < UNDERSHOOT * samples.min(axis=1)
         factors = np.ones(coefficients.shape)
         factors[undershoots, 1:] = 0
         return factors

@@ -31,16 +31,16 @@ def spread_of(datum: Affine) -> list[tuple[Input, Field]]:
 
 
 def _interior_penalty(data: ProjectedData, penalty: float | None) -> FormData:
-    mesh, facets, degree = data.mesh, data.mesh.facets, data.degree
-    diffusion, interior = data.mean["diffusion"], facets.interior
-    averages = simplex.quadrature(mesh.dim - 1, degree)[1] @ simplex.traces(
-        mesh.dim, degree, degree
-    )
+    mesh = data.mesh
+    facets = data.mesh.facets
+    degree = data.degree
+    diffusion = data.mean["diffusion"]
+    interior = facets.interior
+    _, quadrature_weights = simplex.quadrature(mesh.dim - 1, degree)
+    averages = quadrature_weights @ simplex.traces(mesh.dim, degree, degree)
     on_facets = diffusion @ averages.T
-    here, beyond = (
-        on_facets[facets.cell, facets.side],
-        on_facets[facets.other_cell, facets.other_side],
-    )
+    here = on_facets[facets.cell, facets.side]
+    beyond = on_facets[facets.other_cell, facets.other_side]
     weight = np.ones(len(here))
     weight[interior] = beyond / (here[interior] + beyond)
     if penalty is not None:
@@ -48,32 +48,39 @@ def _interior_penalty(data: ProjectedData, penalty: float | None) -> FormData:
 
     # ‖∇v‖²_E ≤ C ‖∇v‖²_K for degree p, and a cell's energy has to pay for its dim + 1 facets.
     C = degree * (degree + mesh.dim - 1) / mesh.dim * mesh.areas / mesh.volumes[:, None]
-    contrast = np.maximum(on_facets / data.extremes(diffusion)[0][:, None], 1)
+    least, _ = data.extremes(diffusion)
+    contrast = np.maximum(on_facets / least[:, None], 1)
     bound = (mesh.dim + 1) * C * contrast
     needed = weight * bound[facets.cell, facets.side]
-    needed[interior] = np.maximum(
-        needed[interior], (1 - weight[interior]) * bound[facets.other_cell, facets.other_side]
-    )
+    needed_beyond = (1 - weight[interior]) * bound[facets.other_cell, facets.other_side]
+    needed[interior] = np.maximum(needed[interior], needed_beyond)
     return {"facet_weight": weight, "facet_penalty": PENALTY_MARGIN * needed}
+
+
+def _reach(source: Input) -> tuple[float, float]:
+    """Return the least and the greatest value that an input is taken to have, standardised."""
+    if isinstance(source, KarhunenLoeve):
+        return -FIELD_REACH, FIELD_REACH
+    return source.law.reach
 
 
 def _upwinding(data: ProjectedData) -> FormData:
     """Find the facets at each of whose points b·n keeps its sign, and its size on the others."""
-    velocity, rule = data.problem.data["velocity"], 2 * data.degree
+    velocity = data.problem.data["velocity"]
+    rule = 2 * data.degree
 
     def normal(field: Field) -> np.ndarray:
-        return next(data.normal_velocities(lambda sites: [field(sites)], rule))
+        return next(data.normal_velocities(lambda points: [field(points)], rule))
 
     mean = normal(velocity.mean)
-    low, high, variance = mean.copy(), mean.copy(), np.zeros(mean.shape)
+    low = mean.copy()
+    high = mean.copy()
+    variance = np.zeros(mean.shape)
     speed = np.linalg.norm(velocity.mean(data.sites("facets", rule)), axis=0)
     for source, part in spread_of(velocity):
         bn = normal(part)
-        reach = (
-            (-FIELD_REACH, FIELD_REACH) if isinstance(source, KarhunenLoeve) else source.law.reach
-        )
         moves = np.abs(bn) > ROUND_OFF * speed
-        ends = np.outer(reach, bn[moves])
+        ends = np.outer(_reach(source), bn[moves])
         low[moves] += ends.min(axis=0)
         high[moves] += ends.max(axis=0)
         variance += bn**2

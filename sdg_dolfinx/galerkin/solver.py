@@ -30,16 +30,16 @@ def solve_galerkin(guess: Approximation, *, rtol: float = 1e-10) -> Approximatio
             f"guess must come from `discretise` or `refine`, not be {type(guess).__name__}"
         )
     checks.number("rtol", rtol, 0, 1, strict=True)
-    space, indices = guess.space, guess.indices.sparse
+    space = guess.space
+    indices = guess.indices.sparse
     check_positivity(space, guess.indices)
     u = guess.coefficients.copy()
     operator = space.operator(indices)
     with space.options.petsc.in_petsc({"pc_sweep": SWEEPS[0]}) as database:
         sweep = checks.choice("petsc_options['pc_sweep']", database["pc_sweep"], SWEEPS)
     preconditioner = Preconditioner(operator, space.mean_solver, colours(indices, sweep))
-    reason, iterations = gmres(
-        operator, preconditioner, space.load(indices), u, rtol, space.options.petsc
-    )
+    load = space.load(indices)
+    reason, iterations = gmres(operator, preconditioner, load, u, rtol, space.options.petsc)
     if reason < 0:
         raise LinearSolveError(
             f"the linear solve failed with {reason_name(reason)} after {iterations} iterations; "

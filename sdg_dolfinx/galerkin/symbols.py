@@ -25,8 +25,10 @@ class Home(Enum):
 
 CELLS, FACETS, BOUNDARY = Home
 
-# Assembly supplies the cells and facets of subdomain 1 itself.
-dx, dS, ds = ufl.dx(1), ufl.dS(1), ufl.ds(1)  # noqa: N816
+SUBDOMAIN = 1  # Assembly supplies the cells and facets of this one itself.
+dx = ufl.dx(SUBDOMAIN)
+dS = ufl.dS(SUBDOMAIN)  # noqa: N816
+ds = ufl.ds(SUBDOMAIN)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,8 @@ from .scheme import facet_scheme
 from .symbols import FormData
 
 OPERATOR_DATA = frozenset({"diffusion", "velocity", "reaction", "robin"})
+NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
+LOAD_DATA = (*NATURAL_DATA, "dirichlet")
 WORTH_ASSEMBLING = 6  # Products with a K_i that cost as much, matrix-free, as to assemble it.
 
 
@@ -40,7 +42,9 @@ class SpatialSystem:
     def __init__(
         self, problem: CheckedProblem, mesh: RefinedMesh, options: Options, extra_degree: int = 0
     ) -> None:
-        self.problem, self.mesh, self.options = problem, mesh, options
+        self.problem = problem
+        self.mesh = mesh
+        self.options = options
         self.degree = options.degree + extra_degree
         self.shape = (mesh.num_owned, simplex.basis_size(mesh.dim, self.degree))
         self.num_dofs = mesh.num_cells * self.shape[1]
@@ -56,7 +60,7 @@ class SpatialSystem:
     @cached_property
     def enriched(self) -> "SpatialSystem":
         """The same one degree higher."""
-        return SpatialSystem(self.problem, self.mesh, self.options, 1)
+        return SpatialSystem(self.problem, self.mesh, self.options, extra_degree=1)
 
     @cached_property
     def mean_solver(self) -> MeanSolver:
@@ -67,10 +71,11 @@ class SpatialSystem:
         self, form: FormOf, terms: frozenset[str] | None = None, *, boundary_only: bool = False
     ) -> Assembler:
         """Return the assembler of a form, by default with all the terms of the problem."""
-        key = (form, self.terms if terms is None else terms, boundary_only)
+        terms = self.terms if terms is None else terms
+        key = (form, terms, boundary_only)
         if key not in self._assemblers:
             self._assemblers[key] = self._forms.assembler(
-                form, self.degree, key[1], boundary_only=boundary_only
+                form, self.degree, terms, boundary_only=boundary_only
             )
         return self._assemblers[key]
 
@@ -127,14 +132,14 @@ class SpatialSystem:
         expansion, which mode i of the operator multiplies through G_i.
         """
         values = self.dirichlet_modes(indices)
-        columns = [(), *(index for index in values if index)]
+        columns = [MEAN, *(index for index in values if index != MEAN)]
         G = self.couplings(indices, columns)
         for index, mode in self.modes(G).items():
-            operator = {k: v for k, v in mode.items() if k not in ("source", "flux", "dirichlet")}
+            operator = {name: array for name, array in mode.items() if name not in LOAD_DATA}
             for row, used, weights in rows_of(G[index]):
-                own: FormData = {
-                    k: mode[k] for k in ("source", "flux") if k in mode and used[0] == 0
-                }
+                own: FormData = {}
+                if columns[used[0]] == MEAN:
+                    own = {name: mode[name] for name in NATURAL_DATA if name in mode}
                 if values and mode.keys() & {"diffusion", "velocity"}:
                     g = [values[columns[column]] for column in used]
                     own["dirichlet"] = np.tensordot(weights, g, 1)
@@ -145,7 +150,8 @@ class SpatialSystem:
         """Return the Dirichlet value's modes (boundary facets, size) in the indices' variables."""
         if "dirichlet" not in self.problem.data:
             return {}
-        inputs, locate = self.problem.data["dirichlet"].parts, self.problem.variables.locate
+        inputs = self.problem.data["dirichlet"].parts
+        locate = self.problem.variables.locate
         variables = [v for v in sorted(set().union(*indices)) if locate(v)[0] in inputs]
         modes = self.modes([MEAN, *first_order(variables)])
         return {index: mode["dirichlet"] for index, mode in modes.items()}

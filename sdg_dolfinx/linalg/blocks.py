@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 from petsc4py import PETSc
@@ -30,7 +30,7 @@ class Pattern:
         self.slots = mesh.dim + 2
         self._cells = _neighbours(mesh)  # (owned cells, slots)
         self._filled = self._cells < len(mesh.root_cells)
-        self._tiles = -(-mesh.num_owned // LANES)
+        self._tiles = ceil(mesh.num_owned / LANES)
         stencil = np.zeros((self._tiles * LANES, self.slots), dtype=np.int32)
         stencil[: mesh.num_owned] = np.where(self._filled, self._cells, self._cells[:, :1])
         self.stencil = stencil.reshape(self._tiles, LANES, self.slots).transpose(0, 2, 1).copy()

@@ -47,7 +47,8 @@ def gmres(
     options: PetscOptions,
 ) -> tuple[int, int]:
     """Improve `u` in place; return PETSc's reason for stopping and the iterations (collective)."""
-    reason, first = UNFINISHED, 0
+    reason = UNFINISHED
+    first = 0
     if _global_size(operator, u) > LARGE_VECTOR * operator.mesh.comm.size:
         with options.in_petsc({}) as database:
             bounded = "ksp_max_it" in database or "ksp_gmres_restart" in database
@@ -70,7 +71,8 @@ def _iterate(
 ) -> tuple[int, int]:
     """Run one KSP for at most `limit` iterations."""
     comm = operator.mesh.comm
-    sizes = (u.size, _global_size(operator, u))
+    global_size = _global_size(operator, u)
+    sizes = (u.size, global_size)
     failures: list[BaseException] = []
 
     def multiply(x: np.ndarray, out: np.ndarray) -> None:
@@ -78,15 +80,14 @@ def _iterate(
         operator.add_to(out, x)
 
     matrix = PETSc.Mat().createPython((sizes, sizes), _Shell(multiply, u.shape, failures), comm)
-    right, solution = (
-        PETSc.Vec().createWithArray(a.reshape(-1), sizes, comm=comm) for a in (load, u)
-    )
+    right = PETSc.Vec().createWithArray(load.reshape(-1), sizes, comm=comm)
+    solution = PETSc.Vec().createWithArray(u.reshape(-1), sizes, comm=comm)
     ksp = PETSc.KSP().create(comm)
     ksp.setOptionsPrefix(options.prefix)
     ksp.setOperators(matrix)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(_Shell(preconditioner, u.shape, failures))
-    restart = int(np.clip(BASIS_VALUES * comm.size // sizes[1], *RESTART))
+    restart = int(np.clip(BASIS_VALUES * comm.size // global_size, *RESTART))
     defaults = {
         "ksp_type": "gmres" if preconditioner.mean.exact else "fgmres",
         "ksp_gmres_restart": min(restart, limit),
@@ -94,15 +95,17 @@ def _iterate(
         "ksp_rtol": rtol,
         "ksp_atol": 0.0,
     }
-    if size := np.sqrt(total(comm, np.vdot(u, u))):
+    norm = np.sqrt(total(comm, np.vdot(u, u)))
+    if norm:
         defaults["ksp_initial_guess_nonzero"] = True
         if preconditioner.mean.exact:  # The guess gives the scale, which saves PETSc a sweep.
-            defaults |= {"ksp_converged_use_initial_residual_norm": True, "ksp_atol": rtol * size}
+            defaults |= {"ksp_converged_use_initial_residual_norm": True, "ksp_atol": rtol * norm}
     try:
         with options.in_petsc(defaults):
             ksp.setFromOptions()
             ksp.solve(right, solution)
-        reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+        reason = ksp.getConvergedReason()
+        iterations = ksp.getIterationNumber()
     except PETSc.Error as error:
         raise LinearSolveError(f"petsc_options: the linear solve could not run\n{error}") from None
     finally:

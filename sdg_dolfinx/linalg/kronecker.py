@@ -6,13 +6,12 @@ It acts on arrays (modes, owned cells, size). Flattened, they are this rank's pa
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..mesh.refined import RefinedMesh
-from .blocks import Blocks
+from .blocks import Blocks, Pattern
 from .kernels.kronecker_kernel import kronecker_kernel
 from .kernels.simd import LANES, aligned
 
@@ -31,10 +30,45 @@ class MatrixFree:
 
 
 Term = tuple[csr_array, Blocks | MatrixFree]
-# A nonzero of a G; `address` is that of its K, or 0 if that is not assembled.
+UNASSEMBLED = 0  # The address of a K that is a function.
+# A nonzero of a G; `address` is that of its K.
 ENTRY = np.dtype(
-    [*((name, np.intp) for name in ("term", "row", "column", "address")), ("value", float)]
+    [
+        ("term", np.intp),
+        ("row", np.intp),
+        ("column", np.intp),
+        ("address", np.intp),
+        ("value", float),
+    ]
 )
+
+
+@dataclass(frozen=True, eq=False)
+class _KernelPlan:
+    """The nonzeros of all the assembled terms, and work space, as the kernel takes them."""
+
+    pattern: Pattern
+    targets: np.ndarray  # The rows that some G touches.
+    sources: np.ndarray  # The columns that some G touches.
+    places: np.ndarray  # (nonzeros, 3): the address of K, and places in those two.
+    values: np.ndarray  # (nonzeros,)
+    gathered: np.ndarray  # Work space (sources, slots, size, LANES).
+    sums: np.ndarray  # Work space (targets, size, LANES), zero between products.
+
+    def add_to(self, out: np.ndarray, u: np.ndarray, ghosts: np.ndarray, scale: float) -> None:
+        kernel = kronecker_kernel(self.pattern.size, self.pattern.slots)
+        kernel(
+            out,
+            u,
+            ghosts,
+            self.pattern.stencil,
+            self.targets,
+            self.sources,
+            self.places,
+            scale * self.values,
+            self.gathered,
+            self.sums,
+        )
 
 
 def rows_of(G: csr_array) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -61,12 +95,9 @@ class KroneckerSum:
     def add_to(self, out: np.ndarray, u: np.ndarray, scale: float = 1.0) -> np.ndarray:
         """Add `scale` times the product with `u` to `out`, and return that (collective)."""
         ghosts = self.mesh.ghosts(u, axis=1)
-        if self._plan:
-            pattern, targets, sources, entries, values, *work = self._plan
-            kernel, u = kronecker_kernel(pattern.size, pattern.slots), np.ascontiguousarray(u)
-            kernel(
-                out, u, ghosts, pattern.stencil, targets, sources, entries, scale * values, *work
-            )
+        if self._plan is not None:
+            u = np.ascontiguousarray(u)
+            self._plan.add_to(out, u, ghosts, scale)
         for K, row, columns, weights in self._matrix_free:
             local = np.concatenate([u[columns], ghosts[columns]], axis=1)
             combined = np.dot(scale * weights, local.reshape(len(columns), -1))
@@ -88,46 +119,53 @@ class KroneckerSum:
     def part(self, rows: np.ndarray, columns: np.ndarray) -> "KroneckerSum":
         """Return the operator that keeps only the entries of the G in two masks."""
         entries = self._entries
-        return replace(self, entries=entries[rows[entries["row"]] & columns[entries["column"]]])
+        kept = rows[entries["row"]] & columns[entries["column"]]
+        return replace(self, entries=entries[kept])
 
     @cached_property
     def _entries(self) -> np.ndarray:
         if self.entries is not None:
             return self.entries
-        entries, start = np.empty(sum(len(G.data) for G, _ in self.terms), ENTRY), 0
+        entries = np.empty(sum(len(G.data) for G, _ in self.terms), ENTRY)
+        start = 0
         for term, (G, K) in enumerate(self.terms):
-            own, start = entries[start : start + len(G.data)], start + len(G.data)
-            own["term"], own["column"], own["value"] = term, G.indices, G.data
+            own = entries[start : start + len(G.data)]
+            start += len(G.data)
+            own["term"] = term
+            own["column"] = G.indices
+            own["value"] = G.data
             own["row"] = G.indptr.searchsorted(np.arange(len(own)), side="right") - 1
             own["address"] = _address(K)
         return entries
 
     @cached_property
-    def _matrix_free(self) -> list[tuple[Any, int, np.ndarray, np.ndarray]]:
+    def _matrix_free(self) -> list[tuple[MatrixFree, int, np.ndarray, np.ndarray]]:
         """Each K that is a function, with each row of its G and that row's columns and values."""
-        entries = self._entries[self._entries["address"] == 0]
+        entries = self._entries[self._entries["address"] == UNASSEMBLED]
         ends = np.flatnonzero(np.diff(entries["term"]) | np.diff(entries["row"])) + 1
-        return [
-            (self.terms[row["term"][0]][1], row["row"][0], row["column"], row["value"])
-            for row in np.split(entries, ends)
-            if len(row)
-        ]
+        rows = []
+        for row in np.split(entries, ends):
+            if len(row):
+                _, K = self.terms[row["term"][0]]
+                assert isinstance(K, MatrixFree)
+                rows.append((K, row["row"][0], row["column"], row["value"]))
+        return rows
 
     @cached_property
-    def _plan(self) -> tuple[Any, ...]:
-        """The nonzeros of all the assembled terms, and work space, as the kernel takes them."""
-        entries = self._entries[self._entries["address"] != 0]
+    def _plan(self) -> _KernelPlan | None:
+        """What the kernel needs for the assembled terms, if there are any."""
+        entries = self._entries[self._entries["address"] != UNASSEMBLED]
         if not len(entries):
-            return ()
+            return None
         pattern = next(K.pattern for _, K in self.terms if isinstance(K, Blocks))
         targets, target = np.unique(entries["row"], return_inverse=True)
         sources, source = np.unique(entries["column"], return_inverse=True)
         places = np.column_stack([entries["address"], target, source])
-        x = aligned(len(sources), pattern.slots, pattern.size, LANES)
-        y = aligned(len(targets), pattern.size, LANES)
-        y[:] = 0
-        return pattern, targets, sources, places, entries["value"], x, y
+        gathered = aligned(len(sources), pattern.slots, pattern.size, LANES)
+        sums = aligned(len(targets), pattern.size, LANES)
+        sums[:] = 0
+        return _KernelPlan(pattern, targets, sources, places, entries["value"], gathered, sums)
 
 
 def _address(K: Blocks | MatrixFree) -> int:
-    return K.values.ctypes.data if isinstance(K, Blocks) else 0
+    return K.values.ctypes.data if isinstance(K, Blocks) else UNASSEMBLED

@@ -1,6 +1,7 @@
 """Solves with the mean matrix K_0 for many modes at once, through an inner KSP."""
 
 from functools import cached_property
+from math import ceil
 
 from mpi4py import MPI
 
@@ -40,10 +41,14 @@ class MeanSolver:
     """
 
     def __init__(self, mean: Blocks, options: PetscOptions) -> None:
-        rows, mesh, size = mean.by_cell(), mean.pattern.mesh, mean.pattern.size
+        rows = mean.by_cell()
+        mesh = mean.pattern.mesh
+        size = mean.pattern.size
         self._mean = mean
         self._options = options
-        self._comm, self._rows = mesh.comm, rows.shape
+        self._comm = mesh.comm
+        self._rows = rows.shape
+        _, unknowns = rows.shape
         self._ksp = PETSc.KSP().create(mesh.comm)
         self._ksp.setOptionsPrefix(options.prefix + "mean_")
         self._ksp.setType(PETSc.KSP.Type.PREONLY)
@@ -51,16 +56,17 @@ class MeanSolver:
             chosen = any(key.startswith(("mean_pc_", "mean_mat_")) for key in database.getAll())
             direct = database.getString("mean_pc_type", "lu") == "lu"
         limit = (SERIAL_SIZE if mesh.comm.size == 1 else REPLICATED_SIZE)[mesh.dim]
-        factors = None if chosen or rows.shape[1] > limit else _Replicated(mesh.comm, rows)
+        factors = None if chosen or unknowns > limit else _Replicated(mesh.comm, rows)
         if factors and factors.trusted:
             self._ksp.setOperators(_to_petsc(mesh.comm, rows, PETSc.Mat.Type.BAIJ))
             self._ksp.getPC().setType(PETSc.PC.Type.PYTHON)
             self._ksp.getPC().setPythonContext(factors)
-            self._width = PANEL * mesh.comm.size * -(-CACHED_VALUES // (PANEL * rows.shape[1]))
+            panels = ceil(CACHED_VALUES / (PANEL * unknowns))
+            self._width = PANEL * mesh.comm.size * panels
             defaults = {}
         else:
             self._ksp.setOperators(_to_petsc(mesh.comm, rows, PETSc.Mat.Type.AIJ))
-            self._width = max(PANEL, BOUNDED_VALUES * mesh.comm.size // rows.shape[1])
+            self._width = max(PANEL, BOUNDED_VALUES * mesh.comm.size // unknowns)
             # MUMPS orders the graph of cells, not of unknowns, when it is told their ratio.
             defaults = MUMPS | {"mean_mat_mumps_icntl_15": -size} if direct else {}
         with options.in_petsc(defaults):
@@ -97,14 +103,13 @@ class MeanSolver:
             values, solution = buffers[:, : len(panel)]
             right.take(panel, axis=0, out=values, mode="wrap")  # Other modes make a second copy.
             shape = (self._rows, (PETSc.DECIDE, len(panel)))
-            B, X = (
-                PETSc.Mat().createDense(shape, array=array.reshape(-1), comm=self._comm)
-                for array in (values, solution)
-            )
+            B = PETSc.Mat().createDense(shape, array=values.reshape(-1), comm=self._comm)
+            X = PETSc.Mat().createDense(shape, array=solution.reshape(-1), comm=self._comm)
             self._ksp.matSolve(B, X)
             B.destroy()
             X.destroy()
-            if (reason := self._ksp.getConvergedReason()) < 0:
+            reason = self._ksp.getConvergedReason()
+            if reason < 0:
                 raise LinearSolveError(
                     f"the solve with the mean matrix failed: {reason_name(reason)}"
                 )
@@ -120,7 +125,8 @@ class _Replicated:
 
     def __init__(self, comm: MPI.Comm, rows: bsr_array) -> None:
         shares = comm.allgather(rows) if comm.size > 1 else [rows]
-        self._comm, self._sizes = comm, np.array([share.shape[0] for share in shares])
+        self._comm = comm
+        self._sizes = np.array([share.shape[0] for share in shares])
         counts = np.concatenate([[0], *(np.diff(share.indptr) for share in shares)])
         blocks = np.concatenate([share.data for share in shares])
         columns = np.concatenate([share.indices for share in shares])
@@ -138,17 +144,19 @@ class _Replicated:
 
     def _solve(self, right: np.ndarray, out: np.ndarray) -> None:
         """Solve for arrays (columns, this rank's unknowns)."""
-        comm, sizes = self._comm, self._sizes
+        comm = self._comm
+        sizes = self._sizes
         if comm.size == 1:
             return self._factors.solve(right, out)
         shares = (len(right) + np.arange(comm.size)) // comm.size
-        width, ends = shares[comm.rank], sizes.cumsum()[:-1]
-        by_rank, by_column = shares * sizes[comm.rank], width * sizes
-        message, whole = np.empty(by_column.sum()), np.empty((width, sizes.sum()))
-        parts = [
-            part.reshape(width, n)
-            for part, n in zip(np.split(message, width * ends), sizes, strict=True)
-        ]
+        width = shares[comm.rank]
+        ends = sizes.cumsum()[:-1]
+        by_rank = shares * sizes[comm.rank]
+        by_column = width * sizes
+        message = np.empty(by_column.sum())
+        whole = np.empty((width, sizes.sum()))
+        pieces = np.split(message, width * ends)
+        parts = [piece.reshape(width, n) for piece, n in zip(pieces, sizes, strict=True)]
         comm.Alltoallv((right.reshape(-1), by_rank), (message, by_column))
         np.concatenate(parts, axis=1, out=whole)
         self._factors.solve(whole, whole)
@@ -159,9 +167,12 @@ class _Replicated:
 
 def _to_petsc(comm: MPI.Comm, rows: bsr_array, kind: str) -> PETSc.Mat:
     """Return the distributed matrix of each rank's rows, of type AIJ or BAIJ."""
-    size, blocked = rows.blocksize[0], kind == PETSc.Mat.Type.BAIJ
+    size = rows.blocksize[0]
+    blocked = kind == PETSc.Mat.Type.BAIJ
     stored = rows if blocked else rows.tocsr()
-    csr = (*(a.astype(PETSc.IntType) for a in (stored.indptr, stored.indices)), stored.data.ravel())
+    starts = stored.indptr.astype(PETSc.IntType)
+    columns = stored.indices.astype(PETSc.IntType)
+    csr = (starts, columns, stored.data.ravel())
     create = PETSc.Mat().createBAIJ if blocked else PETSc.Mat().createAIJ
     return create((rows.shape, rows.shape), size, csr=csr, comm=comm)
 

@@ -18,7 +18,9 @@ def colours(indices: Sequence[Index], sweep: str = "gauss_seidel") -> list[np.nd
     the two does the work of two Jacobi steps, for the same solves with K_0.
     """
     odd = np.array([len(index) % 2 == 1 for index in indices])
-    return [~odd, odd] if sweep == "gauss_seidel" and odd.any() else [odd | ~odd]
+    if sweep == "gauss_seidel" and odd.any():
+        return [~odd, odd]
+    return [np.ones(len(indices), dtype=bool)]
 
 
 class Preconditioner:
@@ -35,4 +37,5 @@ class Preconditioner:
         for mask, coupling in self._later:
             for mode in np.flatnonzero(mask):
                 out[mode] = residual[mode]
-            self.mean.solve(coupling.add_to(out, out, -1.0), out, np.flatnonzero(mask))
+            coupling.add_to(out, out, scale=-1.0)
+            self.mean.solve(out, out, np.flatnonzero(mask))

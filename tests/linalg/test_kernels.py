@@ -74,8 +74,10 @@ def test_the_factors_stay_sparse_on_a_mesh_that_is_graded_into_layers():
     """A strip along the boundary is nearly one-dimensional; PETSc's dissection gives 30 a cell."""
     u = sdg.discretise(sdg.examples.convectivity(terms=1), degree=1)
     for _ in range(6):
-        grid = u.space.mesh
-        near = 1 - grid.vertices.mean(axis=1).max(axis=1) < max(0.03, 2 * grid.diameters.min())
+        refined = u.space.mesh
+        near = 1 - refined.vertices.mean(axis=1).max(axis=1) < max(
+            0.03, 2 * refined.diameters.min()
+        )
         u = sdg.refine(u, sdg.Marking(near, []))
     assert len(CellLU(u.space.matrix(MEAN).by_cell()).blocks) < 21 * u.num_cells
 

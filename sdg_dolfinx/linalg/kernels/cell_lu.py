@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import bsr_array, csr_array, diags_array
 from scipy.sparse.linalg import spilu
 
-from .simd import add_product, aligned, prefetch
+from .simd import DOUBLE_BYTES, add_product, aligned, prefetch
 
 PANEL = 16  # Columns that share one pass over the factors; three rows of them fill the registers.
 AHEAD = 1024  # Bytes of the factors fetched in advance: about the latency of memory.
@@ -28,13 +28,16 @@ class CellLU:
     """
 
     def __init__(self, matrix: bsr_array) -> None:
-        size, count = matrix.blocksize[0], len(matrix.indptr) - 1
+        size = matrix.blocksize[0]
+        count = len(matrix.indptr) - 1
         graph = csr_array((np.ones(len(matrix.indices)), matrix.indices, matrix.indptr))
         self._order = _minimum_degree(graph)
         self._place = np.argsort(self._order)
-        starts, columns = matrix.indptr.astype(np.intp), self._place[matrix.indices]
+        starts = matrix.indptr.astype(np.intp)
+        columns = self._place[matrix.indices]
         self._pattern = _fill(starts, columns, self._order)
-        self.blocks = np.zeros((len(self._pattern[2]), size, size))
+        _, _, filled_columns = self._pattern
+        self.blocks = np.zeros((len(filled_columns), size, size))
         factorise, self._substitute = _kernels(size)
         factorise(self.blocks, *self._pattern, matrix.data, starts, columns, self._order)
         self._panel = aligned(count, size, PANEL)
@@ -70,8 +73,11 @@ def _fill(
     what lies between the neighbours of i and i itself in the elimination tree.
     """
     n = len(order)
-    parent, seen = np.full(n, -1), np.full(n, -1)
-    lower, upper, free = np.zeros(n + 1, np.intp), np.zeros(n + 1, np.intp), np.zeros(n, np.intp)
+    parent = np.full(n, -1)
+    seen = np.full(n, -1)
+    lower = np.zeros(n + 1, np.intp)
+    upper = np.zeros(n + 1, np.intp)
+    free = np.zeros(n, np.intp)
     columns = np.empty(0, np.int32)
     for counting in (True, False):
         for i in range(n):
@@ -93,7 +99,8 @@ def _fill(
         if counting:
             upper[n] = lower[n]
             for i in range(n - 1, -1, -1):
-                upper[i], free[i] = upper[i + 1] + free[i], upper[i + 1]
+                upper[i] = upper[i + 1] + free[i]
+                free[i] = upper[i + 1]
             columns = np.empty(upper[0], np.int32)
     for k in range(n - 1, -1, -1):  # Transposing U leaves the rows of L sorted.
         free[k] = lower[k + 1] - 1
@@ -133,7 +140,9 @@ def _invert(block: np.ndarray, inverse: np.ndarray) -> None:
 @cache
 def _kernels(size: int) -> tuple[Callable[..., None], Callable[..., None]]:
     """Return the factorisation and the substitution for blocks of a size."""
-    block, strip = 8 * size * size, 8 * size * PANEL  # In bytes.
+    # The bytes of a block of the factors, and of a cell's part of a panel.
+    block = DOUBLE_BYTES * size * size
+    strip = DOUBLE_BYTES * size * PANEL
 
     @numba.njit(cache=True)
     def factorise(
@@ -147,7 +156,8 @@ def _kernels(size: int) -> tuple[Callable[..., None], Callable[..., None]]:
         order: np.ndarray,
     ) -> None:
         row = np.zeros((len(order), size, size))  # The row in hand, in full.
-        row0, blocks0 = np.intp(row.ctypes.data), np.intp(blocks.ctypes.data)
+        row0 = np.intp(row.ctypes.data)
+        blocks0 = np.intp(blocks.ctypes.data)
         for i in range(len(order)):
             diagonal = lower[i + 1] - 1
             for p in range(starts[order[i]], starts[order[i] + 1]):
@@ -163,14 +173,17 @@ def _kernels(size: int) -> tuple[Callable[..., None], Callable[..., None]]:
                     add_product(target, row0 + k * block, U, size, size)
                 for a in range(size):
                     for b in range(size):
-                        blocks[p, a, b], row[k, a, b] = -row[k, a, b], 0.0
+                        blocks[p, a, b] = -row[k, a, b]
+                        row[k, a, b] = 0.0
             _invert(row[i], blocks[diagonal])
             for p in range(upper[i + 1], upper[i]):
-                j, inverse = columns[p], blocks0 + diagonal * block
+                j = columns[p]
+                inverse = blocks0 + diagonal * block
                 add_product(blocks0 + p * block, inverse, row0 + j * block, size, size)
                 for a in range(size):
                     for b in range(size):
-                        blocks[p, a, b], row[j, a, b] = -blocks[p, a, b], 0.0
+                        blocks[p, a, b] = -blocks[p, a, b]
+                        row[j, a, b] = 0.0
 
     @numba.njit(cache=True)
     def substitute(
@@ -183,8 +196,11 @@ def _kernels(size: int) -> tuple[Callable[..., None], Callable[..., None]]:
         out: np.ndarray,
         y: np.ndarray,  # Work space (cells, size, PANEL)
     ) -> None:
-        n, last, z = len(place), len(right) - 1, np.empty((size, PANEL))
-        y0, z0 = np.intp(y.ctypes.data), np.intp(z.ctypes.data)
+        n = len(place)
+        last = len(right) - 1
+        z = np.empty((size, PANEL))
+        y0 = np.intp(y.ctypes.data)
+        z0 = np.intp(z.ctypes.data)
         blocks0 = np.intp(blocks.ctypes.data)
         for cell in range(n):
             prefetch(y0 + place[min(cell + CELLS_AHEAD, n - 1)] * strip, strip)
@@ -194,7 +210,8 @@ def _kernels(size: int) -> tuple[Callable[..., None], Callable[..., None]]:
         for i in range(n):
             for a in range(size):
                 for c in range(PANEL):
-                    z[a, c], y[i, a, c] = y[i, a, c], 0.0
+                    z[a, c] = y[i, a, c]
+                    y[i, a, c] = 0.0
             for p in range(lower[i], lower[i + 1]):
                 prefetch(blocks0 + (p + 1) * block + AHEAD, block)
                 j = columns[np.uint64(p)]

@@ -11,11 +11,12 @@ from functools import cache
 import numba
 import numpy as np
 
-from .simd import LANES, add_lane_products, gather_lanes, prefetch
+from .simd import DOUBLE_BYTES, LANES, add_lane_products, gather_lanes, prefetch
 
-LINE = 8 * LANES  # Bytes in a vector of lanes, and in a cache line.
+LINE = DOUBLE_BYTES * LANES  # Bytes in a vector of lanes, and in a cache line.
 AHEAD = 4  # Modes lie too far apart for the hardware to foresee; fetch this many in advance.
 HEAD = 40 * LINE  # Of the blocks of a K_i, fetched in advance; the hardware follows on from there.
+ADDRESS, TARGET, SOURCE = range(3)  # The columns of `entries`.
 
 
 @cache
@@ -24,7 +25,8 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
     width = size * slots
     block_bytes = width * size * LINE
     head_bytes = min(block_bytes, HEAD)
-    cell_bytes, tile_bytes = 8 * size, (size + 1) * LINE
+    cell_bytes = DOUBLE_BYTES * size
+    tile_bytes = (size + 1) * LINE
 
     @numba.njit(cache=True)
     def kernel(
@@ -39,8 +41,11 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
         x: np.ndarray,  # Work space (sources, slots, size, LANES)
         y: np.ndarray,  # Work space (targets, size, LANES)
     ) -> None:
-        cells, x0, y0 = owned.shape[1], np.intp(x.ctypes.data), np.intp(y.ctypes.data)
-        flat, out0 = out.reshape(len(out), cells * size), np.intp(out.ctypes.data)
+        cells = owned.shape[1]
+        x0 = np.intp(x.ctypes.data)
+        y0 = np.intp(y.ctypes.data)
+        flat = out.reshape(len(out), cells * size)
+        out0 = np.intp(out.ctypes.data)
         first, step, now, wanted, strides = np.empty((5, slots * LANES), np.intp)
         for tile in range(len(stencil)):
             for i in range(slots * LANES):
@@ -54,10 +59,12 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
                     if abs(first[i] - wanted[k]) < LINE // 2:
                         break
                 else:
-                    wanted[apart], strides[apart] = first[i], step[i]
+                    wanted[apart] = first[i]
+                    strides[apart] = step[i]
                     apart += 1
             for j in range(len(sources)):
-                later, source = sources[min(j + AHEAD, len(sources) - 1)], sources[j]
+                later = sources[min(j + AHEAD, len(sources) - 1)]
+                source = sources[j]
                 for i in range(apart):
                     prefetch(wanted[i] + later * strides[i], cell_bytes)
                 for i in range(slots * LANES):
@@ -67,16 +74,20 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
                     gather_lanes(x0 + (j * slots + slot) * size * LINE, lanes, size)
 
             # Two nonzeros of one G_i share the loads of K_i. One left over gets a zero twin.
-            e, last = 0, len(values) - 1
+            e = 0
+            last = len(values) - 1
             while e <= last:
                 for later in range(min(e + 2 * AHEAD, last), min(e + 2 * AHEAD + 2, last)):
-                    if entries[later, 0] != entries[later - 1, 0]:
-                        prefetch(entries[later, 0] + tile * block_bytes, head_bytes)
-                f = e + 1 if e < last and entries[e + 1, 0] == entries[e, 0] else e
+                    if entries[later, ADDRESS] != entries[later - 1, ADDRESS]:
+                        prefetch(entries[later, ADDRESS] + tile * block_bytes, head_bytes)
+                f = e + 1 if e < last and entries[e + 1, ADDRESS] == entries[e, ADDRESS] else e
                 add_lane_products(
-                    (y0 + entries[e, 1] * size * LINE, y0 + entries[f, 1] * size * LINE),
-                    entries[e, 0] + tile * block_bytes,
-                    (x0 + entries[e, 2] * width * LINE, x0 + entries[f, 2] * width * LINE),
+                    (y0 + entries[e, TARGET] * size * LINE, y0 + entries[f, TARGET] * size * LINE),
+                    entries[e, ADDRESS] + tile * block_bytes,
+                    (
+                        x0 + entries[e, SOURCE] * width * LINE,
+                        x0 + entries[f, SOURCE] * width * LINE,
+                    ),
                     (values[e], values[f] if f > e else 0.0),
                     size,
                     width,
@@ -86,7 +97,7 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
             start = tile * LANES * size
             for j in range(len(targets)):
                 later = targets[min(j + AHEAD, len(targets) - 1)]
-                prefetch(out0 + 8 * (later * cells * size + start), tile_bytes)
+                prefetch(out0 + DOUBLE_BYTES * (later * cells * size + start), tile_bytes)
                 row = flat[targets[j], start:]
                 for lane in range(min(LANES, cells - tile * LANES)):
                     for k in range(size):

@@ -12,17 +12,20 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+DOUBLE_BYTES = 8
 LANES = 8  # Doubles in the widest common register, and in a cache line.
 ACCUMULATED = 48  # Sums kept in registers: 12 of the 16 that AVX2 has, at 4 doubles each.
+REGISTER_DOUBLES = 4  # A narrower vector still takes up a whole AVX2 register.
 
-_integer, _double = ir.IntType(64), ir.DoubleType()
+_integer = ir.IntType(64)
+_double = ir.DoubleType()
 
 
 def aligned(*shape: int) -> np.ndarray:
     """Return an empty array that starts on a cache line, so that no register straddles two."""
     count = int(np.prod(shape))
     spare = np.empty(count + LANES)
-    start = -spare.ctypes.data // 8 % LANES
+    start = -spare.ctypes.data // DOUBLE_BYTES % LANES
     return spare[start : start + count].reshape(shape)
 
 
@@ -30,7 +33,8 @@ class _Vectors:
     """Emits operations on vectors of `width` doubles. Offsets count doubles from an address."""
 
     def __init__(self, builder: Any, width: int) -> None:
-        self.builder, self.type = builder, ir.VectorType(_double, width)
+        self.builder = builder
+        self.type = ir.VectorType(_double, width)
 
     def at(self, address: Any, offset: Any, times: int = 1) -> Any:
         offset = _integer(offset) if isinstance(offset, int) else offset
@@ -40,10 +44,12 @@ class _Vectors:
 
     def load(self, address: Any, kind: Any = None) -> Any:
         pointer = self.builder.bitcast(address, (kind or self.type).as_pointer())
-        return self.builder.load(pointer, align=8)
+        return self.builder.load(pointer, align=DOUBLE_BYTES)
 
     def store(self, value: Any, address: Any) -> None:
-        self.builder.store(value, self.builder.bitcast(address, self.type.as_pointer()), align=8)
+        self.builder.store(
+            value, self.builder.bitcast(address, self.type.as_pointer()), align=DOUBLE_BYTES
+        )
 
     def of(self, scalars: list[Any]) -> Any:
         vector = self.type(ir.Undefined)
@@ -68,10 +74,11 @@ def prefetch(_: Any, address: Any, length: Any) -> Any:
     """Start to fetch `length` bytes into the cache. The address need not be valid."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        pointer = ir.IntType(8).as_pointer()
+        flag = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for offset in range(0, length.literal_value, 8 * LANES):
+        for offset in range(0, length.literal_value, DOUBLE_BYTES * LANES):
             line = builder.gep(builder.inttoptr(arguments[0], pointer), [_integer(offset)])
             builder.call(function, [line, flag(0), flag(3), flag(1)])  # Read, keep, data.
 
@@ -83,7 +90,8 @@ def gather_lanes(_: Any, x: Any, addresses: Any, size: Any) -> Any:
     """Fill x (size, LANES) with LANES vectors (size,), whose addresses stand in an array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        v, (x, addresses, _) = _Vectors(builder, LANES), arguments
+        v = _Vectors(builder, LANES)
+        x, addresses, _ = arguments
         cells = [v.load(v.at(addresses, lane), _integer) for lane in range(LANES)]
         with cgutils.for_range(builder, _integer(size.literal_value)) as k:
             values = [v.load(v.at(cell, k.index), _double) for cell in cells]
@@ -100,7 +108,9 @@ def add_lane_products(_: Any, y: Any, K: Any, x: Any, g: Any, rows: Any, columns
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        v, K, n = _Vectors(builder, LANES), arguments[1], rows.literal_value
+        v = _Vectors(builder, LANES)
+        K = arguments[1]
+        n = rows.literal_value
         ys, xs, gs = (cgutils.unpack_tuple(builder, arguments[i]) for i in (0, 2, 3))
         for group in _groups(n, LANES * len(xs)):
             sums = {(row, i): v.register() for row in group for i in range(len(xs))}
@@ -122,15 +132,24 @@ def add_product(_: Any, C: Any, A: Any, B: Any, size: Any, width: Any) -> Any:
     """C += A B, for C and B (size, width) and A (size, size)."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        n, w = size.literal_value, width.literal_value
-        scalar, (C, A, B, *_) = _Vectors(builder, 1), arguments
+        n = size.literal_value
+        w = width.literal_value
+        scalar = _Vectors(builder, 1)
+        C, A, B, *_ = arguments
         # LLVM keeps only powers of two in registers, so a row is cut into such pieces.
-        pieces = [(w & -(2 << b), _Vectors(builder, 1 << b)) for b in range(w) if w >> b & 1]
-        for group in _groups(n, sum(max(4, v.type.count) for _, v in pieces)):
+        pieces: list[tuple[int, _Vectors]] = []
+        start = 0
+        for bit in reversed(range(w.bit_length())):
+            length = 1 << bit
+            if w & length:
+                pieces.insert(0, (start, _Vectors(builder, length)))
+                start += length
+        for group in _groups(n, sum(max(REGISTER_DOUBLES, v.type.count) for _, v in pieces)):
             places = [(row, j, v, v.at(C, row * w + j)) for row in group for j, v in pieces]
             sums = [v.register(v.load(place)) for *_, v, place in places]
             with cgutils.for_range(builder, _integer(n)) as k:
-                column, line = scalar.at(A, k.index), scalar.at(B, k.index, w)
+                column = scalar.at(A, k.index)
+                line = scalar.at(B, k.index, w)
                 for total, (row, j, v, _) in zip(sums, places, strict=True):
                     entry = v.load(v.at(column, row, n), _double)
                     v.accumulate(total, v.repeat(entry), v.load(v.at(line, j)))
