@@ -50,3 +50,16 @@ def real_array(name: str, values: Any) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}")
     return array.astype(float)
+
+
+def positive_array(name: str, value: object, expected: str) -> np.ndarray:
+    """Return `value` as an array of positive, finite floats; `expected` words the TypeError."""
+    try:
+        numbers = np.asarray(value)
+    except ValueError:
+        raise TypeError(f"{name} must be {expected}, got {value!r}") from None
+    if numbers.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be {expected}, got {value!r}")
+    if not np.all(np.isfinite(numbers) & (numbers > 0)):
+        raise ValueError(f"{name} must be positive and finite, got {value!r}")
+    return numbers.astype(np.float64)

@@ -15,8 +15,10 @@ def recur(links: np.ndarray, factors: np.ndarray, xi: np.ndarray, psi: np.ndarra
         psi: The result, (n + 1, samples), whose first row holds ones already.
     """
     for k in range(len(links)):
-        out, x = psi[links[k, 0]], xi[links[k, 1]]
-        parent, grandparent = psi[links[k, 2]], psi[links[k, 3]]
+        out = psi[links[k, 0]]
+        x = xi[links[k, 1]]
+        parent = psi[links[k, 2]]
+        grandparent = psi[links[k, 3]]
         alpha, a, b = factors[k, 0], factors[k, 1], factors[k, 2]
         for s in range(len(out)):
             out[s] = (x[s] - alpha) * a * parent[s] - b * grandparent[s]

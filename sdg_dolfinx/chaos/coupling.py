@@ -23,11 +23,18 @@ def couplings(
     """
 
     @cache
-    def factors(variable: int, degree: int) -> tuple[float, float]:
-        """Return E[ψ_1 ψ_k ψ_{k-1}] and E[ψ_1 ψ_k ψ_k]."""
+    def step(variable: int, degree: int) -> float:
+        """Return E[ψ_1 ψ_k ψ_{k-1}]."""
         law = law_of(variable)
-        alpha, beta = law.recurrence(degree)[:, degree]
-        return np.sqrt(beta) / law.std, (alpha - law.mean) / law.std
+        _, beta = law.recurrence(degree)
+        return np.sqrt(beta[degree]) / law.std
+
+    @cache
+    def stay(variable: int, degree: int) -> float:
+        """Return E[ψ_1 ψ_k ψ_k]."""
+        law = law_of(variable)
+        alpha, _ = law.recurrence(degree)
+        return (alpha[degree] - law.mean) / law.std
 
     row_of = {index: position for position, index in enumerate(rows)}
     column_of = {index: position for position, index in enumerate(columns)}
@@ -36,20 +43,21 @@ def couplings(
         if index in column_of:
             entries[MEAN].append((row, column_of[index], 1.0))
         for variable, degree, parent in parents(index):
-            step, stay = factors(variable, degree)
+            below = step(variable, degree)
+            diagonal = stay(variable, degree)
             if parent in column_of:
-                entries[variable,].append((row, column_of[parent], step))
-            if index in column_of and abs(stay) > SYMMETRIC:
-                entries[variable,].append((row, column_of[index], stay))
+                entries[variable,].append((row, column_of[parent], below))
+            if index in column_of and abs(diagonal) > SYMMETRIC:
+                entries[variable,].append((row, column_of[index], diagonal))
     for column, index in enumerate(columns):
         for variable, degree, parent in parents(index):
             if parent in row_of:
-                entries[variable,].append((row_of[parent], column, factors(variable, degree)[0]))
+                entries[variable,].append((row_of[parent], column, step(variable, degree)))
 
-    matrices, every_row = {}, np.arange(len(rows) + 1)
+    matrices = {}
+    every_row = np.arange(len(rows) + 1)
     for mode in sorted(entries):
         i, j, values = map(np.array, zip(*sorted(entries[mode]), strict=True))
-        matrices[mode] = csr_array(
-            (values, j, i.searchsorted(every_row)), (len(rows), len(columns))
-        )
+        row_starts = i.searchsorted(every_row)
+        matrices[mode] = csr_array((values, j, row_starts), (len(rows), len(columns)))
     return matrices

@@ -52,7 +52,8 @@ class IndexSet:
             if row.ndim != 1 or (row.size and (row.dtype.kind not in "iu" or row.min() < 0)):
                 raise ValueError(f"degrees: a multi-index holds non-negative integers, not {row}")
             self._min_width = max(self._min_width, len(row))
-            indices.append(tuple(np.repeat(np.arange(len(row)), row.astype(int)).tolist()))
+            variables = np.repeat(np.arange(len(row)), row.astype(int))
+            indices.append(tuple(variables.tolist()))
         self.sparse = _closure(self.sparse, indices)
 
     @classmethod
@@ -64,18 +65,21 @@ class IndexSet:
             return cls.from_sparse((), variables)
         # No index has more variables than its degree, and chaospy is slow with many.
         patterns = chaospy.glexindex(degree + 1, dimensions=min(variables, degree)).tolist()
+        nonzero_degrees = {tuple(filter(None, pattern)) for pattern in patterns}
         indices = [
-            tuple(v for v, power in zip(chosen, powers, strict=True) for _ in range(power))
-            for powers in {tuple(filter(None, pattern)) for pattern in patterns}
-            for chosen in combinations(range(variables), len(powers))
+            _sparse(chosen, degrees)
+            for degrees in nonzero_degrees
+            for chosen in combinations(range(variables), len(degrees))
         ]
-        return cls.from_sparse(sorted(indices, key=lambda index: (len(index), index)), variables)
+        indices.sort(key=lambda index: (len(index), index))
+        return cls.from_sparse(indices, variables)
 
     @classmethod
     def from_sparse(cls, indices: Iterable[Index], num_variables: int = 0) -> "IndexSet":
         """Return the closure of sparse indices; a set that is closed keeps its order."""
         result = cls()
-        result.sparse, result._min_width = _closure(result.sparse, indices), num_variables
+        result.sparse = _closure(result.sparse, indices)
+        result._min_width = num_variables
         return result
 
     @classmethod
@@ -118,7 +122,9 @@ class IndexSet:
     @property
     def num_variables(self) -> int:
         """The length of an index written out in full."""
-        return max([self._min_width, *(variable + 1 for variable in self.variables[-1:])])
+        if not self.variables:
+            return self._min_width
+        return max(self._min_width, self.variables[-1] + 1)
 
     def __len__(self) -> int:
         """Return the number of indices."""
@@ -154,7 +160,13 @@ class IndexSet:
         return f"<IndexSet: {len(self)} indices, {len(self.variables)} variables, degree {degree}>"
 
 
+def _sparse(variables: Sequence[int], degrees: Sequence[int]) -> Index:
+    """Return the index with the given degrees in some ascending variables."""
+    return tuple(v for v, degree in zip(variables, degrees, strict=True) for _ in range(degree))
+
+
 def _closure(start: Iterable[Index], indices: Iterable[Index]) -> tuple[Index, ...]:
+    """Return `start`, then `indices`, then all that is missing below them."""
     members = dict.fromkeys([*start, *indices])
     unchecked = list(members)
     while unchecked:

@@ -35,16 +35,21 @@ class Law:
             _check_usable(distribution)
             recurrence = self._compute(FIRST_DEGREE)
         self._recurrence = recurrence
-        if not 0 < recurrence[1, 1] < np.inf:
+        alpha, beta = recurrence
+        if not 0 < beta[1] < np.inf:
             raise ValueError(f"distribution {distribution} must have a positive, finite variance")
-        self.mean, self.std = float(recurrence[0, 0]), float(np.sqrt(recurrence[1, 1]))
+        self.mean = float(alpha[0])
+        self.std = float(np.sqrt(beta[1]))
 
     def recurrence(self, degree: int) -> np.ndarray:
         """Return α_k and β_k for k up to `degree`, (2, degree + 1)."""
-        if degree >= (known := self._recurrence.shape[1]):
-            self._recurrence = np.hstack([self._recurrence, self._compute(2 * degree)[:, known:]])
+        known = self._recurrence.shape[1]
+        if degree >= known:
+            longer = self._compute(2 * degree)  # Doubling keeps the recomputations few.
+            self._recurrence = np.hstack([self._recurrence, longer[:, known:]])
         leading = self._recurrence[:, : degree + 1]
-        if not (np.isfinite(leading[1]).all() and (leading[1] >= 0).all()):
+        _, beta = leading
+        if not (np.isfinite(beta).all() and (beta >= 0).all()):
             raise ValueError(
                 f"distribution {self.distribution} has too few finite moments for polynomials "
                 f"of degree {degree}; truncate its tails"
@@ -66,7 +71,8 @@ class Law:
         """The least and the greatest value of ψ_1, infinite where ξ is unbounded."""
         ends = np.array([self.distribution.lower[0], self.distribution.upper[0]], dtype=float)
         if self.distribution.interpret_as_integer:
-            ends, density = np.array([np.ceil(ends[0]), np.floor(ends[1])]), np.ones(2)
+            ends = np.array([np.ceil(ends[0]), np.floor(ends[1])])
+            density = np.ones(2)
         else:
             with np.errstate(all="ignore"):
                 density = self.distribution.pdf(ends) * self.std
@@ -81,9 +87,9 @@ class Law:
                 found = np.array(self.distribution.ttr(np.arange(degree + 1)), dtype=float)
             except NotImplementedError:
                 return discretised_recurrence(self.distribution, degree)
-        found = found.reshape(2, degree + 1)
-        found[1, 0] = 1
-        return found
+        alpha, beta = found.reshape(2, degree + 1)
+        beta[0] = 1  # The total probability.
+        return np.array([alpha, beta])
 
 
 def _check_usable(distribution: Any) -> None:

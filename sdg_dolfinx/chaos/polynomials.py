@@ -21,6 +21,7 @@ from .random_input import RandomInput
 BATCH = 2048  # Samples drawn at a time; a power of two, which Sobol' points need.
 CACHED_VALUES = 2**16  # Values of the Ψ_ν formed at a time, so that they stay in the cache, ...
 LANES = 64  # ... but for at least this many samples, so that the loops are worth vectorising.
+IDLE_STREAM = 1  # Inactive variables have a random stream of their own, and shift no active one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Chaos:
         """The highest degree of each variable, (variables,)."""
         degrees = np.zeros(self.num_variables, dtype=int)
         for index in self.indices.sparse[1:]:
-            if index[0] == index[-1]:
+            if index[0] == index[-1]:  # A power of one variable.
                 degrees[index[0]] = max(degrees[index[0]], len(index))
         return degrees
 
@@ -48,8 +49,11 @@ class Chaos:
         """Return which indices count towards each Sobol index, (variables or inputs, indices)."""
         by_input = checks.choice("by", by, ("variable", "input")) == "input"
         group = self._input_of if by_input else range(self.num_variables)
-        members = [{group[v] for v in index} for index in self.indices.sparse]
-        pairs = [(g, k) for k, m in enumerate(members) if total or len(m) == 1 for g in m]
+        pairs: list[tuple[int, int]] = []
+        for column, index in enumerate(self.indices.sparse):
+            groups = {group[v] for v in index}
+            if total or len(groups) == 1:
+                pairs.extend((row, column) for row in groups)
         rows, columns = np.array(pairs, dtype=int).reshape(-1, 2).T
         shape = (len(self.inputs) if by_input else self.num_variables, len(self.indices))
         return csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
@@ -85,7 +89,8 @@ class Chaos:
         """Yield batches (active variables, samples) of independent or `even` (Sobol') samples."""
         from scipy.stats import qmc  # Slow to import, and most runs never sample.
 
-        active, generator = self.indices.variables, np.random.default_rng(seed)
+        active = self.indices.variables
+        generator = np.random.default_rng(seed)
         sequence = None
         if even and 0 < len(active) <= qmc.Sobol.MAXDIM:
             sequence = qmc.Sobol(len(active), seed=generator)
@@ -101,7 +106,8 @@ class Chaos:
         idle = np.flatnonzero(self.degrees == 0)
         xi = np.empty((self.num_variables, n))
         xi[self.degrees > 0] = np.hstack(list(self.samples(n, seed)))
-        scores = np.random.default_rng([seed, 1]).standard_normal((n, len(idle))).T
+        generator = np.random.default_rng([seed, IDLE_STREAM])
+        scores = generator.standard_normal((n, len(idle))).T
         xi[idle] = self._from_scores(idle, scores)
         return xi
 
@@ -109,17 +115,7 @@ class Chaos:
         """Return Σ c_ν Ψ_ν as a polynomial in ξ, and the joint distribution of ξ."""
         if not self.num_variables:
             raise ValueError("to_chaospy needs a random variable, and this problem has none")
-        powers = [_powers(s.law, self.degrees[s.variables].max(initial=0)) for s in self.inputs]
-        row_of = {index: row for row, index in enumerate(self.indices.sparse)}
-        monomials = np.zeros(coefficients.shape)  # A downward-closed set holds them all.
-        for index, c in zip(self.indices.sparse, coefficients, strict=True):
-            terms = [
-                [((v,) * k, powers[self._input_of[v]][degree, k]) for k in range(degree + 1)]
-                for v, degree, _ in parents(index)
-            ]
-            for term in product(*terms):
-                monomial: Index = sum((power for power, _ in term), ())
-                monomials[row_of[monomial]] += prod(factor for _, factor in term) * c
+        monomials = self._in_monomials(coefficients)
         polynomial = chaospy.polynomial_from_attributes(
             np.asarray(self.indices),
             list(monomials),
@@ -130,8 +126,24 @@ class Chaos:
         copies = [chaospy.Iid(self.inputs[k].distribution, 1)[0] for k in self._input_of]
         return polynomial, chaospy.J(*copies)
 
+    def _in_monomials(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the coefficients of Σ c_ν Ψ_ν in the ξ^ν; a downward-closed set holds them all."""
+        powers = [_powers(s.law, self.degrees[s.variables].max(initial=0)) for s in self.inputs]
+        row_of = {index: row for row, index in enumerate(self.indices.sparse)}
+        monomials = np.zeros(coefficients.shape)
+        for index, c in zip(self.indices.sparse, coefficients, strict=True):
+            terms = []  # For each variable, the monomials of its ψ with their factors.
+            for variable, degree, _ in parents(index):
+                psi = powers[self._input_of[variable]][degree]
+                terms.append([((variable,) * k, psi[k]) for k in range(degree + 1)])
+            for term in product(*terms):
+                monomial: Index = sum((power for power, _ in term), ())
+                monomials[row_of[monomial]] += prod(factor for _, factor in term) * c
+        return monomials
+
     @cached_property
     def _input_of(self) -> list[int]:
+        """The position in `inputs` of each variable's input."""
         return [k for k, source in enumerate(self.inputs) for _ in source.variables]
 
     @cached_property
@@ -139,21 +151,28 @@ class Chaos:
         """How each Ψ_ν follows from those below it in its last variable, as `recur` takes it."""
         row_of = {index: row for row, index in enumerate(self.indices.sparse)}
         active = {v: row for row, v in enumerate(self.indices.variables)}
-        links, factors = [], []
+        links = []
+        factors = []
         for index in sorted(self.indices.sparse[1:], key=len):
-            k = index.count(v := index[-1])
+            v = index[-1]
+            k = index.count(v)
             alpha, beta = self.inputs[self._input_of[v]].law.recurrence(k)
             a = beta[k] ** -0.5 if beta[k] else 0.0  # A discrete law runs out of polynomials.
-            links.append((row_of[index], active[v], row_of[index[:-1]], row_of[index[:-2]]))
-            factors.append((alpha[k - 1], a, a * beta[k - 1] ** 0.5 if k > 1 else 0.0))
+            b = a * beta[k - 1] ** 0.5 if k > 1 else 0.0
+            parent = index[:-1]
+            grandparent = index[:-2]
+            links.append((row_of[index], active[v], row_of[parent], row_of[grandparent]))
+            factors.append((alpha[k - 1], a, b))
         return np.array(links, dtype=np.int64).reshape(-1, 4), np.reshape(factors, (-1, 3))
 
     def _from_scores(self, variables: Any, scores: np.ndarray) -> np.ndarray:
         """Turn normal scores (some ascending variables, samples) into values of ξ."""
-        xi, start = np.empty(scores.shape), 0
+        xi = np.empty(scores.shape)
+        start = 0
         for k, group in groupby(self._input_of[v] for v in variables):
-            rows = slice(start, start := start + len(list(group)))
+            rows = slice(start, start + len(list(group)))
             xi[rows] = quantiles(self.inputs[k].law)(scores[rows])
+            start = rows.stop
         return xi
 
 

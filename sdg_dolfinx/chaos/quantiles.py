@@ -51,7 +51,8 @@ def _tabulate(law: Law) -> Quantiles:
     distribution = law.distribution
     if isinstance(distribution, Tabulated):
         return distribution.table
-    low, high = float(distribution.lower[0]), float(distribution.upper[0])
+    low = float(distribution.lower[0])
+    high = float(distribution.upper[0])
     if distribution.interpret_as_integer:
         atoms = np.arange(np.ceil(low), np.floor(high) + 1)
         return Quantiles(ndtri(distribution.cdf(atoms).clip(0, 1)), atoms, discrete=True)
@@ -59,9 +60,14 @@ def _tabulate(law: Law) -> Quantiles:
     # chaospy scales a distribution that is truncated at both ends to a mass below 1.
     mass = distribution.fwd(high) if isinstance(distribution, chaospy.Trunc) else 1.0
     scores = np.linspace(-REACH, REACH, INTERVALS + 1)
+
+    def excess(x: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """Return F(x) - p, with a jump at each end so that the bracket always holds a root."""
+        return distribution.fwd(x.clip(low, high)) - p + (x > high) - (x < low)
+
     with np.errstate(all="ignore"):
         roots = find_root(
-            lambda x, p: distribution.fwd(x.clip(low, high)) - p + (x > high) - (x < low),
+            excess,
             (low - law.std, high + law.std),
             args=(mass * ndtr(scores),),
             tolerances={"xatol": TOLERANCE * law.std},
@@ -80,10 +86,13 @@ class Tabulated(chaospy.SimpleDistribution):  # type: ignore[name-defined]
     """
 
     def __init__(self, table: Quantiles, recurrence: np.ndarray) -> None:
-        super().__init__(repr_args=[f"mean={recurrence[0, 0]:g}, std={recurrence[1, 1] ** 0.5:g}"])
-        self.table, self.interpret_as_integer = table, table.discrete
+        alpha, beta = recurrence
+        super().__init__(repr_args=[f"mean={alpha[0]:g}, std={beta[1] ** 0.5:g}"])
+        self.table = table
+        self.interpret_as_integer = table.discrete
         # As chaospy does, spread each atom over the unit interval around it.
-        self._knots, self._levels = table.values, ndtr(table.scores)
+        self._knots = table.values
+        self._levels = ndtr(table.scores)
         if table.discrete:
             self._knots = np.append(table.values[0] - 0.5, table.values + 0.5)
             self._levels = np.concatenate([[0], self._levels[:-1], [1]])
@@ -92,7 +101,8 @@ class Tabulated(chaospy.SimpleDistribution):  # type: ignore[name-defined]
         return np.interp(x, self._knots, self._levels)
 
     def _pdf(self, x: np.ndarray) -> np.ndarray:
-        widths, masses = np.diff(self._knots), np.diff(self._levels)
+        widths = np.diff(self._knots)
+        masses = np.diff(self._levels)
         density = np.divide(masses, widths, out=np.zeros_like(masses), where=widths > 0)
         return density[np.searchsorted(self._knots[1:-1], x)]
 

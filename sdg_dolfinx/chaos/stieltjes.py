@@ -45,7 +45,8 @@ def discretised_recurrence(distribution: Any, degree: int) -> np.ndarray:
 
 def _quadrature(distribution: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return ascending points, and weights that sum to one."""
-    low, high = distribution.lower[0], distribution.upper[0]
+    low = distribution.lower[0]
+    high = distribution.upper[0]
     if distribution.interpret_as_integer:
         xi = np.arange(np.ceil(low), np.floor(high) + 1)
         lengths = np.ones(len(xi))

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from .. import checks
+
 type Array = NDArray[np.float64]
 
 #: c(x, y) on paired points: x and y have shape (3, n), and the result has shape (n,).
@@ -22,19 +24,6 @@ SMALL_ARGUMENT = 1e-7
 LARGE_ARGUMENT = 1e3
 
 
-def _positive(name: str, value: object, expected: str) -> Array:
-    """Return `value` as an array of positive, finite numbers."""
-    try:
-        numbers = np.asarray(value)
-    except ValueError:
-        raise TypeError(f"{name} must be {expected}, got {value!r}") from None
-    if numbers.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be {expected}, got {value!r}")
-    if not np.all(np.isfinite(numbers) & (numbers > 0)):
-        raise ValueError(f"{name} must be positive and finite, got {value!r}")
-    return numbers.astype(np.float64)
-
-
 @dataclass(frozen=True)
 class Stationary:
     """A covariance that depends only on x - y, measured in correlation lengths.
@@ -48,10 +37,11 @@ class Stationary:
     def __post_init__(self) -> None:
         """Check the length, and store it as a float or a tuple of floats."""
         expected = "a number, or one number for each axis"
-        length = _positive("length", self.length, expected)
+        length = checks.positive_array("length", self.length, expected)
         if length.ndim > 1 or not 1 <= length.size <= 3:
             raise ValueError(f"length must be {expected}, got {self.length!r}")
-        object.__setattr__(self, "length", tuple(length.tolist()) if length.ndim else float(length))
+        stored = tuple(length.tolist()) if length.ndim else float(length)
+        object.__setattr__(self, "length", stored)
 
     def lengths(self, dim: int) -> Array:
         """Return the correlation length along each axis of a `dim`-dimensional mesh."""
@@ -114,7 +104,7 @@ class Matern(Stationary):
     def __post_init__(self) -> None:
         """Check the length and the smoothness."""
         super().__post_init__()
-        smoothness = _positive("smoothness", self.smoothness, "a number")
+        smoothness = checks.positive_array("smoothness", self.smoothness, "a number")
         if smoothness.ndim:
             raise TypeError(f"smoothness must be a number, got {self.smoothness!r}")
         if smoothness > MAX_SMOOTHNESS:

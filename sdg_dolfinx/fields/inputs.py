@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..chaos.laws import Law, chaospy
-from .spectrum import Spectrum
+from .spectrum_base import Spectrum
 
 UNIFORM = chaospy.Uniform(-1, 1)  # The paper's distribution.
 
@@ -25,8 +25,7 @@ class RandomDatum:
 
     def __add__(self, other: Any) -> "RandomDatum":
         """Add any datum."""
-        left, right = (x.terms if isinstance(x, Sum) else (x,) for x in (self, other))
-        return Sum(left + right)
+        return Sum(_summands(self) + _summands(other))
 
     def __mul__(self, other: Any) -> "RandomDatum":
         """Multiply by a deterministic datum."""
@@ -154,6 +153,10 @@ class KarhunenLoeve(Input):
         """Return the sum of the model's eigenvalues after the first `count`."""
         trace = self.spectrum.trace if self.terms is None else self.eigenvalues(self.terms).sum()
         return max(float(trace - self.eigenvalues(count).sum()), 0.0)
+
+
+def _summands(datum: Any) -> tuple[Any, ...]:
+    return datum.terms if isinstance(datum, Sum) else (datum,)
 
 
 def is_random(datum: Any) -> bool:

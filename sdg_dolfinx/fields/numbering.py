@@ -1,7 +1,6 @@
 """The compact numbering of the variables that a solution shows."""
 
-from collections.abc import Iterable, Sequence
-from itertools import count
+from collections.abc import Container, Sequence
 
 from ..chaos.indices import IndexSet
 from ..chaos.random_input import RandomInput
@@ -30,9 +29,15 @@ def spread(variables: Variables, inputs: Sequence[RandomInput], indices: IndexSe
 
 
 def _renumbered(indices: IndexSet, numbers: dict[int, int], width: int) -> IndexSet:
-    return IndexSet.from_sparse((tuple(numbers[v] for v in i) for i in indices.sparse), width)
+    sparse = [tuple(numbers[v] for v in index) for index in indices.sparse]
+    return IndexSet.from_sparse(sparse, width)
 
 
-def _unused(name: str, taken: Iterable[str]) -> str:
-    tried = (f"{name} ({k})" if k > 1 else name for k in count(1))
-    return next(candidate for candidate in tried if candidate not in taken)
+def _unused(name: str, taken: Container[str]) -> str:
+    """Return `name`, or else the first of "name (2)", "name (3)", ... that is not taken."""
+    candidate = name
+    copies = 1
+    while candidate in taken:
+        copies += 1
+        candidate = f"{name} ({copies})"
+    return candidate

@@ -1,6 +1,6 @@
 """Closed-form eigenpairs of the separable exponential covariance on a box.
 
-On [-1, 1] the kernel exp(-c |s - t|) has the eigenvalues 2c / (w_k² + c²), with eigenfunctions
+On [-1, 1] the covariance exp(-c |s - t|) has the eigenvalues 2c / (w_k² + c²), with eigenfunctions
 cos(w_k t) for even k and sin(w_k t) for odd k, where w_k = kπ/2 + arctan(c / w_k). The eigenpairs
 on a box are products of one such pair for each axis.
 """
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .covariances import Array
+from .spectrum_base import Spectrum
 
 #: Far more terms than a solve can activate, yet ordered in a fraction of a second.
 CAPACITY = 100_000
@@ -45,18 +46,21 @@ def _largest_products(factors: Array) -> tuple[Array, NDArray[np.intp]]:
     partners = count // np.arange(1, count + 1)
     left = np.repeat(np.arange(count), partners)
     right = np.arange(len(left)) - np.repeat(np.cumsum(partners) - partners, partners)
-    products, orders = factors[0], np.arange(count)[:, None]
+    products = factors[0]
+    orders = np.arange(count)[:, None]
     for axis in range(1, len(factors)):
         orders = np.column_stack([orders[left], right])
         # Sorted factors give the same rounding for all permutations, so that ties are exact.
         products = np.sort(factors[np.arange(axis + 1), orders], axis=1).prod(axis=1)
         leaders = np.flatnonzero(products >= np.partition(products, -count)[-count])
-        best = leaders[np.lexsort((*orders[leaders].T[::-1], -products[leaders]))[:count]]
-        products, orders = products[best], orders[best]
+        ranking = np.lexsort((*orders[leaders].T[::-1], -products[leaders]))
+        best = leaders[ranking[:count]]
+        products = products[best]
+        orders = orders[best]
     return products, orders
 
 
-class SeparableSpectrum:
+class SeparableSpectrum(Spectrum):
     """The spectrum of exp(-Σ |x_i - y_i| / lengths_i) on a box, generated on demand.
 
     Args:
@@ -75,18 +79,11 @@ class SeparableSpectrum:
         self._centre = (lower + upper) / 2
         self._half = (upper - lower) / 2
         decay = self._half / lengths
-        self._decay = decay[np.isclose(decay[:, None], decay, rtol=round_off, atol=0).argmax(1)]
+        same = np.isclose(decay[:, None], decay, rtol=round_off, atol=0)
+        self._decay = decay[same.argmax(axis=1)]  # the first axis of each tie stands for all
         self._generate(1)
 
-    def eigenvalues(self, count: int) -> Array:
-        """Return the `count` largest eigenvalues, descending."""
-        self._require(count)
-        return self._values[:count].copy()
-
-    def modes(self, points: Array, terms: NDArray[np.integer]) -> Array:
-        """Return the eigenfunctions `terms` at `points` (n, dim), shape (len(terms), n)."""
-        terms = np.asarray(terms, dtype=np.intp)
-        self._require(int(terms.max(initial=-1)) + 1)
+    def _evaluate(self, points: Array, terms: NDArray[np.integer]) -> Array:
         values = np.empty((len(terms), len(points)))
         distinct = [np.unique(orders, return_inverse=True) for orders in self._orders[terms].T]
         for start in range(0, len(points), CHUNK):
@@ -102,17 +99,19 @@ class SeparableSpectrum:
 
     def _factors(self, axis: int, orders: NDArray[np.intp], x: Array) -> Array:
         """Return the normalised eigenfunctions of one axis at x, shape (len(orders), len(x))."""
-        w, c, half = self._roots[axis, orders], self._decay[axis], self._half[axis]
+        w = self._roots[axis, orders]
+        c = self._decay[axis]
+        half = self._half[axis]
         factors = np.multiply.outer(w / half, x - self._centre[axis])
         for order, row in zip(orders, factors, strict=True):
-            (np.sin if order % 2 else np.cos)(row, out=row)
+            wave = np.sin if order % 2 else np.cos
+            wave(row, out=row)
         factors /= np.sqrt(half * (1 + c / (w**2 + c**2)))[:, None]
         return factors
 
     def _require(self, count: int) -> None:
         """Make sure that `count` terms are known, doubling so that the total cost stays linear."""
-        if not 0 <= count <= self.capacity:
-            raise ValueError(f"terms must be between 0 and {self.capacity}, got {count}")
+        super()._require(count)
         if count > len(self._values):
             self._generate(min(max(count, 2 * len(self._values)), self.capacity))
 

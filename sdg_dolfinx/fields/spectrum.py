@@ -1,7 +1,6 @@
-"""The eigenpairs of a covariance operator on a mesh's domain, and the choice of a method."""
+"""The choice of a method for the eigenpairs of a covariance operator on a mesh's domain."""
 
 import math
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,33 +8,13 @@ from numpy.typing import NDArray
 from .covariances import Array, Covariance, SeparableExponential
 from .numerical.eigenpairs import NumericalSpectrum
 from .separable import SeparableSpectrum
+from .spectrum_base import Spectrum
 
 #: Relative error of a coordinate that has been through a few operations, or a text file.
 ROUND_OFF = 64 * float(np.finfo(np.float64).eps)
 
 #: A mesh that misses less than this share of its bounding box fills it.
 BOX_TOLERANCE = 1e-10
-
-
-class Spectrum(Protocol):
-    """The eigenpairs of a covariance, scaled to a mean variance of 1 over the domain.
-
-    Attributes:
-        trace: The sum of all eigenvalues, also those beyond `capacity`: the domain's measure.
-        capacity: How many terms can be had.
-    """
-
-    trace: float
-    capacity: int
-
-    def eigenvalues(self, count: int) -> Array:
-        """Return the `count` largest eigenvalues, descending."""
-
-    def modes(self, points: Array, terms: NDArray[np.integer]) -> Array:
-        """Return the L²-orthonormal eigenfunctions `terms` at `points`, shape (n, dim).
-
-        The result has shape (len(terms), n).
-        """
 
 
 def decompose(
@@ -71,9 +50,11 @@ def decompose(
     if not 0 < measure < math.inf:
         raise ValueError(f"mesh must have a positive, finite area or volume, got {measure}")
 
-    lower, upper = points.min(axis=0), points.max(axis=0)
-    round_off = ROUND_OFF * float(np.max(np.maximum(-lower, upper) / (upper - lower)))
-    is_box = math.isclose(measure, np.prod(upper - lower), rel_tol=max(round_off, BOX_TOLERANCE))
+    lower = points.min(axis=0)
+    upper = points.max(axis=0)
+    sides = upper - lower
+    round_off = ROUND_OFF * float(np.max(np.maximum(-lower, upper) / sides))
+    is_box = math.isclose(measure, np.prod(sides), rel_tol=max(round_off, BOX_TOLERANCE))
     if type(covariance) is SeparableExponential and is_box:
         spectrum = SeparableSpectrum(lower, upper, covariance.lengths(dim), round_off)
         spectrum.eigenvalues(terms or 0)  # refuses more than its capacity

@@ -41,4 +41,5 @@ class Variables:
     def terms_reached(self, source: Input, indices: IndexSet) -> int:
         """Return how many terms of an input there are up to its last active one."""
         numbers = self.of(source)
-        return max((v - numbers.start + 1 for v in indices.variables if v in numbers), default=0)
+        active = [v for v in indices.variables if v in numbers]
+        return max(active) - numbers.start + 1 if active else 0

@@ -38,9 +38,11 @@ def find_boundary(points: Array, cells: NDArray[np.integer]) -> Boundary:
     signs = np.concatenate([(-1) ** i * orientation for i in range(dim + 1)])
     order = np.lexsort((*facets.T[2:], facets[:, 0] * len(points) + facets[:, 1]))
     facets = facets[order]
-    first = np.flatnonzero(np.r_[True, (facets[1:] != facets[:-1]).any(axis=1)])
+    differs = (facets[1:] != facets[:-1]).any(axis=1)
+    first = np.flatnonzero(np.r_[True, differs])
     net = np.add.reduceat(signs[order], first)  # the two sides of an interior facet cancel
-    return Boundary(points[facets[first[net != 0]]], net[net != 0])
+    outer = net != 0
+    return Boundary(points[facets[first[outer]]], net[outer])
 
 
 def cell_moments(boundary: Boundary, shape: tuple[int, ...], degree: int) -> Array:
@@ -55,7 +57,8 @@ def cell_moments(boundary: Boundary, shape: tuple[int, ...], degree: int) -> Arr
         Shape (cells, (degree + 1)^dim), both in C order. Each cell has its own coordinates, in
         which it is the unit cube.
     """
-    dim, size = len(shape), degree + 1
+    dim = len(shape)
+    size = degree + 1
     corners, signs = _cut(boundary.corners * shape, boundary.signs, shape)
     cells = np.clip(corners.mean(axis=1).astype(np.intp), 0, np.array(shape) - 1)
     areas = signs * np.linalg.det(corners[:, 1:, 1:] - corners[:, :1, 1:])  # normal to axis 0
@@ -68,8 +71,10 @@ def cell_moments(boundary: Boundary, shape: tuple[int, ...], degree: int) -> Arr
         powers = np.vander(x.ravel(), size + 1, increasing=True).reshape(*x.shape, size + 1)
         across = np.outer(areas[chunk], weights)[..., None]
         for axis in range(1, dim):
-            across = (across[..., None] * powers[:, :, axis, None, :size]).reshape(*x.shape[:2], -1)
-        np.add.at(fluxes, tuple(cells[chunk].T), powers[:, :, 0].transpose(0, 2, 1) @ across)
+            monomials = powers[:, :, axis, None, :size]
+            across = (across[..., None] * monomials).reshape(*x.shape[:2], -1)
+        along = powers[:, :, 0].transpose(0, 2, 1)  # (pieces, powers, nodes)
+        np.add.at(fluxes, tuple(cells[chunk].T), along @ across)
     # The antiderivative along axis 0 stays constant behind its cell, where later pieces meet it.
     behind = np.cumsum(fluxes[::-1, ..., :1, :], axis=0)[::-1] - fluxes[..., :1, :]
     moments = (fluxes[..., 1:, :] + behind) / np.arange(1, size + 1)[:, None]
@@ -85,12 +90,16 @@ def _cut(corners: Array, signs: Array, shape: tuple[int, ...]) -> tuple[Array, A
                 x = corners[:, :, axis]
                 plane = (np.floor(x.min(axis=1) / spacing) + 1) * spacing
                 cut = np.flatnonzero(plane < x.max(axis=1))
-                low, high = x[cut].argmin(axis=1), x[cut].argmax(axis=1)
-                a, b = corners[cut, low], corners[cut, high]
-                point = a + (b - a) * ((plane[cut] - a[:, axis]) / (b - a)[:, axis])[:, None]
+                low = x[cut].argmin(axis=1)
+                high = x[cut].argmax(axis=1)
+                a = corners[cut, low]
+                b = corners[cut, high]
+                share = (plane[cut] - a[:, axis]) / (b - a)[:, axis]
+                point = a + (b - a) * share[:, None]
                 point[:, axis] = plane[cut]
                 added = len(corners) + np.arange(len(cut))
-                corners, signs = np.r_[corners, corners[cut]], np.r_[signs, signs[cut]]
+                corners = np.r_[corners, corners[cut]]
+                signs = np.r_[signs, signs[cut]]
                 corners[cut, high] = corners[added, low] = point
     return corners, signs
 

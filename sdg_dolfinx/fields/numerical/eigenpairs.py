@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from ..covariances import Array, Covariance
+from ..spectrum_base import Spectrum
 from .cut_cells import find_boundary
 from .projected_covariance import check_positive, project_sampled, project_stationary
 from .splines import SplineSpace
@@ -41,7 +42,7 @@ SPARE = 12
 NEGLIGIBLE = 1e-4
 
 
-class NumericalSpectrum:
+class NumericalSpectrum(Spectrum):
     """The leading eigenpairs of a covariance on the domain of a mesh.
 
     Args:
@@ -62,17 +63,18 @@ class NumericalSpectrum:
     ) -> None:
         """Solve the eigenproblem."""
         self.trace = measure
-        self._lower, self._sides = points.min(axis=0), np.ptp(points, axis=0)
-        kernel = UnitCovariance(covariance, self._lower, self._sides)
-        spans = kernel.spans()
+        self._lower = points.min(axis=0)
+        self._sides = np.ptp(points, axis=0)
+        unit = UnitCovariance(covariance, self._lower, self._sides)
+        spans = unit.spans()
         boundary = find_boundary((points - self._lower) / self._sides, cells)
         self._space = space = SplineSpace.fitted(boundary, spans)
         cell_measure = float(np.prod(self._sides / space.shape))
-        factor = linalg.cholesky(
-            space.mass() + REGULARISATION * np.eye(len(space.splines)), lower=True
-        )
+        mass = space.mass() + REGULARISATION * np.eye(len(space.splines))
+        factor = linalg.cholesky(mass, lower=True)
+        del mass  # as large as the eigenproblem
 
-        values, vectors, resolved = _eigenpairs(kernel, space, factor, spans)
+        values, vectors, resolved = _eigenpairs(unit, space, factor, spans)
         values *= cell_measure
         values /= max(values.sum() / measure, 1.0)  # quadrature must not leave a negative tail
         self.capacity = max(resolved, terms or 0)
@@ -97,47 +99,35 @@ class NumericalSpectrum:
         self._coefficients = linalg.solve_triangular(factor, vectors, lower=True, trans="T")
         self._coefficients /= np.sqrt(cell_measure)  # (splines, capacity)
 
-    def eigenvalues(self, count: int) -> Array:
-        """Return the `count` largest eigenvalues, descending."""
-        self._require(count)
-        return self._values[:count].copy()
-
-    def modes(self, points: Array, terms: NDArray[np.integer]) -> Array:
-        """Return the eigenfunctions `terms` at `points` (n, dim), shape (len(terms), n)."""
-        terms = np.asarray(terms, dtype=np.intp)
-        self._require(int(terms.max(initial=-1)) + 1)
-        return self._space.evaluate(
-            self._coefficients[:, terms], (points - self._lower) / self._sides
-        )
-
-    def _require(self, count: int) -> None:
-        if not 0 <= count <= self.capacity:
-            raise ValueError(f"terms must be between 0 and {self.capacity}, got {count}")
+    def _evaluate(self, points: Array, terms: NDArray[np.integer]) -> Array:
+        in_unit_cube = (points - self._lower) / self._sides
+        return self._space.evaluate(self._coefficients[:, terms], in_unit_cube)
 
 
 def _eigenpairs(
-    kernel: UnitCovariance, space: SplineSpace, factor: Array, spans: Array
+    covariance: UnitCovariance, space: SplineSpace, factor: Array, spans: Array
 ) -> tuple[Array, Array, int]:
     """Return descending positive eigenvalues, their vectors as columns, and how many to trust."""
-    if not kernel.built_in:
-        kernel.check(space.subcells(1)[0].T)
-    if kernel.is_stationary():
-        projection = project_stationary(kernel, space, factor, spans)
+    if not covariance.built_in:
+        centroids, _, _ = space.subcells(1)
+        covariance.check(centroids.T)
+    if covariance.is_stationary():
+        projected = project_stationary(covariance, space, factor, spans)
     else:
-        projection = project_sampled(kernel, space, factor)
-    if projection.variance <= 0:
+        projected = project_sampled(covariance, space, factor)
+    if projected.variance <= 0:
         raise ValueError("covariance must be positive: its variance c(x, x) is zero on the domain")
-    if not kernel.built_in and projection.matrix.any():
-        check_positive(projection)
+    if not covariance.built_in and projected.matrix.any():
+        check_positive(projected)
 
     size = len(factor)
     slices = max(len(np.unique(index)) for index in np.unravel_index(space.cells, space.shape))
     offered = int(max(TERMS_PER_CELL * len(space.cells), TERMS_PER_SLICE * slices, 1))
     wanted = max(size - offered - SPARE, 0), size - 1
-    values, vectors = linalg.eigh(projection.matrix, subset_by_index=wanted, overwrite_a=True)
+    values, vectors = linalg.eigh(projected.matrix, subset_by_index=wanted, overwrite_a=True)
     kept = np.flatnonzero(values > RANK_TOLERANCE * values[-1])[::-1]
-    resolved = min(offered, int(np.sum(values[kept] > SIGNAL_TO_NOISE * projection.noise)))
-    return values[kept] / projection.variance, vectors[:, kept], resolved
+    resolved = min(offered, int(np.sum(values[kept] > SIGNAL_TO_NOISE * projected.noise)))
+    return values[kept] / projected.variance, vectors[:, kept], resolved
 
 
 def _probes(space: SplineSpace, count: int) -> Array:

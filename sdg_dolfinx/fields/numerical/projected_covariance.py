@@ -1,7 +1,7 @@
 """The covariance of a random field after its L² projection onto splines.
 
 Interpolating a covariance would fold the variance of all unresolved scales into the resolved ones,
-an error of several per cent for the exponential kernels. Projection leaves it out, so that it shows
+an error of several per cent for the exponential ones. Projection leaves it out, so that it shows
 in the part of the trace that the eigenvalues do not reach.
 """
 
@@ -26,6 +26,12 @@ FILTER_RADIUS = 8
 
 #: The filter is fitted for sin²(θ/2) up to here: waves of 2.8 cells, the shortest that are offered.
 FILTER_BAND = 0.8
+
+#: The autocorrelation of a quadratic B-spline is the B-spline of this degree.
+QUINTIC = 5
+
+#: Half-width, in cells, of the support of the quintic B-spline after filtering.
+REACH = FILTER_RADIUS + 3
 
 #: Samples a cell and axis of a non-stationary covariance; the cost grows as the power 2 dim.
 SAMPLES = 2
@@ -56,7 +62,7 @@ class ProjectedCovariance:
 
 
 def project_stationary(
-    kernel: UnitCovariance, space: SplineSpace, factor: Array, spans: Array
+    covariance: UnitCovariance, space: SplineSpace, factor: Array, spans: Array
 ) -> ProjectedCovariance:
     """Project a stationary field onto the splines of the unbounded grid.
 
@@ -64,36 +70,36 @@ def project_stationary(
     over lags, which can be graded towards the kink at 0 however short the correlation length is.
 
     Args:
-        kernel: The covariance.
+        covariance: The covariance on the unit cube.
         space: The splines.
         factor: The lower Cholesky factor of their mass matrix.
         spans: The sides of the box in correlation lengths, shape (dim,).
     """
     rules = [
-        _lag_rule(n, span, kernel.built_in) for n, span in zip(space.shape, spans, strict=True)
+        _lag_rule(n, span, covariance.built_in) for n, span in zip(space.shape, spans, strict=True)
     ]
     lags, weights = zip(*rules, strict=True)
     table = np.empty([len(lag) for lag in lags])
     # As c(-z) = c(z), the upper half of the first axis gives the lower half.
-    start = 0 if kernel.built_in else table.size // 2
+    start = 0 if covariance.built_in else table.size // 2
     for first in range(start, table.size, PAIRS):
         index = np.unravel_index(np.arange(first, min(first + PAIRS, table.size)), table.shape)
         half = np.array([lag[i] for lag, i in zip(lags, index, strict=True)]) / 2
-        table.ravel()[first : first + PAIRS] = kernel(0.5 + half, 0.5 - half)
+        table.ravel()[first : first + PAIRS] = covariance(0.5 + half, 0.5 - half)
     table.ravel()[:start] = table.ravel()[::-1][:start]
     for matrix in weights:
         table = np.tensordot(table, matrix, (0, 1))
 
     position = np.ravel_multi_index(np.unravel_index(space.splines, space.box), table.shape)
-    covariance = table.ravel()[np.subtract.outer(position, position) + table.size // 2]
-    matrix = linalg.blas.dtrmm(1.0, factor, covariance.T, side=1, lower=1, overwrite_b=1)
+    of_coefficients = table.ravel()[np.subtract.outer(position, position) + table.size // 2]
+    matrix = linalg.blas.dtrmm(1.0, factor, of_coefficients.T, side=1, lower=1, overwrite_b=1)
     matrix = linalg.blas.dtrmm(1.0, factor, matrix, lower=1, trans_a=1, overwrite_b=1)
     centre = np.full((len(spans), 1), 0.5)
-    return ProjectedCovariance(matrix, float(kernel(centre, centre)[0]), noise=0.0)
+    return ProjectedCovariance(matrix, float(covariance(centre, centre)[0]), noise=0.0)
 
 
 def project_sampled(
-    kernel: UnitCovariance, space: SplineSpace, factor: Array
+    covariance: UnitCovariance, space: SplineSpace, factor: Array
 ) -> ProjectedCovariance:
     """Project any field, from its values at the centroids of the domain's parts in subcells."""
     points, measures, integrals = space.subcells(SAMPLES)
@@ -103,7 +109,7 @@ def project_sampled(
     for start in range(0, len(points), BLOCK):
         stop = min(start + BLOCK, len(points))
         parts = np.split(x[:, start:stop], range(rows, stop - start, rows), axis=1)
-        block = np.concatenate([kernel.matrix(part, x[:, :stop]) for part in parts])
+        block = np.concatenate([covariance.matrix(part, x[:, :stop]) for part in parts])
         block[:, start:] /= 2
         touched = np.unique(integrals[start:stop].indices)
         lower[touched] += integrals[start:stop][:, touched].T @ (block @ integrals[:stop])
@@ -117,18 +123,18 @@ def project_sampled(
     damping = orthonormal((integrals.T @ sparse.diags_array(1 / measures) @ integrals).toarray())
     correction = (3 * np.eye(len(factor)) - damping) / 2
     matrix = correction @ orthonormal(lower + lower.T) @ correction
-    trace = float(measures @ kernel(x, x))
+    trace = float(measures @ covariance(x, x))
     # What the splines cannot hold is spread over the samples' other degrees of freedom; about as
     # much has been folded into each eigenvalue.
     noise = max(trace - np.trace(matrix), 0.0) / len(points)
     return ProjectedCovariance(matrix, trace / measures.sum(), noise)
 
 
-def check_positive(projection: ProjectedCovariance) -> None:
+def check_positive(projected: ProjectedCovariance) -> None:
     """Raise a ValueError if the projected covariance has clearly negative eigenvalues."""
-    shift = QUADRATURE_TOLERANCE * linalg.norm(projection.matrix, 1)
+    shift = QUADRATURE_TOLERANCE * linalg.norm(projected.matrix, 1)
     try:
-        linalg.cholesky(projection.matrix + shift * np.eye(len(projection.matrix)))
+        linalg.cholesky(projected.matrix + shift * np.eye(len(projected.matrix)))
     except linalg.LinAlgError:
         raise ValueError(
             "covariance is not positive semi-definite: it has negative eigenvalues on this domain"
@@ -144,12 +150,14 @@ def _lag_rule(cells: int, span: float, even: bool) -> tuple[Array, Array]:
     """
     wave = _dual_correlation()
     halvings = int(np.ceil(np.log2(max(span / cells, 1.0)))) + EXTRA_HALVINGS
-    edges = np.r_[0.0, 2.0 ** np.arange(-halvings, 0), np.arange(1, cells + FILTER_RADIUS + 5)]
+    graded = 2.0 ** np.arange(-halvings, 0)
+    largest_offset = cells + 1
+    edges = np.r_[0.0, graded, np.arange(1, largest_offset + REACH + 1)]
     nodes, weights = special.roots_sh_legendre(GAUSS_POINTS)
     lags = (edges[:-1, None] + np.outer(np.diff(edges), nodes)).ravel()
-    distance = lags - np.arange(-cells - 1, cells + 2)[:, None]
+    distance = lags - np.arange(-largest_offset, largest_offset + 1)[:, None]
     rule = np.zeros_like(distance)
-    near = np.abs(distance) < FILTER_RADIUS + 3
+    near = np.abs(distance) < REACH
     rule[near] = wave(distance[near])
     rule *= np.outer(np.diff(edges), weights).ravel()
     if even:
@@ -174,4 +182,5 @@ def _dual_correlation() -> interpolate.BSpline:
     for coefficient in symbol[-2::-1]:  # Horner's rule, where u is the stencil (-1, 2, -1) / 4
         taps = np.convolve(taps, [-0.25, 0.5, -0.25])
         taps[len(taps) // 2] += coefficient
-    return interpolate.BSpline(np.arange(-FILTER_RADIUS - 8, FILTER_RADIUS + 9), np.pad(taps, 5), 5)
+    knots = np.arange(-REACH - QUINTIC, REACH + QUINTIC + 1)
+    return interpolate.BSpline(knots, np.pad(taps, QUINTIC), QUINTIC)

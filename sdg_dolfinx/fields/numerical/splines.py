@@ -14,6 +14,9 @@ from scipy import sparse
 from ..covariances import Array
 from .cut_cells import Boundary, cell_moments
 
+#: The degree that `PIECES` spells out. An axis has this many more splines than cells.
+DEGREE = 2
+
 #: The three splines that meet a cell (columns), in powers of the cell's own coordinate (rows).
 PIECES = np.array([[0.5, 0.5, 0.0], [-1.0, 1.0, 0.0], [0.5, -1.0, 0.5]])
 
@@ -48,45 +51,49 @@ class SplineSpace:
         boundary: The domain.
         shape: The number of cells along each axis.
         cells: The flat indices of the cells that meet the domain.
-        splines: The flat indices of the splines kept, among the `shape + 2` of the whole box.
+        splines: The flat indices of the splines kept, among the `shape + DEGREE` of the whole box.
     """
 
     def __init__(self, boundary: Boundary, shape: tuple[int, ...]) -> None:
         """Find the cells and splines that meet the domain."""
-        self.boundary, self.shape = boundary, shape
-        self.box = tuple(n + 2 for n in shape)
+        self.boundary = boundary
+        self.shape = shape
+        self.box = tuple(n + DEGREE for n in shape)
         self.cells = occupied(cell_moments(boundary, shape, 0)[:, 0])
         self.splines = np.unique(self._supported(np.unravel_index(self.cells, shape)))
 
     @classmethod
     def fitted(cls, boundary: Boundary, spans: Array) -> "SplineSpace":
         """Return a space of about the target size, with cell counts in proportion to `spans`."""
-        target, limit = TARGET_SIZE[len(spans)], MAX_BOX_SIZE[len(spans)]
+        target = TARGET_SIZE[len(spans)]
+        limit = MAX_BOX_SIZE[len(spans)]
         shapes = np.outer(np.arange(1, limit), spans / spans.max()) + ROUNDING
         shapes = np.maximum(shapes.astype(np.int64), 1)
-        sizes = np.prod(shapes + 2, axis=1)
-        last = int(np.searchsorted(sizes, limit, side="right")) - 1
-        choice = int(np.searchsorted(sizes, target, side="right")) - 1
+        sizes = np.prod(shapes + DEGREE, axis=1)
+        last = _last_within(sizes, limit)
+        choice = _last_within(sizes, target)
         while True:
             shape = shapes[choice].copy()
             if shape.min() == 1:  # a second cell across would overshoot: refine lengthwise instead
-                shape[shape.argmax()] = (shape.max() + 2) * max(target / sizes[choice], 1) - 2
+                growth = max(target / sizes[choice], 1)
+                shape[shape.argmax()] = (shape.max() + DEGREE) * growth - DEGREE
             space = cls(boundary, tuple(shape.tolist()))
             wanted = math.prod(space.box) * target / len(space.splines)
-            finer = min(int(np.searchsorted(sizes, wanted, side="right")) - 1, last)
+            finer = min(_last_within(sizes, wanted), last)
             if len(space.splines) >= ENOUGH * target or finer <= choice:
                 return space
             choice = finer
 
     def mass(self) -> Array:
         """Return the splines' exact mass matrix on the domain, shape (splines, splines)."""
-        dim, size = len(self.shape), len(self.splines)
+        dim = len(self.shape)
+        size = len(self.splines)
         products = np.array([[np.convolve(a, b) for a in PIECES.T] for b in PIECES.T]).T
         table = reduce(np.kron, [products] * dim)  # (monomials, 3^dim, 3^dim)
-        local = np.tensordot(cell_moments(self.boundary, self.shape, 4)[self.cells], table, 1)
-        dofs = np.searchsorted(
-            self.splines, self._supported(np.unravel_index(self.cells, self.shape))
-        )
+        moments = cell_moments(self.boundary, self.shape, 2 * DEGREE)[self.cells]
+        local = np.tensordot(moments, table, 1)
+        supported = self._supported(np.unravel_index(self.cells, self.shape))
+        dofs = np.searchsorted(self.splines, supported)
         entries = dofs[:, :, None] * size + dofs[:, None, :]
         return np.bincount(entries.ravel(), local.ravel(), size**2).reshape(size, size)
 
@@ -97,13 +104,18 @@ class SplineSpace:
             The centroids (n, dim) and measures (n,) of the subcells that meet the domain, and the
             integral of each spline over each of them, shape (n, splines).
         """
-        dim, fine = len(self.shape), tuple(parts * n for n in self.shape)
-        moments = cell_moments(self.boundary, fine, 2)
+        dim = len(self.shape)
+        fine = tuple(parts * n for n in self.shape)
+        moments = cell_moments(self.boundary, fine, DEGREE)
         kept = occupied(moments[:, 0])
         position = np.array(np.unravel_index(kept, fine))  # (dim, n)
-        inside = np.isin(np.ravel_multi_index(tuple(position // parts), self.shape), self.cells)
-        moments, position = moments[kept[inside]], position[:, inside]
-        centroids = position.T + moments[:, 3 ** np.arange(dim)[::-1]] / moments[:, :1]
+        parents = np.ravel_multi_index(tuple(position // parts), self.shape)
+        inside = np.isin(parents, self.cells)
+        moments = moments[kept[inside]]
+        position = position[:, inside]
+        measures = moments[:, 0]
+        linear = (DEGREE + 1) ** np.arange(dim)[::-1]  # the columns of x, y and z
+        centroids = position.T + moments[:, linear] / measures[:, None]
 
         # The splines in powers of a subcell's coordinate s, where t = (offset + s) / parts.
         shifts = np.array([[[1, k, k * k], [0, 1, 2 * k], [0, 0, 1]] for k in range(parts)])
@@ -113,7 +125,7 @@ class SplineSpace:
             integrals = np.einsum("nm...,nma->n...a", integrals, pieces[offset])
         dofs = np.searchsorted(self.splines, self._supported(tuple(position // parts)))
         matrix = _rows(integrals.reshape(dofs.shape), dofs, len(self.splines))
-        return centroids / fine, moments[:, 0] / parts**dim, matrix
+        return centroids / fine, measures / parts**dim, matrix
 
     def evaluate(self, coefficients: Array, points: Array) -> Array:
         """Return m functions, given as (splines, m), at `points` (n, dim), as shape (m, n)."""
@@ -134,8 +146,13 @@ class SplineSpace:
 
     def _supported(self, cells: tuple[NDArray[np.intp], ...]) -> NDArray[np.intp]:
         """Return the flat indices (n, 3^dim) of the splines that meet the n given cells."""
-        offsets = np.ravel_multi_index(tuple(np.indices([3] * len(cells))), self.box)
+        offsets = np.ravel_multi_index(tuple(np.indices([DEGREE + 1] * len(cells))), self.box)
         return np.add.outer(np.ravel_multi_index(cells, self.box), np.ravel(offsets))
+
+
+def _last_within(sizes: NDArray[np.integer], bound: float) -> int:
+    """Return the position of the last of the ascending `sizes` that is at most `bound`."""
+    return int(np.searchsorted(sizes, bound, side="right")) - 1
 
 
 def _rows(values: Array, columns: NDArray[np.intp], width: int) -> sparse.csr_array:

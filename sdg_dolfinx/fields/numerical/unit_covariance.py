@@ -64,7 +64,8 @@ class UnitCovariance:
 
     def check(self, points: Array) -> None:
         """Raise a ValueError unless this is a covariance on a sample of `points`, (dim, n)."""
-        chosen = np.unique((np.arange(CHECKED_POINTS) * STEPS[0] % 1 * points.shape[1]).astype(int))
+        fractions = np.arange(CHECKED_POINTS) * STEPS[0] % 1
+        chosen = np.unique((fractions * points.shape[1]).astype(int))
         matrix = self.matrix(points[:, chosen], points[:, chosen])
         if np.abs(matrix - matrix.T).max() > TOLERANCE * np.abs(matrix).max():
             raise ValueError("covariance is not symmetric: c(x, y) differs from c(y, x)")
@@ -81,12 +82,14 @@ class UnitCovariance:
             return True
         x, y = self._probes()
         # Near pairs show a short correlation length, and coincident ones the variance.
-        y = x + (y - x) * np.resize(np.r_[0.0, 1.0, LAGS[len(LAGS) // 2 :]], PROBES)
-        here, centred = self._unchecked(x, y), self._unchecked((1 + x - y) / 2, (1 + y - x) / 2)
+        shrinkage = np.r_[0.0, 1.0, LAGS[len(LAGS) // 2 :]]
+        y = x + (y - x) * np.resize(shrinkage, PROBES)
+        here = self._unchecked(x, y)
+        centred = self._unchecked((1 + x - y) / 2, (1 + y - x) / 2)
         both = np.array([here, centred])
-        return bool(
-            np.isfinite(both).all() and np.ptp(both, axis=0).max() <= TOLERANCE * both.max()
-        )
+        if not np.isfinite(both).all():
+            return False
+        return bool(np.ptp(both, axis=0).max() <= TOLERANCE * both.max())
 
     def spans(self) -> Array:
         """Return how many correlation lengths each side of the box spans, shape (dim,).
@@ -115,7 +118,8 @@ class UnitCovariance:
         y = x.copy()
         y[axis] += lag
         values = np.array([self._unchecked(x, x), self._unchecked(y, y), self._unchecked(x, y)])
-        xx, yy, xy = values[:, np.isfinite(values).all(axis=0)].sum(axis=1)
+        defined = np.isfinite(values).all(axis=0)
+        xx, yy, xy = values[:, defined].sum(axis=1)
         return float(1 - 2 * xy / (xx + yy)) if xx + yy > 0 else 0.0
 
     def _probes(self) -> tuple[Array, Array]:

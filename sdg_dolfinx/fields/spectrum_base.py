@@ -1,0 +1,44 @@
+"""What the closed-form and the numerical eigenpairs of a covariance have in common."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .covariances import Array
+
+
+class Spectrum(ABC):
+    """The eigenpairs of a covariance, scaled to a mean variance of 1 over the domain.
+
+    Attributes:
+        trace: The sum of all eigenvalues, also those beyond `capacity`: the domain's measure.
+        capacity: How many terms can be had.
+    """
+
+    trace: float
+    capacity: int
+    _values: Array  # The eigenvalues known so far, descending.
+
+    def eigenvalues(self, count: int) -> Array:
+        """Return the `count` largest eigenvalues, descending."""
+        self._require(count)
+        return self._values[:count].copy()
+
+    def modes(self, points: Array, terms: NDArray[np.integer]) -> Array:
+        """Return the L²-orthonormal eigenfunctions `terms` at `points`, shape (n, dim).
+
+        The result has shape (len(terms), n).
+        """
+        terms = np.asarray(terms, dtype=np.intp)
+        self._require(int(terms.max(initial=-1)) + 1)
+        return self._evaluate(points, terms)
+
+    @abstractmethod
+    def _evaluate(self, points: Array, terms: NDArray[np.integer]) -> Array:
+        """Return `modes` for terms that are known."""
+
+    def _require(self, count: int) -> None:
+        """Make sure that the first `count` terms are known."""
+        if not 0 <= count <= self.capacity:
+            raise ValueError(f"terms must be between 0 and {self.capacity}, got {count}")
