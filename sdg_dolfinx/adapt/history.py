@@ -24,10 +24,28 @@ def empty() -> np.recarray:
 
 def extended(history: np.ndarray, u: Approximation, found: Estimate, seconds: float) -> np.recarray:
     """Return a history with one more step."""
-    sizes = (u.space.mesh.num_cells, u.space.num_dofs, len(u.indices), len(u.indices.variables))
-    parts = (found.eta, found.eta_h, found.eta_theta, found.eta_q, found.eta_z, found.norm.energy)
-    errors = (found.error.mean, found.error.std, found.error.energy)
-    row = (len(history), *sizes, u.num_dofs, u.iterations, seconds, *parts, *errors, np.nan, np.nan)
+    values = {
+        "step": len(history),
+        "cells": u.space.mesh.num_cells,
+        "spatial_dofs": u.space.num_dofs,
+        "num_indices": len(u.indices),
+        "num_variables": len(u.indices.variables),
+        "dofs": u.num_dofs,
+        "iterations": u.iterations,
+        "seconds": seconds,
+        "eta": found.eta,
+        "eta_h": found.eta_h,
+        "eta_theta": found.eta_theta,
+        "eta_q": found.eta_q,
+        "eta_z": found.eta_z,
+        "energy_norm": found.norm.energy,
+        "error_mean": found.error.mean,
+        "error_std": found.error.std,
+        "error_energy": found.error.energy,
+        "reference_error": np.nan,
+        "effectivity": np.nan,
+    }
+    row = tuple(values[name] for name in COUNTS + MEASURES)
     return np.array([*history.tolist(), row], ROW).view(np.recarray)
 
 

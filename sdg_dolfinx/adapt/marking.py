@@ -17,7 +17,8 @@ from ..parallel import total
 
 STRATEGIES = ("adaptive", "uniform")
 TIE = 1e-6  # Indicators this close are marked together, so that round-off does not choose.
-BISECTIONS = 32  # Of the logarithm of the threshold: from 10^-30 of the largest down to `TIE`.
+LOWEST = 1e-30  # Of the largest indicator: far below round-off, so no threshold lies lower.
+BISECTIONS = 32  # Of the logarithm of the threshold: enough to narrow it from `LOWEST` to `TIE`.
 MOST_LISTED = 0.9  # Of the candidates' error: the last tenth lies on many worthless indices.
 WORTHWHILE = 0.5  # Of the better one's gain per added unknown: then the other is done as well.
 CLOSURE = 1.5  # Cells that are split for each marked one, to keep the mesh conforming.
@@ -57,15 +58,21 @@ def mark(
     if not isinstance(estimate, Estimate):
         raise TypeError(f"estimate must come from `estimate`, not be {type(estimate).__name__}")
     check_marking(theta_h, theta_q, strategy)
-    u, found = estimate.approximation, estimate.indicators
-    mesh, error = u.space.mesh, found.spatial + found.stochastic
-    of_cells, listed = found.cells * divisible(mesh), found.indices.sum()
+    u = estimate.approximation
+    found = estimate.indicators
+    mesh = u.space.mesh
+    error = found.spatial + found.stochastic
+    of_cells = found.cells * divisible(mesh)
+    listed = found.indices.sum()
     reachable = total(mesh.comm, of_cells.sum())
 
-    share = min(theta_q * ratio(found.stochastic, listed), max(theta_q, MOST_LISTED))
-    chosen = bulk(MPI.COMM_SELF, found.indices, share if estimate.sharp else theta_q)
+    share = theta_q
+    if estimate.sharp:  # The candidates also stand in for the error that falls on none of them.
+        share = min(theta_q * ratio(found.stochastic, listed), max(theta_q, MOST_LISTED))
+    chosen = bulk(MPI.COMM_SELF, found.indices, share)
     cells = bulk(mesh.comm, of_cells, theta_h)
-    refine, enrich = reachable > NEGLIGIBLE * error, listed > NEGLIGIBLE * error
+    refine = reachable > NEGLIGIBLE * error
+    enrich = listed > NEGLIGIBLE * error
     if not estimate.sharp:
         enrich &= found.stochastic > found.spatial or not refine
         refine &= not enrich
@@ -88,11 +95,13 @@ def check_marking(theta_h: float, theta_q: float, strategy: str) -> None:
 
 def trimmed(estimate: Estimate, marking: Marking, portion: float) -> Marking:
     """Return a portion of the marked cells and of the marked indices: the best (collective)."""
-    found, comm = estimate.indicators, estimate.approximation.space.mesh.comm
-    cells = bulk(comm, found.cells * marking.cells, 0, portion * total(comm, marking.cells.sum()))
+    found = estimate.indicators
+    comm = estimate.approximation.space.mesh.comm
+    num_marked = total(comm, marking.cells.sum())
+    cells = bulk(comm, found.cells * marking.cells, share=0, least=portion * num_marked)
     marked = set(marking.indices)
     of_indices = found.indices * [index in marked for index in found.candidates]
-    chosen = bulk(MPI.COMM_SELF, of_indices, 0, portion * len(marked))
+    chosen = bulk(MPI.COMM_SELF, of_indices, share=0, least=portion * len(marked))
     return Marking(cells, list(compress(found.candidates, chosen)))
 
 
@@ -103,12 +112,16 @@ def bulk(comm: MPI.Comm, indicators: np.ndarray, share: float, least: float = 0)
     that no rank has to see the others' indicators.
     """
     high = comm.allreduce(indicators.max(initial=0), op=MPI.MAX)
-    low, wanted = 1e-30 * high, share * total(comm, indicators.sum())
+    low = LOWEST * high
+    wanted = share * total(comm, indicators.sum())
     for _ in range(BISECTIONS):
         middle = np.sqrt(low) * np.sqrt(high)
         above = indicators[indicators >= middle]
         held, count = total(comm, [above.sum(), len(above)])
-        low, high = (middle, high) if held >= wanted and count >= least else (low, middle)
+        if held >= wanted and count >= least:
+            low = middle
+        else:
+            high = middle
     return indicators > low * (1 - TIE)
 
 
@@ -125,23 +138,33 @@ def _weigh(
     """
     mesh = u.space.mesh
     held, count = total(mesh.comm, [of_cells[cells].sum(), cells.sum()])
-    per_cell, per_index = CLOSURE * (2**mesh.dim - 1) / mesh.num_cells, 1 / len(u.indices)
-    growth = np.array([min(count * per_cell, 2**mesh.dim - 1), chosen.sum() * per_index])
-    gains = [held * (1 - 4.0**-u.space.degree), of_indices[chosen].sum()]
-    returns = np.array([ratio(gain, log1p(g)) for gain, g in zip(gains, growth, strict=True)])
-    refine, enrich = pays = returns >= WORTHWHILE * returns.max()
-    if u.num_dofs > SMALL_STEP and (more := LEAST_GROWTH / (growth @ pays)) > 1:
-        cells = bulk(mesh.comm, of_cells, 0, more * count)
-        chosen = bulk(MPI.COMM_SELF, of_indices, 0, more * chosen.sum())
+    added = 2**mesh.dim - 1  # Cells that splitting one adds.
+    per_cell = CLOSURE * added / mesh.num_cells
+    per_index = 1 / len(u.indices)
+    mesh_growth = min(count * per_cell, added)
+    index_growth = chosen.sum() * per_index
+
+    kept = 4.0**-u.space.degree  # Of a squared error ~ h^2p, when h is halved.
+    mesh_return = ratio(held * (1 - kept), log1p(mesh_growth))
+    index_return = ratio(of_indices[chosen].sum(), log1p(index_growth))
+    enough = WORTHWHILE * max(mesh_return, index_return)
+    refine = mesh_return >= enough
+    enrich = index_return >= enough
+
+    growth = mesh_growth * refine + index_growth * enrich
+    if u.num_dofs > SMALL_STEP and growth < LEAST_GROWTH:
+        more = LEAST_GROWTH / growth
+        cells = bulk(mesh.comm, of_cells, share=0, least=more * count)
+        chosen = bulk(MPI.COMM_SELF, of_indices, share=0, least=more * chosen.sum())
     return refine, enrich, cells, chosen
 
 
 def _next_set(u: Approximation) -> list[Index]:
     """Return the indices of total degree with one more degree, and one more term of each input."""
-    numbering, degree = u.space.problem.variables, max(map(len, u.indices.sparse)) + 1
-    variables = [
-        variable
-        for source in numbering.inputs
-        for variable in numbering.of(source)[: numbering.terms_reached(source, u.indices) + 1]
-    ]
+    numbering = u.space.problem.variables
+    degree = max(map(len, u.indices.sparse)) + 1
+    variables: list[int] = []
+    for source in numbering.inputs:
+        reached = numbering.terms_reached(source, u.indices)
+        variables += numbering.of(source)[: reached + 1]
     return list(IndexSet.total_degree(len(variables), degree).renumbered(variables).sparse)

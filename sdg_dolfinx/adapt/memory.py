@@ -19,7 +19,9 @@ FINE_VECTORS = 6  # And at degree p + 1.
 MEAN_COPIES = 8  # Of a mean matrix, on its way through PETSc to the direct solver.
 FILL = {2: 4.0, 3: 12.0}  # Blocks in the factors for each cell, over log₂ cells or ∛cells.
 KEPT = 0.5  # Of a step's needs: what is still held when it ends, and is freed for the next.
-CGROUPS = (
+BYTES_PER_VALUE = 8.0
+GB = 1e9
+CGROUPS = (  # Of versions 2 and 1: the folder, and its files of the limit and of the use.
     ("/sys/fs/cgroup", "memory.max", "memory.current"),
     ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
 )
@@ -27,28 +29,35 @@ CGROUPS = (
 
 def needed(space: SpatialSystem, cells: int, indices: IndexSet, enriched: bool = True) -> float:
     """Return roughly the bytes of a step on all ranks, with or without a solve at degree p + 1."""
-    dim, variables = space.mesh.dim, len(indices.variables)
-    n, m = basis_size(dim, space.degree), basis_size(dim, space.degree + 1) * enriched
+    dim = space.mesh.dim
+    variables = len(indices.variables)
+    n = basis_size(dim, space.degree)
+    m = basis_size(dim, space.degree + 1) * enriched
     uses = Counter(variable for index in indices.sparse for variable in set(index))
     assembled = sum(2 * count >= m for count in uses.values())  # The others stay matrix-free.
-    is_direct = "lu" in str((space.options.petsc.given or {}).get("mean_pc_type", "lu")).split()
-    fill = FILL[dim] * (log2(cells) if dim == 2 else cells ** (1 / 3)) * is_direct
-    values = (
-        len(indices) * (VECTORS * n + FINE_VECTORS * m)
-        + (dim + 2) * (n**2 * (variables + MEAN_COPIES) + m**2 * (assembled + MEAN_COPIES))
-        + variables * (2 * dim + 1) * (2 * n + m)  # The projected data, with the KL window.
-        + fill * (n**2 + m**2)
-    )
-    return 8.0 * cells * values
+    petsc = space.options.petsc.given or {}
+    is_direct = "lu" in str(petsc.get("mean_pc_type", "lu")).split()
+    fill = FILL[dim] * (log2(cells) if dim == 2 else cells ** (1 / 3))
+
+    # Values for each cell.
+    vectors = len(indices) * (VECTORS * n + FINE_VECTORS * m)
+    blocks = dim + 2  # In a row of a matrix: the cell and its neighbours.
+    matrices = blocks * (n**2 * (variables + MEAN_COPIES) + m**2 * (assembled + MEAN_COPIES))
+    data = variables * (2 * dim + 1) * (2 * n + m)  # As projected, with the KL window.
+    factors = fill * (n**2 + m**2) if is_direct else 0.0
+    return BYTES_PER_VALUE * cells * (vectors + matrices + data + factors)
 
 
 def shortage(comm: MPI.Comm, extra: float) -> str | None:
     """Say what is lacking if all ranks together cannot take `extra` more bytes (collective)."""
-    neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
-    free = comm.allreduce(min(_free_on_node() / neighbours, _free_in_process()), op=MPI.MIN)
+    node = MPI.Get_processor_name()
+    ranks_on_node = comm.allgather(node).count(node)
+    free_here = min(_free_on_node() / ranks_on_node, _free_in_process())
+    free = comm.allreduce(free_here, op=MPI.MIN)
     if extra / comm.size <= free:
         return None
-    more, left = extra / comm.size / 1e9, max(free, 0) / 1e9
+    more = extra / comm.size / GB
+    left = max(free, 0) / GB
     return f"about {more:.2g} GB more memory on each rank, where {left:.2g} GB are free"
 
 
@@ -56,12 +65,10 @@ def _free_on_node() -> float:
     free = psutil.virtual_memory().available
     for folder, limit, used in CGROUPS:
         with suppress(OSError, ValueError):  # No such group, or "max" for no limit.
-            limit_bytes, used_bytes = (
-                int(Path(folder, name).read_text()) for name in (limit, used)
-            )
-            stat = dict(
-                line.split() for line in Path(folder, "memory.stat").read_text().splitlines()
-            )
+            limit_bytes = int(Path(folder, limit).read_text())
+            used_bytes = int(Path(folder, used).read_text())
+            lines = Path(folder, "memory.stat").read_text().splitlines()
+            stat = dict(line.split() for line in lines)
             cached = sum(int(stat.get(name, 0)) for name in ("inactive_file", "active_file"))
             free = min(free, limit_bytes - used_bytes + cached)
     return free

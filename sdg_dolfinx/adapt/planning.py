@@ -13,9 +13,11 @@ from .refining import Proposal, propose
 
 AIM = 0.9  # Of the tolerance: what the last step aims at, so that it seldom takes two.
 SPAN = 4  # The rate of convergence is measured over this much growth in the unknowns, ...
-RATES = (0.2, 1.0)  # ... and trusted within these bounds.
+SLOWEST_RATE = 0.2  # ... and trusted from this, which is assumed until it is known, ...
+FASTEST_RATE = 1.0  # ... up to this.
 RETREATS = (0.8, 0.65, 0.5, 0.35, 0.2)  # Portions of the marks to try if a full step is barred.
 WORTH_A_STEP = 1.25  # Growth of such a step; less will do only if it may reach the tolerance.
+MAY_REACH = 0.5  # Of the logarithmic growth that is foreseen: the rate may be twice as high.
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,16 @@ def check_first_step(u: Approximation, max_dofs: int) -> None:
     mesh = u.space.mesh
     if u.num_dofs > max_dofs:
         raise ValueError(f"max_dofs is {max_dofs:,}, but the first step has {u.num_dofs:,}")
-    if lacking := memory.shortage(mesh.comm, memory.needed(u.space, mesh.num_cells, u.indices)):
+    needed = memory.needed(u.space, mesh.num_cells, u.indices)
+    lacking = memory.shortage(mesh.comm, needed)
+    if lacking:
         raise MemoryError(f"the first step needs {lacking}; start from a coarser mesh")
 
 
 def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Proposal | str:
     """Mark, and return the next mesh and index set or why there are none (collective)."""
-    u, excess = estimate.approximation, settings.target.excess(estimate.error, estimate.norm)
+    u = estimate.approximation
+    excess = settings.target.excess(estimate.error, estimate.norm)
     marking = mark(
         estimate, theta_h=settings.theta_h, theta_q=settings.theta_q, strategy=settings.strategy
     )
@@ -50,14 +55,16 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
         return _obstacle(estimate, proposal, settings.max_dofs) or proposal
 
     enough = log(excess / AIM) / _rate(estimate, settings.target, earlier)
-    if (growth := log(_unknowns(u, proposal) / u.num_dofs)) > enough:
+    growth = _growth(u, proposal)
+    if growth > enough:
         marking = trimmed(estimate, marking, enough / growth)
         proposal = propose(u, marking)
-    if not (reason := _obstacle(estimate, proposal, settings.max_dofs)):
+    reason = _obstacle(estimate, proposal, settings.max_dofs)
+    if not reason:
         return proposal
     for portion in RETREATS:
         proposal = propose(u, trimmed(estimate, marking, portion))
-        if log(_unknowns(u, proposal) / u.num_dofs) < min(enough / 2, log(WORTH_A_STEP)):
+        if _growth(u, proposal) < min(MAY_REACH * enough, log(WORTH_A_STEP)):
             break
         if not _obstacle(estimate, proposal, settings.max_dofs):
             return proposal
@@ -67,12 +74,21 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
 def _rate(estimate: Estimate, target: Target, earlier: np.recarray) -> float:
     """Return r in error ~ unknowns^-r, for the error that is furthest from its tolerance."""
     excesses = target.excesses(estimate.error, estimate.norm)
-    worst, dofs = max(excesses, key=excesses.__getitem__), estimate.approximation.num_dofs
+    worst = max(excesses, key=excesses.__getitem__)
+    dofs = estimate.approximation.num_dofs
     then = earlier[SPAN * earlier.dofs <= dofs]
-    fall = then[f"error_{worst}"][-1] / getattr(estimate.error, worst) if len(then) else 0
+    if not len(then):
+        return SLOWEST_RATE
+    fall = then[f"error_{worst}"][-1] / getattr(estimate.error, worst)
     if not 0 < fall < inf:
-        return RATES[0]
-    return float(np.clip(log(fall) / log(dofs / then.dofs[-1]), *RATES))
+        return SLOWEST_RATE
+    rate = log(fall) / log(dofs / then.dofs[-1])
+    return float(np.clip(rate, SLOWEST_RATE, FASTEST_RATE))
+
+
+def _growth(u: Approximation, proposal: Proposal) -> float:
+    """Return the logarithm of the factor by which the unknowns grow."""
+    return log(_unknowns(u, proposal) / u.num_dofs)
 
 
 def _unknowns(u: Approximation, proposal: Proposal) -> int:
@@ -82,7 +98,8 @@ def _unknowns(u: Approximation, proposal: Proposal) -> int:
 def _obstacle(estimate: Estimate, proposal: Proposal, max_dofs: int) -> str:
     """Return why a step cannot be taken, if it cannot."""
     u = estimate.approximation
-    mesh, dofs = u.space.mesh, _unknowns(u, proposal)
+    mesh = u.space.mesh
+    dofs = _unknowns(u, proposal)
     if dofs == u.num_dofs:
         return (
             "no step can lower the error: it lies in cells near round-off size, "

@@ -43,17 +43,21 @@ class Reference:
         The reference has the last mesh refined uniformly, and its index set enriched once. The
         jump terms of an error are exact, and are taken on the step's own mesh.
         """
-        u, found, comm = last.u, last.estimate.indicators, last.u.space.mesh.comm
+        u = last.u
+        found = last.estimate.indicators
+        comm = last.u.space.mesh.comm
         chosen = np.flatnonzero(bulk(MPI.COMM_SELF, found.indices, self._theta_q))
         everywhere = np.ones(u.space.mesh.num_owned, dtype=bool)
         proposal = propose(u, Marking(everywhere, [found.candidates[k] for k in chosen]))
         assert proposal.refinement
         needed = memory.needed(u.space, proposal.mesh.num_cells, proposal.indices, enriched=False)
-        if lacking := memory.shortage(comm, needed):
+        lacking = memory.shortage(comm, needed)
+        if lacking:
             warnings.warn(f"reference: not computed, as it needs {lacking}", stacklevel=1)
             return np.full(len(self._solutions), np.nan)
         finer = solve_galerkin(proposal.carry(u))
-        norm, modes = EnergyNorm(finer.space), finer.coefficients
+        norm = EnergyNorm(finer.space)
+        modes = finer.coefficients
         layers = norm.layers.energy(modes, finer.indices.sparse) * norm.scales.singularity_weights
         squares = []
         for v in self._solutions:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..chaos.indices import IndexSet
+from ..estimators.estimate import check_approximation
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
 from ..mesh.refined import RefinedMesh
@@ -29,7 +30,8 @@ class Proposal:
 
     def carry(self, u: Approximation) -> Approximation:
         """Return the same function on the new mesh and index set (collective)."""
-        space, modes = u.space, u.coefficients
+        space = u.space
+        modes = u.coefficients
         if self.refinement:
             modes = self.refinement.carry(modes, space.degree)
             space = SpatialSystem(space.problem, self.mesh, space.options)
@@ -50,8 +52,9 @@ def propose(u: Approximation, marking: Marking) -> Proposal:
                 f"but has the shape {np.shape(marking.cells)}"
             )
         variables = range(len(u.space.problem.variables))
-        if unknown := [i for i in marking.indices if not all(v in variables for v in i)]:
-            raise ValueError(f"marking.indices: {unknown[0]} holds a variable that does not exist")
+        for index in marking.indices:
+            if not all(variable in variables for variable in index):
+                raise ValueError(f"marking.indices: {index} holds a variable that does not exist")
     indices = u.indices.enriched(tuple(sorted(index)) for index in marking.indices)
     if not total(mesh.comm, np.count_nonzero(marking.cells)):
         return Proposal(mesh, indices, None)
@@ -65,6 +68,5 @@ def refine(u: Approximation, marking: Marking) -> Approximation:
     Returns:
         The same function as `u` in the larger space: the guess for `solve_galerkin`.
     """
-    if not isinstance(u, Approximation):
-        raise TypeError(f"u must come from `solve_galerkin`, not be {type(u).__name__}")
+    check_approximation(u)
     return propose(u, marking).carry(u)

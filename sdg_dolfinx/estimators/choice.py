@@ -3,7 +3,7 @@
 from .. import checks
 from ..galerkin.approximation import Approximation
 from ..galerkin.solver import one_thread
-from .estimate import Estimate, Estimator, Target
+from .estimate import Estimate, Estimator, Target, check_approximation
 from .hierarchical.estimator import hierarchical
 from .residual.printed import printed
 from .residual.weighted import residual
@@ -33,7 +33,6 @@ def estimate(
         estimator: As for `solve`.
         target: The errors that the indicators are to show, as for `solve`.
     """
-    if not isinstance(u, Approximation):
-        raise TypeError(f"u must come from `solve_galerkin`, not be {type(u).__name__}")
+    check_approximation(u)
     function, goal = choose(estimator, Target(target))
     return function(u, goal)

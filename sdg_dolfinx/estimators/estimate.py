@@ -48,11 +48,15 @@ class Target:
 
     def excesses(self, error: Error, norm: Error) -> dict[str, float]:
         """Return each error that counts, over its tolerance."""
-        pairs = {
-            name: (getattr(error, name), self.tolerance(getattr(norm, name)))
-            for name in TARGETS[self.name]
-        }
-        return {name: e / allowed if allowed else e and inf for name, (e, allowed) in pairs.items()}
+        excesses = {}
+        for name in TARGETS[self.name]:
+            found = getattr(error, name)
+            allowed = self.tolerance(getattr(norm, name))
+            if allowed:
+                excesses[name] = found / allowed
+            else:
+                excesses[name] = inf if found else 0.0
+        return excesses
 
     def excess(self, error: Error, norm: Error) -> float:
         """Return the largest of the `excesses`: at most 1 if the target is met."""
@@ -118,6 +122,12 @@ class Estimator(Protocol):
 
     def __call__(self, u: Approximation, target: Target, /) -> Estimate:
         """Estimate the error of `u`."""
+
+
+def check_approximation(u: object) -> None:
+    """Refuse an argument `u` that is not a Galerkin solution."""
+    if not isinstance(u, Approximation):
+        raise TypeError(f"u must come from `solve_galerkin`, not be {type(u).__name__}")
 
 
 def ratio(part: float, whole: float) -> float:

@@ -11,6 +11,7 @@ error on each leader. Weights on those values then count in what was not measure
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,12 +23,21 @@ from .estimate import ratio
 from .scales import Scales
 
 LEAST_WINDOW = 16  # KL terms: enough to average the response over modes of different shapes.
-LEAST_LEADERS = 24  # Of higher order; beyond that, half as many as there are active indices.
+WINDOW_REACH = 2  # Times the terms up to the last active one: its upper octave is then inactive.
+LEAST_LEADERS = 24  # Of higher order.
+INDICES_PER_LEADER = 2  # Beyond that, so that the leaders cost less than the active indices.
 PROBES = 1 / 8  # The last share of the terms that a field can supply only serves to gauge the tail.
 FASTEST_DECAY = 0.5  # Of the response per octave, as for 1/ω²; more may be the mesh hiding it.
 SLOWEST_CHAIN = 0.5  # A slower fall with the degree is seen by the next steps, not extrapolated.
 TIE = 1e-6  # Scores this close are equal, so that round-off does not choose between them.
 NOISE = 1e-20  # Of the energy of u: a score below this is round-off.
+
+
+class Weights(NamedTuple):
+    """What turns the squared errors on the leaders into two parts of the error, each (leaders,)."""
+
+    parametric: np.ndarray
+    truncation: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,11 @@ class Window:
         """Return the sum of the eigenvalues of some of the variables."""
         terms = [variable - self.variables.start for variable in variables]
         return float(self.field.eigenvalues(len(self.variables))[terms].sum())
+
+    def response(self, squares: Mapping[int, float], back: int) -> float:
+        """Return the sum of `squares` over the variables of an octave, per unit of their trace."""
+        octave = list(self.octave(back))
+        return ratio(sum(squares[variable] for variable in octave), self.trace(octave))
 
     def tail(self, decay: float) -> float:
         """Return the trace beyond the window, if each further octave counts `decay` times less."""
@@ -67,7 +82,8 @@ class Margin:
     """
 
     def __init__(self, u: Approximation, energies: np.ndarray) -> None:
-        numbering, self._indices = u.space.problem.variables, u.indices.sparse
+        numbering = u.space.problem.variables
+        self._indices = u.indices.sparse
         self._active = set(u.indices.variables)
         self._windows: list[Window] = []
         self._variables: list[int] = []
@@ -76,7 +92,8 @@ class Margin:
         for source in numbering.inputs:
             variables = numbering.of(source)
             if isinstance(source, KarhunenLoeve):
-                count = max(LEAST_WINDOW, 2 * numbering.terms_reached(source, u.indices))
+                reached = numbering.terms_reached(source, u.indices)
+                count = max(LEAST_WINDOW, WINDOW_REACH * reached)
                 self._windows.append(Window(source, variables[:count]))
                 if not source.truncated:
                     self._truncated |= set(variables[:count]) - self._active
@@ -90,7 +107,7 @@ class Margin:
         firsts = first_order(v for v in self._variables if v not in self._active)
         for index in [*self._indices, *firsts]:
             self._take(scores, index)
-        ranked = self._best(scores, max(LEAST_LEADERS, len(self._indices) // 2))
+        ranked = self._best(scores, max(LEAST_LEADERS, len(self._indices) // INDICES_PER_LEADER))
         self.leaders = firsts + ranked
         self._scores = np.array([0.0] * len(firsts) + [self._take(scores, i) for i in ranked])
         self._rest = scores.sum(axis=0)
@@ -101,23 +118,41 @@ class Margin:
         return list(compress(self.leaders, self._is_candidate)), indicators[self._is_candidate]
 
     def weights(self, decays: Mapping[Input, float]) -> np.ndarray:
-        """Return the weights (2, leaders) that give the parametric and the truncation error.
+        """Return the weights that give the parametric and the truncation error.
 
         `decays` holds how the response to a field falls from octave to octave; 1 if it is absent.
         """
-        is_truncation = self._holding(self._truncated)
-        weights = np.array([~is_truncation, is_truncation], dtype=float)
-        cut = np.isin(self._variables, list(self._truncated))
-        rest = np.array([self._rest[~cut].sum(), self._rest[cut].sum()])
-        for window in self._windows:
+        is_cut = np.isin(self._variables, list(self._truncated))
+        holds_cut = self._holding(self._truncated)
+        finite = [window for window in self._windows if window.field.truncated]
+        infinite = [window for window in self._windows if not window.field.truncated]
+        weights = Weights(
+            parametric=self._extrapolated(~holds_cut, ~is_cut, finite, decays),
+            truncation=self._extrapolated(holds_cut, is_cut, infinite, decays),
+        )
+        return np.array(weights)
+
+    def _extrapolated(
+        self,
+        of_leaders: np.ndarray,
+        of_variables: np.ndarray,
+        windows: list[Window],
+        decays: Mapping[Input, float],
+    ) -> np.ndarray:
+        """Return the weights of one part, given the masks and the windows of what belongs to it."""
+        weights = of_leaders.astype(float)
+        rest = self._rest[of_variables].sum()
+        for window in windows:
             sample = [variable for variable in window.octave(0) if variable not in self._active]
-            scale = ratio(window.tail(decays.get(window.field, 1.0)), window.trace(sample))
-            part = 0 if window.field.truncated else 1
-            weights[part] += scale * self._holding(set(sample))
-            rest[part] += scale * self._rest[np.isin(self._variables, sample)].sum()
-        if (ranked := self._scores > 0).any():
-            lower = ranked & (self._scores <= np.median(self._scores[ranked]) * (1 + TIE))
-            weights += np.outer(rest / self._scores[lower].sum(), lower)
+            tail = window.tail(decays.get(window.field, 1.0))
+            scale = ratio(tail, window.trace(sample))
+            weights += scale * self._holding(set(sample))
+            rest += scale * self._rest[np.isin(self._variables, sample)].sum()
+        ranked = self._scores > 0
+        if ranked.any():
+            median = np.median(self._scores[ranked])
+            lower = ranked & (self._scores <= median * (1 + TIE))
+            weights += rest / self._scores[lower].sum() * lower
         return weights
 
     def decays(self, squares: np.ndarray) -> dict[Input, float]:
@@ -131,12 +166,8 @@ class Margin:
                 responses[variable] += square
         decays: dict[Input, float] = {}
         for window in self._windows:
-            late, early = (
-                ratio(
-                    sum(responses[v] for v in window.octave(k)), window.trace([*window.octave(k)])
-                )
-                for k in (0, 2)
-            )
+            late = window.response(responses, back=0)
+            early = window.response(responses, back=2)
             decay = (late / early) ** 0.5 if early else 1.0
             decays[window.field] = float(np.clip(decay, FASTEST_DECAY, 1))
         return decays
@@ -161,21 +192,25 @@ class Margin:
         for variable, _, parent in parents(index):
             if parent in self._row:
                 step = self._row[parent], self._column[variable]
-                taken, scores[step] = taken + scores[step], 0.0
+                taken += scores[step]
+                scores[step] = 0.0
         return taken
 
     def _best(self, scores: np.ndarray, count: int) -> list[Index]:
         if not scores.any():
             return []
-        cut = np.partition(scores, -min(count, scores.size), axis=None)[-min(count, scores.size)]
+        count = min(count, scores.size)
+        cut = np.partition(scores, -count, axis=None)[-count]
         steps = zip(*np.nonzero(scores > cut * (1 - TIE)), strict=True)
         return sorted({raised(self._indices[row], self._variables[k]) for row, k in steps})
 
 
 def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.ndarray:
     """Return roughly the energy that each mode passes on through each variable: one product."""
-    space, owned = u.space, u.space.mesh.num_owned
-    scales, facets = Scales(space), space.mesh.facets
+    space = u.space
+    owned = u.space.mesh.num_owned
+    scales = Scales(space)
+    facets = space.mesh.facets
     a, b, c = (scales.in_cells(name) for name in ("diffusion", "velocity", "reaction"))
     speed = b + a / scales.length
     against = {"diffusion": a, "velocity": speed, "reaction": c + speed / scales.length}
@@ -183,9 +218,11 @@ def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.
     transfer = scales.in_cells("robin") + speed[cell] if "robin" in space.terms else None
 
     relative = np.zeros((len(variables), len(a)))
-    for sizes, mode in zip(relative, space.modes(first_order(variables)).values(), strict=True):
-        for name in [name for name in against if name in mode]:
-            sizes += (scales.in_cells(name, mode) / against[name]) ** 2
+    modes = space.modes(first_order(variables))
+    for sizes, mode in zip(relative, modes.values(), strict=True):
+        for name, mean_size in against.items():
+            if name in mode:
+                sizes += (scales.in_cells(name, mode) / mean_size) ** 2
         if "robin" in mode:
             np.add.at(sizes, cell, (scales.in_cells("robin", mode) / transfer) ** 2)
     scores = total(space.mesh.comm, energies @ relative[:, :owned].T)
@@ -193,7 +230,7 @@ def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.
     column = {variable: k for k, variable in enumerate(variables)}
     for row, index in zip(scores, u.indices.sparse, strict=True):
         for variable, degree, _ in parents(index):
-            beta = space.problem.variables.law(variable).recurrence(degree + 1)[1]
+            _, beta = space.problem.variables.law(variable).recurrence(degree + 1)
             row[column[variable]] *= beta[-1] / beta[1]
     scores[scores < NOISE * total(space.mesh.comm, energies.sum())] = 0
     return scores

@@ -11,13 +11,15 @@ from ..mesh import simplex
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """Sizes on the local cells and on the facets of one discretisation."""
+    """Sizes on the local cells and on the facets of one spatial system."""
 
     space: SpatialSystem
 
     def in_cells(self, name: str, mode: dict[str, np.ndarray] | None = None) -> np.ndarray:
         """Return the root mean square of the mean of a datum, or of another mode, (local,)."""
-        mesh, mode = self.space.mesh, self.space.data.mean if mode is None else mode
+        mesh = self.space.mesh
+        if mode is None:
+            mode = self.space.data.mean
         if name not in mode:
             return np.zeros(len(mesh.root_cells))
         squares = (mode[name] ** 2).sum(axis=tuple(range(1, mode[name].ndim)))
@@ -36,12 +38,14 @@ class Scales:
     def on_both_sides(self, values: np.ndarray) -> np.ndarray:
         """Return values of the local cells as (2, facets); a boundary facet has its cell twice."""
         facets = self.space.mesh.facets
-        return values[[facets.cell, np.r_[facets.other_cell, facets.cell[facets.boundary]]]]
+        beyond = np.r_[facets.other_cell, facets.cell[facets.boundary]]
+        return values[[facets.cell, beyond]]
 
     @cached_property
     def facet_diffusion(self) -> np.ndarray:
         """{a}, weighted as in the scheme, (facets,)."""
-        facets, a = self.space.mesh.facets, self.space.data.mean["diffusion"]
+        facets = self.space.mesh.facets
+        a = self.space.data.mean["diffusion"]
         omega = self.space.scheme["facet_weight"]
         average = omega * (self.traces(a[facets.cell], facets.side) @ self.weights)
         beyond = self.traces(a[facets.other_cell], facets.other_side) @ self.weights
@@ -51,7 +55,8 @@ class Scales:
     @cached_property
     def normal_velocity(self) -> np.ndarray:
         """b·n, (facets, points)."""
-        sides, mean = self.space.mesh.facets.side, self.space.data.mean
+        sides = self.space.mesh.facets.side
+        mean = self.space.data.mean
         if "facet_velocity" not in mean:
             return np.zeros((len(sides), len(self.weights)))
         return self.traces(mean["facet_velocity"], sides)
@@ -79,4 +84,5 @@ class Scales:
         Collective.
         """
         mesh = self.space.mesh
-        return self.space.problem.jumps.weights(mesh.vertices[: mesh.num_owned].mean(axis=1))
+        middles = mesh.vertices[: mesh.num_owned].mean(axis=1)
+        return self.space.problem.jumps.weights(middles)

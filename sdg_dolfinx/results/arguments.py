@@ -30,5 +30,6 @@ def checked_points(name: str, mesh: RefinedMesh, points: Any) -> np.ndarray:
 
 def require_same(name: str, comm: MPI.Comm, array: np.ndarray) -> None:
     """Refuse an array that differs between the ranks, as unseeded random ones do (collective)."""
-    if len(set(comm.allgather((array.shape, sha256(array.tobytes()).digest())))) > 1:
+    fingerprint = (array.shape, sha256(array.tobytes()).digest())
+    if len(set(comm.allgather(fingerprint))) > 1:
         raise ValueError(f"{name} must be the same on every rank")

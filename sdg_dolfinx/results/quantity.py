@@ -85,7 +85,8 @@ class Quantity:
         With one seed, all the quantities of a solution are sampled at the same ξ, which
         `Solution.draw` returns.
         """
-        n, seed = checks.integer("n", n, 1), checks.integer("seed", seed, 0)
+        n = checks.integer("n", n, 1)
+        seed = checks.integer("seed", seed, 0)
         batches = self._values(self._columns, self._chaos.samples(n, seed))
         return np.concatenate(list(batches)).reshape(n, *self.shape)
 
@@ -97,12 +98,14 @@ class Quantity:
         p = checks.real_array("p", p)
         if ((p < 0) | (p > 1)).any():
             raise ValueError(f"p must be from 0 to 1, not {p}")
-        samples, columns = checks.integer("samples", samples, 1), self._columns
+        samples = checks.integer("samples", samples, 1)
+        columns = self._columns
         result = np.empty((*p.shape, columns.shape[1]))
         width = max(1, HELD_VALUES // samples)
         for start in range(0, columns.shape[1], width):
             part = slice(start, start + width)
-            values = np.concatenate(list(self._values(columns[:, part], self._even(samples, seed))))
+            batches = self._values(columns[:, part], self._even(samples, seed))
+            values = np.concatenate(list(batches))
             result[..., part] = np.quantile(values, p, axis=0, overwrite_input=True)
         return result.reshape(p.shape + self.shape)[()]
 
@@ -112,7 +115,8 @@ class Quantity:
         It is estimated from `samples` scrambled Sobol' points, so events much rarer than one in
         `samples` show as 0.
         """
-        c, samples = checks.real_array("c", c), checks.integer("samples", samples, 1)
+        c = checks.real_array("c", c)
+        samples = checks.integer("samples", samples, 1)
         try:
             counts = np.zeros(np.broadcast_shapes(c.shape, self.shape))
         except ValueError:
@@ -142,7 +146,9 @@ class Quantity:
             return NotImplemented
         if other._chaos is not self._chaos:
             raise ValueError("quantities of different solutions cannot be added")
-        left, right = (np.moveaxis(q.coefficients, 0, -1) for q in (self, other))
+        # With the indices last, the shapes of the two quantities broadcast.
+        left = np.moveaxis(self.coefficients, 0, -1)
+        right = np.moveaxis(other.coefficients, 0, -1)
         return Quantity(np.moveaxis(left + right, -1, 0), self._chaos)
 
     def __mul__(self, factor: float) -> "Quantity":
@@ -194,4 +200,5 @@ class Quantity:
 def fraction(part: np.ndarray, variance: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Return the share that a part has of a variance, or 0 where that is only round-off."""
     varies = np.sqrt(variance) > CERTAIN * np.abs(mean)
-    return np.minimum(np.divide(part, variance, out=np.zeros(part.shape), where=varies), 1)
+    share = np.divide(part, variance, out=np.zeros(part.shape), where=varies)
+    return np.minimum(share, 1)

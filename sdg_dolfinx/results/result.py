@@ -13,7 +13,7 @@ from ..adapt.history import empty
 from ..chaos.indices import IndexSet
 from ..chaos.polynomials import Chaos
 from ..chaos.random_input import RandomInput
-from ..estimators.estimate import Error
+from ..estimators.estimate import Error, check_approximation
 from ..fields.numbering import compact
 from ..galerkin.approximation import Approximation
 from ..galerkin.outflow import first_mesh_outflow
@@ -99,8 +99,7 @@ class Result:
 
         `error` and `norm` are those of an estimate of `u`. The other arguments become attributes.
         """
-        if not isinstance(u, Approximation):
-            raise TypeError(f"u must come from `solve_galerkin`, not be {type(u).__name__}")
+        check_approximation(u)
         for name, given in (("error", error), ("norm", norm)):
             if not isinstance(given, Error | None):
                 raise TypeError(f"{name} must be the `{name}` of an estimate, not {given!r}")
@@ -158,7 +157,8 @@ class Result:
         points = checked_points("points", self.refined_mesh, points)
         rows = points.reshape(-1, self.refined_mesh.dim)
         location = locate(self.refined_mesh, rows)
-        if len(outside := rows[location.counts == 0]):
+        outside = rows[location.counts == 0]
+        if len(outside):
             others = f", as do {len(outside) - 1} more" if len(outside) > 1 else ""
             raise ValueError(f"points: {outside[0].tolist()} lies outside the mesh{others}")
         values = location.values(self.coefficients, self.degree)
@@ -183,7 +183,8 @@ class Result:
             where: A facet tag, several, or a marker `f(x)`, as for a boundary condition; None for
                 the whole boundary.
         """
-        chosen = self.refined_mesh.root.boundary(where)[self.refined_mesh.root.exterior]
+        root = self.refined_mesh.root
+        chosen = root.boundary(where)[root.exterior]
         return Quantity(self.outflow[:, chosen].sum(axis=1), self._chaos)
 
     def draw(self, n: int, seed: int = 0) -> np.ndarray:
@@ -213,15 +214,16 @@ class Result:
             total: Count its interactions too, not only what it explains alone.
         """
         if isinstance(of, Integral):
-            by, row = "variable", checks.integer("of", of, 0, self.num_variables - 1)
+            by = "variable"
+            row = checks.integer("of", of, 0, self.num_variables - 1)
         else:
             names = [source.name for source in self.inputs]
-            by, row = "input", names.index(checks.choice("of", of, names))
+            by = "input"
+            row = names.index(checks.choice("of", of, names))
         basis = simplex.basis(self.degree, self._squared.nodes)
-        part, whole = (
-            sum_of_squares(self.coefficients, rows, basis)
-            for rows in (self._chaos.shares(total, by)[[row]].indices, range(1, len(self.indices)))
-        )
+        explained = self._chaos.shares(total, by)[[row]].indices
+        part = sum_of_squares(self.coefficients, explained, basis)
+        whole = sum_of_squares(self.coefficients, range(1, len(self.indices)), basis)
         shares = fraction(part, whole, self.coefficients[0] @ basis.T)
         return self._squared.function(f"sobol_{of}", shares)
 

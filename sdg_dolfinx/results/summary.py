@@ -1,5 +1,6 @@
 """A solution in a few lines of text, and as a table for notebooks."""
 
+from collections.abc import Iterable
 from dataclasses import asdict
 from html import escape
 from math import isnan
@@ -11,7 +12,9 @@ LISTED = 6  # Inputs or jumps that are named before the rest is only counted.
 
 def rows(solution: Result) -> dict[str, str]:
     """Return the facts of a solution, by label."""
-    history, mesh, indices = solution.history, solution.refined_mesh, solution.indices
+    history = solution.history
+    mesh = solution.refined_mesh
+    indices = solution.indices
     status = "converged" if solution.converged else "not converged"
     errors = [f"{name} {e:.2e}" for name, e in asdict(solution.error).items() if not isnan(e)]
     inputs = [f"{s.name} ({counted(len(s.variables), 'variable')})" for s in solution.inputs]
@@ -28,8 +31,8 @@ def rows(solution: Result) -> dict[str, str]:
     }
     if len(history):
         facts["run"] = f"{counted(len(history), 'step')}, {history.seconds.sum():.1f} s"
-    if len(segments := solution.jumps.segments):
-        places = ["({})".format(", ".join(f"{x:g}" for x in s.mean(axis=0))) for s in segments]
+    if len(solution.jumps.segments):
+        places = [_point(segment.mean(axis=0)) for segment in solution.jumps.segments]
         facts["energy norm"] = (
             f"weighted within {solution.jumps.radius:g} of the jumps of the Dirichlet data at "
             f"{_listed(places)}"
@@ -57,6 +60,10 @@ def as_html(solution: Result) -> str:
 def counted(number: int, one: str, many: str | None = None) -> str:
     """Return a number with its noun."""
     return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def _point(coordinates: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{x:g}" for x in coordinates) + ")"
 
 
 def _listed(items: list[str]) -> str:

@@ -6,6 +6,7 @@ the other variables. So it does not fall with the error; docs/paper.md shows by 
 
 import numpy as np
 
+from ...chaos.indices import Index
 from ...fields.inputs import KarhunenLoeve
 from ...galerkin.approximation import Approximation
 from ...galerkin.symbols import FormData
@@ -14,52 +15,75 @@ from ...parallel import together
 from ...problem.checked import BOUNDARY_DATA, CELL_DATA, CheckedProblem
 from ..energy import EnergyNorm
 from ..estimate import Estimate, Target
-from ..margin import Margin
+from ..margin import Margin, Weights
 from ..scales import Scales
 from .residual_forms import parametric, spatial
 from .residuals import Residuals
-from .weighted import bound
+from .weighted import Parts, bound
 
 COVERED = 0.97  # The paper's N_∞ terms hold this share of the trace.
 
 
 def printed(u: Approximation, _: Target) -> Estimate:
     """Return η_T as the paper prints it (collective). Indices are marked by their own parts."""
-    norm, numbering, active = (
-        EnergyNorm(u.space),
-        u.space.problem.variables,
-        set(u.indices.variables),
-    )
+    norm = EnergyNorm(u.space)
+    active = set(u.indices.variables)
     residuals = Residuals(u, norm.scales, _weights(norm.scales))
     margin = Margin(u, norm.in_cells(u.coefficients))
     indices = [*u.indices.sparse, *margin.leaders]
     in_space, in_chaos = residuals.by_index(indices, spatial, parametric)
 
+    weights = Weights(*margin.weights({}))
+    once = np.ones(len(u.indices))
+
     # The expectation runs over all polynomials in the N active variables.
     within = np.array([active.issuperset(index) for index in indices])
-    counts = within * np.r_[np.ones(len(u.indices)), margin.weights({})[0]]
-    # Each of the N projections Π_{q_n} removes the mean and the active powers of its variable.
-    removed = [not index or (len(set(index)) == 1) / len(active) for index in u.indices.sparse]
-    eta_q = (counts - np.r_[removed, np.zeros(len(margin.leaders))]) @ in_chaos
+    counts = within * np.r_[once, weights.parametric]
+    removed = np.zeros(len(indices))
+    removed[: len(u.indices)] = [_removed(index, len(active)) for index in u.indices.sparse]
+    eta_q = (counts - removed) @ in_chaos
 
     fields = _fields_in_cells(u.space.problem)
-    is_listed = [any(numbering.locate(v)[0] not in fields for v in i) for i in indices]
-    shares = np.r_[np.ones(len(u.indices)), margin.weights({}).sum(axis=0)]
-    eta_z = (shares * (~within & is_listed)) @ in_chaos  # Inputs for which the paper has no Λ.
+    lacks_lambda = [_has_other_input(u.space.problem, index, fields) for index in indices]
+    shares = np.r_[once, weights.parametric + weights.truncation]
+    eta_z = (shares * (~within & lacks_lambda)) @ in_chaos  # The paper has no Λ for these inputs.
     bare = {"facet_norm_scale": np.ones(len(norm.scales.areas))}  # η_z holds Λ, not its norm on E.
     eta_z += sum(residuals.of_change(_truncation(u, field), bare) for field in fields)
 
-    by_cell = np.array([counts @ in_space, residuals.of_projection(), eta_q, eta_z])
-    return bound(u, norm, by_cell, margin, in_chaos[len(u.indices) :])
+    parts = Parts(
+        spatial=counts @ in_space,
+        data=residuals.of_projection(),
+        parametric=eta_q,
+        truncation=eta_z,
+    )
+    return bound(u, norm, parts, margin, in_chaos[len(u.indices) :])
+
+
+def _removed(index: Index, num_variables: int) -> float:
+    """Return the share of the N projections Π_{q_n} that remove an active index.
+
+    Each removes the mean and the powers of its own variable.
+    """
+    if not index:
+        return 1.0
+    return 1 / num_variables if len(set(index)) == 1 else 0.0
+
+
+def _has_other_input(problem: CheckedProblem, index: Index, fields: list[KarhunenLoeve]) -> bool:
+    """Return whether an index holds a variable of none of the fields."""
+    located = map(problem.variables.locate, index)
+    return any(source not in fields for source, _ in located)
 
 
 def _weights(scales: Scales) -> FormData:
     """Return the paper's ρ for the mean data; its 1/N is part of the sum over the projections."""
-    mesh, root = scales.space.mesh, np.sqrt(scales.areas)
-    a_K, a_E = scales.in_cells("diffusion") * np.sqrt(mesh.volumes), scales.facet_diffusion * root
-    b_E = scales.on_both_sides(scales.in_cells("velocity")).mean(axis=0) * root
+    mesh = scales.space.mesh
+    sqrt_area = np.sqrt(scales.areas)
+    a_K = scales.in_cells("diffusion") * np.sqrt(mesh.volumes)
+    a_E = scales.facet_diffusion * sqrt_area
+    b_E = scales.on_both_sides(scales.in_cells("velocity")).mean(axis=0) * sqrt_area
     rho_E = mesh.facet_diameters / a_E
-    rho_jump = scales.penalty * root + b_E
+    rho_jump = scales.penalty * sqrt_area + b_E
     rho_jump[mesh.facets.interior] += (rho_E * b_E**2)[mesh.facets.interior]
     return {
         "rho_h": mesh.diameters**2 / a_K,
@@ -68,7 +92,7 @@ def _weights(scales: Scales) -> FormData:
         "rho_q_flux": 1 / a_K,
         "rho_q": 1 / a_K,
         "facet_rho_q": 1 / a_E,
-        "facet_norm_scale": root,
+        "facet_norm_scale": sqrt_area,
     }
 
 
@@ -84,7 +108,8 @@ def _fields_in_cells(problem: CheckedProblem) -> list[KarhunenLoeve]:
 
 def _truncation(u: Approximation, field: KarhunenLoeve) -> FormData:
     """Return the Λ of the data that hold a field, each scaled as the field is in that datum."""
-    problem, fine = u.space.problem, u.space.enriched.data
+    problem = u.space.problem
+    fine = u.space.enriched.data
     terms = field.terms or _covering(field)
     numbers = problem.variables.of(field)[:terms]
     inactive = np.isin(numbers, u.indices.variables, invert=True)
@@ -101,7 +126,8 @@ def _truncation(u: Approximation, field: KarhunenLoeve) -> FormData:
 
 def _covering(field: KarhunenLoeve) -> int:
     """Return N_∞."""
-    count, left = 1, (1 - COVERED) * field.spectrum.trace
+    count = 1
+    left = (1 - COVERED) * field.spectrum.trace
     while count < field.num_terms and field.trace_beyond(count) > left:
         count = min(2 * count, field.num_terms)
     beyond = field.spectrum.trace - np.cumsum(field.eigenvalues(count))

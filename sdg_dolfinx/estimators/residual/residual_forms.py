@@ -17,7 +17,8 @@ from ..energy import cell_indicator
 def fields(s: Symbols) -> ufl.Form:
     """The moments of a∇u and of b·∇u + cu - f."""
     a, b, c, f = _data(s, s.degree)
-    u, tests = s.polynomial("u"), ufl.TestFunction(s.space(2 * s.degree, s.dim + 1))
+    u = s.polynomial("u")
+    tests = ufl.TestFunction(s.space(2 * s.degree, s.dim + 1))
     values = [*(a * grad(u)), dot(b, grad(u)) + c * u - f]
     return dot(ufl.as_vector(values), tests) * ufl.dx(1, degree=4 * s.degree)
 
@@ -25,7 +26,10 @@ def fields(s: Symbols) -> ufl.Form:
 def spatial(s: Symbols) -> ufl.Form:
     """η²_{h,K}."""
     flux, transport = _fields(s)
-    u, g, K, n = s.polynomial("u"), s.polynomial("dirichlet", on=BOUNDARY), cell_indicator(s), s.n
+    u = s.polynomial("u")
+    g = s.polynomial("dirichlet", on=BOUNDARY)
+    K = cell_indicator(s)
+    n = s.n
     rho_K = s.constant("rho_h")
     rho_E = s.constant("facet_rho_h", on=FACETS)
     rho_J = s.constant("facet_rho_jump", on=FACETS)
@@ -37,7 +41,8 @@ def spatial(s: Symbols) -> ufl.Form:
 def parametric(s: Symbols) -> ufl.Form:
     """The part of η²_{q,K} that falls on one index. `facet_carried` is the mean of (b·[u])²."""
     flux, transport = _fields(s)
-    rho_E, rho_J = s.constant("facet_rho_q", on=FACETS), s.constant("facet_rho_jump", on=FACETS)
+    rho_E = s.constant("facet_rho_q", on=FACETS)
+    rho_J = s.constant("facet_rho_jump", on=FACETS)
     in_cells = s.constant("rho_q_flux") * dot(flux, flux) + s.constant("rho_q") * transport**2
     on_boundary = _either(
         s, rho_J * s.polynomial("dirichlet", on=BOUNDARY) ** 2, rho_E * _unmet_flux(s) ** 2
@@ -52,11 +57,13 @@ def oscillation(s: Symbols) -> ufl.Form:
     g = s.polynomial("dirichlet", s.degree + 1, on=BOUNDARY)
     h = s.polynomial("flux", s.degree + 1, on=BOUNDARY)
     alpha = s.polynomial("robin", s.degree + 1, on=BOUNDARY)
-    u, scale = s.polynomial("u"), s.constant("facet_norm_scale", on=FACETS)("+")
+    u = s.polynomial("u")
+    scale = s.constant("facet_norm_scale", on=FACETS)("+")
     rho_K = s.constant("rho_h")
     rho_E = s.constant("facet_rho_h", on=FACETS)
     rho_J = s.constant("facet_rho_jump", on=FACETS)
-    size_a, size_b = scale * avg(abs(a)), scale * avg(ufl.sqrt(dot(b, b)))
+    size_a = scale * avg(abs(a))
+    size_b = scale * avg(ufl.sqrt(dot(b, b)))
     of_jump = s.constant("facet_penalty", on=FACETS)("+") * size_a + size_b + rho_E("+") * size_b**2
     in_cells = rho_K * (f**2 + div(a * grad(u)) ** 2 + dot(b, grad(u)) ** 2 + (c * u) ** 2)
     between_cells = rho_E("+") * jump(a * grad(u), s.n) ** 2 + of_jump * jump(u) ** 2

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,13 @@ EXACT = 1e-12  # Of a datum: a smaller misfit is round-off.
 LOADS = ("source", "dirichlet", "flux")
 COEFFICIENTS = ("diffusion", "velocity", "reaction", "robin")
 
-# A mode of the data, with the positions and the weights of the modes of u that it multiplies.
-Term = tuple[FormData, np.ndarray, np.ndarray]
+
+class Term(NamedTuple):
+    """A mode of the data, with the positions and the weights of the modes of u it multiplies."""
+
+    data: FormData
+    columns: np.ndarray
+    weights: np.ndarray
 
 
 class Residuals:
@@ -36,13 +42,16 @@ class Residuals:
     """
 
     def __init__(self, u: Approximation, scales: Scales, weights: FormData) -> None:
-        self._space, self._indices, self._scales = u.space, u.indices.sparse, scales
+        self._space = u.space
+        self._indices = u.indices.sparse
+        self._scales = scales
         self._u = u.space.mesh.with_ghosts(u.coefficients, axis=1)
         self._shared = u.space.scheme | weights
 
     def by_index(self, indices: Sequence[Index], *forms: FormOf) -> np.ndarray:
         """Return indicators of the residual on some indices, (forms, indices, owned cells)."""
-        mesh, g = self._space.mesh, self._space.dirichlet_modes(indices)
+        mesh = self._space.mesh
+        g = self._space.dirichlet_modes(indices)
         active = dict(zip(self._indices, self._u, strict=True))
         result = np.zeros((len(forms), len(indices), mesh.num_owned))
         for row, arrays in enumerate(self._fields(indices)):
@@ -56,7 +65,8 @@ class Residuals:
         `weights` replace some of the ρ.
         """
         result = self._oscillation(change | weights, self._u[0])
-        if coefficients := {name: change[name] for name in COEFFICIENTS if name in change}:
+        coefficients = {name: change[name] for name in COEFFICIENTS if name in change}
+        if coefficients:
             result += sum(self._oscillation(coefficients | weights, mode) for mode in self._u[1:])
         return result
 
@@ -66,17 +76,23 @@ class Residuals:
         The misfit of a random mode times a random mode of u is of higher order, and left out.
         """
         indices = [index for index in self._indices if len(index) <= 1]
-        coarse, fine = self._space.modes(indices), self._space.enriched.modes(indices)
+        coarse = self._space.modes(indices)
+        fine = self._space.enriched.modes(indices)
         result = self.of_change(self._misfit(coarse[MEAN], fine[MEAN]), {})
         for index in indices[1:]:
             result += self._oscillation(self._misfit(coarse[index], fine[index]), self._u[0])
         return result
 
     def _misfit(self, coarse: FormData, fine: FormData) -> FormData:
-        misfits = {name: fine[name].copy() for name in (*COEFFICIENTS, *LOADS) if name in fine}
-        for name, misfit in misfits.items():
-            misfit[:, : self._space.shape[1]] -= coarse[name]
-        squares = [[np.vdot(v, v), np.vdot(fine[name], fine[name])] for name, v in misfits.items()]
+        """Return fine - coarse for the data in which that is more than round-off."""
+        misfits = {}
+        squares = []
+        for name in (*COEFFICIENTS, *LOADS):
+            if name in fine:
+                misfit = fine[name].copy()
+                misfit[:, : self._space.shape[1]] -= coarse[name]
+                misfits[name] = misfit
+                squares.append([np.vdot(misfit, misfit), np.vdot(fine[name], fine[name])])
         sizes = zip(misfits, total(self._space.mesh.comm, squares), strict=True)
         return {name: misfits[name] for name, (part, whole) in sizes if part > EXACT**2 * whole}
 
@@ -87,26 +103,26 @@ class Residuals:
         return indicators * self._scales.singularity_weights
 
     def _assemble(self, form: FormOf, arrays: FormData) -> np.ndarray:
-        return self._space.assembler(form, ALL_TERMS).vector(self._shared | arrays)[:, 0].clip(0)
+        assembler = self._space.assembler(form, ALL_TERMS)
+        return assembler.vector(self._shared | arrays)[:, 0].clip(0)
 
     def _fields(self, indices: Sequence[Index]) -> Iterator[dict]:
         """Yield for each index the sums over its terms: of the fields, of αu - h and of b·[u]."""
-        space, mesh = self._space, self._space.mesh
+        space = self._space
+        mesh = self._space.mesh
         G = space.couplings(indices, self._indices)
         terms: list[list[Term]] = [[] for _ in indices]
         for index, mode in space.modes(G).items():
             for row, columns, weights in rows_of(G[index]):
                 # The load of a mode multiplies the constant polynomial, which is column 0.
                 kept = {k: v for k, v in mode.items() if columns[0] == 0 or k not in LOADS}
-                terms[row].append((kept, columns, weights))
+                terms[row].append(Term(kept, columns, weights))
 
         assembler = space.assembler(residual_forms.fields, ALL_TERMS)
         for start in range(0, len(indices), BATCH):
             batch = terms[start : start + BATCH]
             moments = np.zeros((len(batch), mesh.num_owned, assembler.size))
-            unmet = np.zeros(
-                (len(batch), len(mesh.facets.cell[mesh.facets.boundary]), space.shape[1])
-            )
+            unmet = np.zeros((len(batch), self._num_boundary_facets, space.shape[1]))
             for row, row_terms in enumerate(batch):
                 for mode, columns, weights in row_terms:
                     w = np.tensordot(weights, self._u[columns], 1)
@@ -121,32 +137,45 @@ class Residuals:
 
         It is not that of [bu], since the projection of b has jumps of its own.
         """
-        mesh, (weights, basis, jumps) = self._space.mesh, self._on_interior_facets
+        mesh = self._space.mesh
+        weights, basis, jumps = self._on_interior_facets
         values = np.zeros(jumps.shape[1:])
         for mode, columns, factors in terms:
             if "facet_velocity" in mode:
                 bn = np.einsum("fk,kpf->pf", mode["facet_velocity"][mesh.facets.interior], basis)
                 values += bn * np.tensordot(factors, jumps[columns], 1)
-        return np.r_[weights @ values**2, np.zeros(len(mesh.facets.cell[mesh.facets.boundary]))]
+        return np.r_[weights @ values**2, np.zeros(self._num_boundary_facets)]
+
+    @property
+    def _num_boundary_facets(self) -> int:
+        facets = self._space.mesh.facets
+        return len(facets.cell[facets.boundary])
 
     @cached_property
     def _on_interior_facets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Weights (points,), the basis (size, points, facets) and [u] (indices, points, facets)."""
-        mesh, facets, degree = self._space.mesh, self._space.mesh.facets, self._space.degree
-        table = simplex.traces(mesh.dim, degree, 4 * degree).T
-        here, beyond = table[..., facets.side[facets.interior]], table[..., facets.other_side]
+        mesh = self._space.mesh
+        facets = self._space.mesh.facets
+        degree = self._space.degree
+        rule = 4 * degree  # Exact for (b·[u])².
+        table = simplex.traces(mesh.dim, degree, rule).T
+        here = table[..., facets.side[facets.interior]]
+        beyond = table[..., facets.other_side]
         jumps = np.empty((len(self._u), *here.shape[1:]))
         for jump, mode in zip(jumps, self._u, strict=True):
             jump[:] = np.einsum("fk,kpf->pf", mode[facets.cell[facets.interior]], here)
             jump -= np.einsum("fk,kpf->pf", mode[facets.other_cell], beyond)
-        return simplex.quadrature(mesh.dim - 1, 4 * degree)[1], here, jumps
+        _, weights = simplex.quadrature(mesh.dim - 1, rule)
+        return weights, here, jumps
 
     def _robin(self, mode: FormData, w: np.ndarray) -> np.ndarray | float:
         """Return the projection of αw on the boundary facets."""
         if "robin" not in mode:
             return 0.0
-        mesh, degree = self._space.mesh, self._space.degree
-        cell, side = mesh.facets.cell[mesh.facets.boundary], mesh.facets.side[mesh.facets.boundary]
+        mesh = self._space.mesh
+        degree = self._space.degree
+        cell = mesh.facets.cell[mesh.facets.boundary]
+        side = mesh.facets.side[mesh.facets.boundary]
         values = self._scales.traces(mode["robin"], side) * self._scales.traces(w[cell], side)
         projectors = simplex.facet_projector(mesh.dim, degree, 2 * degree)
         return np.einsum("fp,fpk->fk", values, projectors[side])

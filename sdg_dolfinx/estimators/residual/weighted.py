@@ -5,6 +5,7 @@ indices outside the index set.
 """
 
 from math import nan
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,13 +17,22 @@ from ...mesh.points import MeshPoints
 from ...parallel import total
 from ..energy import EnergyNorm
 from ..estimate import Error, Estimate, Indicators, Target, ratio
-from ..margin import Margin
+from ..margin import Margin, Weights
 from ..scales import Scales
 from .residual_forms import parametric, spatial
 from .residuals import Residuals
 
 HARDY = 2.0  # ‖v / distance‖ ≤ 2 ‖∇v‖ if v vanishes on the boundary.
 NEIGHBOURS = 8  # Facets tried for the distance to a point, the nearest by their middles.
+
+
+class Parts(NamedTuple):
+    """The squares of η_h, η_θ, η_q and η_z, each (owned cells,)."""
+
+    spatial: np.ndarray
+    data: np.ndarray
+    parametric: np.ndarray
+    truncation: np.ndarray
 
 
 def residual(u: Approximation, _: Target) -> Estimate:
@@ -32,16 +42,26 @@ def residual(u: Approximation, _: Target) -> Estimate:
     margin = Margin(u, norm.in_cells(u.coefficients))
     (on_active,) = residuals.by_index(u.indices.sparse, spatial)
     (on_leaders,) = residuals.by_index(margin.leaders, parametric)
-    parts = [on_active.sum(axis=0), residuals.of_projection(), *margin.weights({}) @ on_leaders]
-    return bound(u, norm, np.array(parts), margin, on_leaders)
+    weights = Weights(*margin.weights({}))
+    parts = Parts(
+        spatial=on_active.sum(axis=0),
+        data=residuals.of_projection(),
+        parametric=weights.parametric @ on_leaders,
+        truncation=weights.truncation @ on_leaders,
+    )
+    return bound(u, norm, parts, margin, on_leaders)
 
 
 def bound(
-    u: Approximation, norm: EnergyNorm, by_cell: np.ndarray, margin: Margin, on_leaders: np.ndarray
+    u: Approximation, norm: EnergyNorm, parts: Parts, margin: Margin, on_leaders: np.ndarray
 ) -> Estimate:
-    """Return the estimate with these squared parts (4, owned cells) and (leaders, owned cells)."""
-    comm, indices = u.space.mesh.comm, u.indices.sparse
+    """Return the estimate with these parts (collective). `on_leaders` is (leaders, owned cells)."""
+    comm = u.space.mesh.comm
+    indices = u.indices.sparse
+    by_cell = np.array(parts)
     squares = total(comm, by_cell.sum(axis=1))
+    whole = Parts(*squares)
+    candidates, on_candidates = margin.candidates(total(comm, on_leaders.sum(axis=1)))
     content = total(comm, norm.of_solution(u.coefficients, indices).sum())
     size = norm.complete(content, u.coefficients, indices)
     return Estimate(
@@ -50,10 +70,11 @@ def bound(
         norm=Error(nan, nan, size),
         by_cell=by_cell,
         indicators=Indicators(
-            by_cell[:2].sum(axis=0),
-            *margin.candidates(total(comm, on_leaders.sum(axis=1))),
-            spatial=squares[:2].sum(),
-            stochastic=squares[2:].sum(),
+            cells=parts.spatial + parts.data,
+            candidates=candidates,
+            indices=on_candidates,
+            spatial=float(whole.spatial + whole.data),
+            stochastic=float(whole.parametric + whole.truncation),
         ),
         approximation=u,
         sharp=False,
@@ -61,9 +82,14 @@ def bound(
 
 
 def _weights(scales: Scales) -> FormData:
-    space, mesh, L = scales.space, scales.space.mesh, scales.length
-    a, b, (c, alpha) = scales.in_cells("diffusion"), scales.in_cells("velocity"), _sinks(scales)
-    a_E, speed = (scales.on_both_sides(v).max(axis=0) for v in (a, b))
+    space = scales.space
+    mesh = scales.space.mesh
+    L = scales.length
+    a = scales.in_cells("diffusion")
+    b = scales.in_cells("velocity")
+    c, alpha = _sinks(scales)
+    a_E = scales.on_both_sides(a).max(axis=0)
+    speed = scales.on_both_sides(b).max(axis=0)
     absorption = scales.on_both_sides(np.sqrt(a * c)).max(axis=0)  # The energy of a reaction layer.
     rho_E = 1 / (a_E * space.degree / mesh.facet_diameters + absorption + alpha)
     rho_jump = scales.penalty + speed + absorption
@@ -87,10 +113,12 @@ def _weights(scales: Scales) -> FormData:
 
 def _sinks(scales: Scales) -> tuple[np.ndarray, np.ndarray]:
     """Return what the mean reaction (local cells,) and α (facets,) are at least, or else zero."""
-    data, facets = scales.space.data, scales.space.mesh.facets
-    c, alpha = np.zeros(len(scales.space.mesh.root_cells)), np.zeros(len(facets.cell))
+    data = scales.space.data
+    facets = scales.space.mesh.facets
+    c = np.zeros(len(scales.space.mesh.root_cells))
+    alpha = np.zeros(len(facets.cell))
     if "reaction" in data.mean:
-        c = data.extremes(data.mean["reaction"])[0]
+        c, _ = data.extremes(data.mean["reaction"])
     if "robin" in data.mean:
         values = scales.traces(data.mean["robin"], facets.side[facets.boundary])
         alpha[facets.boundary] = values.min(axis=1)
@@ -101,22 +129,24 @@ def _flushing_rate(scales: Scales, alpha: np.ndarray) -> float:
     """Return the inflow of prescribed values over the volume: none for a flow in closed loops."""
     mesh = scales.space.mesh
     entering = (-scales.normal_velocity).clip(0) @ scales.weights
-    fresh = np.where(
-        scales.space.scheme["facet_is_dirichlet"], entering, np.minimum(entering, alpha)
-    )
+    is_dirichlet = scales.space.scheme["facet_is_dirichlet"]
+    fresh = np.where(is_dirichlet, entering, np.minimum(entering, alpha))
     inflow = (fresh * scales.areas)[mesh.facets.boundary].sum()
-    return ratio(*total(mesh.comm, [inflow, mesh.volumes[: mesh.num_owned].sum()]))
+    volume = mesh.volumes[: mesh.num_owned].sum()
+    return ratio(*total(mesh.comm, [inflow, volume]))
 
 
 def _distance_to_dirichlet(space: SpatialSystem) -> np.ndarray:
     """Return it for the middles of the local cells, taking each facet for a disc."""
-    root, points = space.mesh.root, space.mesh.vertices.mean(axis=1)
+    root = space.mesh.root
+    points = space.mesh.vertices.mean(axis=1)
     facets = MeshPoints.on_facets(root, space.problem.is_dirichlet, np.eye(root.dim))
     if not len(facets.root_cells) or facets.normals is None:
         return np.full(len(points), np.inf)
     middles = facets.coordinates.mean(axis=1)
     radii = np.linalg.norm(facets.coordinates - middles[:, None], axis=2).max(axis=1)
-    near = KDTree(middles).query(points, range(1, min(NEIGHBOURS, len(middles)) + 1))[1]
+    tried = min(NEIGHBOURS, len(middles))
+    _, near = KDTree(middles).query(points, range(1, tried + 1))
     offsets = points[:, None] - middles[near]
     across = np.einsum("cka,cka->ck", offsets, facets.normals[near])
     along = np.sqrt(((offsets**2).sum(axis=2) - across**2).clip(0))
