@@ -26,7 +26,10 @@ from .problem.equation import ConvectionDiffusion
 from .solution import Solution
 
 PROGRAM = "sdg-dolfinx"
-FAILED, MISUSED, INTERRUPTED = 1, 2, 130  # Exit codes, as shells and argparse use them.
+# Exit codes, as shells and argparse use them.
+FAILED = 1
+MISUSED = 2
+INTERRUPTED = 130
 DPI = 150  # Shows the cells in a layer apart.
 
 EXAMPLES: dict[str, Callable[..., ConvectionDiffusion]] = {
@@ -51,6 +54,7 @@ SOLVE_OPTIONS = {
     "max_dofs": "start no step with more unknowns",
     "checkpoint": "save each step in this file, and resume from it if it exists",
 }
+TEXT_OPTIONS = {"estimator": "NAME", "checkpoint": "FILE"}  # All others are numbers.
 OUTPUTS = ("solution.pvd", "solution.h5", "history.csv", "overview.png")
 
 
@@ -83,11 +87,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run_example(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
     given = vars(arguments)
-    problem = EXAMPLES[arguments.name](**{key: given[key] for key in PROBLEM_OPTIONS}, comm=comm)
+    problem_options = {key: given[key] for key in PROBLEM_OPTIONS}
+    solve_options = {key: given[key] for key in SOLVE_OPTIONS}
+    problem = EXAMPLES[arguments.name](**problem_options, comm=comm)
     folder = as_path(arguments.output, comm)
     for name in OUTPUTS:
         require_writable(folder / name, comm)
-    solution = solve(problem, **{key: given[key] for key in SOLVE_OPTIONS}, progress=True)
+    solution = solve(problem, **solve_options, progress=True)
     print(solution, flush=True)
     checkpoint = arguments.checkpoint and as_path(arguments.checkpoint, comm)
     _write(solution, folder, checkpoint, comm)
@@ -106,7 +112,9 @@ def _write(solution: Solution, folder: Path, checkpoint: Path | None, comm: MPI.
     with writing(table, comm):
         if comm.rank == 0:
             with table.open("w", newline="") as file:
-                csv.writer(file).writerows([COUNTS + MEASURES, *solution.history.tolist()])
+                writer = csv.writer(file)
+                writer.writerow(COUNTS + MEASURES)
+                writer.writerows(solution.history.tolist())
     with writing(picture, comm):
         if comm.rank == 0:
             figure.savefig(picture, dpi=DPI)
@@ -136,7 +144,8 @@ def _parser() -> argparse.ArgumentParser:
         description="Adaptive stochastic Galerkin for convection-diffusion with random data.",
     )
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {version(PROGRAM)}")
-    example = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    example = commands.add_parser(
         "example",
         help="solve one of the paper's examples",
         description="Solve one of the examples of Çiloğlu and Yücel. Runs under mpiexec too.",
@@ -154,12 +163,11 @@ def _add_options(parser: argparse.ArgumentParser, function: Any, options: dict[s
     """Offer keywords of a function, which has their defaults and checks their values."""
     for name, text in options.items():
         default = inspect.signature(function).parameters[name].default
-        metavar = {"estimator": "NAME", "checkpoint": "FILE"}.get(name)
         parser.add_argument(
             f"--{name.replace('_', '-')}",
-            type=str if metavar else number,
+            type=str if name in TEXT_OPTIONS else number,
             default=default,
-            metavar=metavar or "X",
+            metavar=TEXT_OPTIONS.get(name, "X"),
             help=text if default is None else f"{text} (default: {default})",
         )
 

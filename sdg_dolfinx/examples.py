@@ -5,7 +5,7 @@ In all of them z is a field with the separable exponential covariance. They shar
 - `viscosity`: ν.
 - `kappa`: κ, which scales variables that are uniform on [-1, 1], so z has the deviation κ / √3.
 - `length`: the correlation length.
-- `terms`: the number of KL terms of the model; None for the whole field.
+- `terms`: the number of KL terms; None for the whole field.
 - `comm`: the ranks. Making an example is collective.
 """
 
@@ -24,9 +24,12 @@ from .problem.equation import ConvectionDiffusion
 
 __all__ = ["both", "convectivity", "diffusivity", "jump"]
 
-_LINES = np.linspace(-1, 1, 9)  # The paper's first mesh: 128 triangles.
+_DIVISIONS = 8  # Of a side, in the paper's first mesh of 128 triangles.
+_LINES = np.linspace(-1, 1, _DIVISIONS + 1)
 _RECTANGLE_LINES = np.array([-1, -3 / 4, -13 / 24, -1 / 3, 0, 1 / 3, 13 / 24, 3 / 4, 1])
 _CONTRAST = 1e4  # The mean of z in D₁.
+_D1 = 1  # The tag of the cells in D₁, ...
+_D2 = 2  # ... and of the others.
 
 
 def diffusivity(
@@ -53,7 +56,8 @@ def convectivity(
 ) -> ConvectionDiffusion:
     """Return example 2: a = ν, b = (z, z) and f = 1/2, with u = 0 on the boundary."""
     mesh = _square(comm, _LINES)
-    a, z = _viscosity(viscosity), _field(mesh, 1.0, kappa, length, terms)
+    a = _viscosity(viscosity)
+    z = _field(mesh, 1.0, kappa, length, terms)
     return ConvectionDiffusion(mesh, diffusion=a, velocity=(z, z), source=0.5, bcs=[Dirichlet(0)])
 
 
@@ -67,7 +71,8 @@ def both(
 ) -> ConvectionDiffusion:
     """Return example 3: a = νz and b = (z, z), with the boundary values of example 1."""
     mesh = _square(comm, _LINES)
-    nu, z = _viscosity(viscosity), _field(mesh, 1.0, kappa, length, terms)
+    nu = _viscosity(viscosity)
+    z = _field(mesh, 1.0, kappa, length, terms)
     return ConvectionDiffusion(mesh, diffusion=nu * z, velocity=(z, z), bcs=[Dirichlet(_walls)])
 
 
@@ -86,20 +91,25 @@ def jump(
     """
     halves = checks.choice("partition", partition, ("half", "rectangles")) == "half"
     mesh = _square(comm, _LINES if halves else _RECTANGLE_LINES)
-    x, y, _ = mesh.geometry.x[mesh.geometry.dofmaps[0]].mean(axis=1).T
-    inside = (
-        x < 0 if halves else (np.minimum(abs(x), -y) > 1 / 3) & (np.maximum(abs(x), -y) < 3 / 4)
-    )
-    cells = np.arange(len(x), dtype=np.int32)
-    tags = dolfinx.mesh.meshtags(mesh, 2, cells, np.where(inside, 1, 2).astype(np.int32))
-    a = _viscosity(viscosity) * _field(mesh, {1: _CONTRAST, 2: 1.0}, kappa, length, terms)
+    midpoints = mesh.geometry.x[mesh.geometry.dofmaps[0]].mean(axis=1)
+    x, y, _ = midpoints.T
+    inside = x < 0 if halves else _in_rectangles(x, y)
+    cells = np.arange(len(midpoints), dtype=np.int32)
+    values = np.where(inside, _D1, _D2).astype(np.int32)
+    tags = dolfinx.mesh.meshtags(mesh, mesh.topology.dim, cells, values)
+    a = _viscosity(viscosity) * _field(mesh, {_D1: _CONTRAST, _D2: 1.0}, kappa, length, terms)
     return ConvectionDiffusion(
         mesh, diffusion=a, velocity=(0, 1), bcs=[Dirichlet(_walls)], cell_tags=tags
     )
 
 
+def _in_rectangles(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Whether both |x| and -y lie between 1/3 and 3/4."""
+    return (np.minimum(abs(x), -y) > 1 / 3) & (np.maximum(abs(x), -y) < 3 / 4)
+
+
 def _square(comm: MPI.Comm, lines: np.ndarray) -> dolfinx.mesh.Mesh:
-    mesh = dolfinx.mesh.create_rectangle(comm, [[-1, -1], [1, 1]], [8, 8])
+    mesh = dolfinx.mesh.create_rectangle(comm, [[-1, -1], [1, 1]], [_DIVISIONS, _DIVISIONS])
     mesh.geometry.x[:, :2] = np.interp(mesh.geometry.x[:, :2], _LINES, lines)
     return mesh
 

@@ -1,5 +1,6 @@
 """Keeps the last finished step of a run on disk, and takes the run up again from there."""
 
+import h5py
 import numpy as np
 
 from ..fields.numbering import spread
@@ -9,11 +10,11 @@ from ..mesh.root import RootMesh
 from ..results.result import Result
 from . import storage
 from .files import PathLike, as_path, require_writable
-from .fingerprint import agree, fingerprint
+from .fingerprint import Fingerprint, agree, fingerprint
 from .hdf5 import FormatError, get, reading
 
 SPACINGS = 8  # Of floating-point numbers, by which a vertex of the same mesh may differ.
-WORDS = {  # What messages call the data that users do not name as the model does.
+WORDS = {  # What messages call the data that users do not name as the code does.
     "dirichlet": "Dirichlet values",
     "robin": "Robin coefficients",
     "flux": "Neumann or Robin values",
@@ -35,7 +36,8 @@ class Checkpoint:
     def __init__(self, path: PathLike, start: Approximation) -> None:
         if not isinstance(start, Approximation):
             raise TypeError(f"start must come from `discretise`, not be {type(start).__name__}")
-        self._problem, self._options = start.space.problem, start.space.options
+        self._problem = start.space.problem
+        self._options = start.space.options
         comm = self._problem.comm
         self._path = as_path(path, comm, "checkpoint")
         require_writable(self._path, comm)
@@ -69,16 +71,23 @@ class Checkpoint:
             if "fingerprint" not in file:
                 raise FormatError(f"{self._path} is a saved solution, not a checkpoint{advice}")
             stored = storage.read_root(file, storage.read_description(file))
-            differences = _mesh_differences(self._problem.root, stored) or [
-                WORDS.get(name, name)
-                for name, rows in self._fingerprint.items()
-                if not agree(rows, get(file["fingerprint"], name, float, None, None))
-            ]
+            differences = _mesh_differences(self._problem.root, stored)
+            if not differences:
+                differences = _data_differences(self._fingerprint, file["fingerprint"])
             if differences:
                 raise FormatError(
                     f"{self._path} is the checkpoint of a different problem "
                     f"(it differs in: {', '.join(differences)}){advice}"
                 )
+
+
+def _data_differences(ours: Fingerprint, theirs: h5py.Group) -> list[str]:
+    differences = []
+    for name, rows in ours.items():
+        stored = get(theirs, name, float, None, None)
+        if not agree(rows, stored):
+            differences.append(WORDS.get(name, name))
+    return differences
 
 
 def _mesh_differences(ours: RootMesh, theirs: RootMesh) -> list[str]:

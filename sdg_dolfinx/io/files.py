@@ -66,10 +66,7 @@ def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     draft = comm.bcast(_draft(path))
     try:
         if comm.rank == 0:
-            pattern = f".{glob.escape(path.name)}.{'[0-9a-f]' * 2 * TOKEN_BYTES}.partial"
-            for stale in path.parent.glob(pattern):
-                with suppress(OSError):
-                    stale.unlink()
+            _remove_drafts(path)
         yield draft
         with writing(path, comm):
             if comm.rank == 0:
@@ -90,6 +87,14 @@ def flush(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _remove_drafts(path: Path) -> None:
+    any_byte = "[0-9a-f][0-9a-f]"
+    pattern = f".{glob.escape(path.name)}.{any_byte * TOKEN_BYTES}.partial"
+    for draft in path.parent.glob(pattern):
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _draft(path: Path) -> Path:

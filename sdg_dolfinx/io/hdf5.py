@@ -37,8 +37,9 @@ def write_file(
         whole: Arrays, numbers and strings that all ranks hold. "group@name" is an attribute.
         spread: This rank's rows of arrays whose rows are numbered through the ranks.
     """
-    counts = np.array(comm.allgather([len(rows) for rows in spread.values()]))
+    counts = np.array(comm.allgather([len(rows) for rows in spread.values()]))  # (ranks, arrays)
     starts = counts[: comm.rank].sum(axis=0)
+    totals = counts.sum(axis=0)
     with replacing(path, comm) as draft:
         for turn in range(comm.size):
             with writing(path, comm):
@@ -49,11 +50,10 @@ def write_file(
                 with h5py.File(draft, mode, libver=LIBRARY, locking=False, rdcc_nbytes=0) as file:
                     if turn == 0:
                         _put(file, {"/@format": NAME, "/@format_version": VERSION, **whole})
-                        for (name, rows), count in zip(spread.items(), counts.T, strict=True):
-                            _create(file, name, (count.sum(), *rows.shape[1:]), rows.dtype)
+                        for (name, rows), total in zip(spread.items(), totals, strict=True):
+                            _create(file, name, (total, *rows.shape[1:]), rows.dtype)
                     for (name, rows), start in zip(spread.items(), starts, strict=True):
-                        for low, high in _slabs(len(rows), rows.shape[1:]):
-                            file[name][start + low : start + high] = rows[low:high]
+                        _write_rows(file[name], start, rows)
                 flush(draft)
 
 
@@ -93,7 +93,8 @@ def get_share(
 ) -> np.ndarray:
     """Return this rank's equal share of the rows of an array."""
     dataset = _dataset(group, name, dtype, shape)
-    start, stop = (len(dataset) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    start = len(dataset) * comm.rank // comm.size
+    stop = len(dataset) * (comm.rank + 1) // comm.size
     return dataset[start:stop].astype(dtype, copy=False)
 
 
@@ -106,7 +107,8 @@ def require(condition: Any, fault: str) -> None:
 def _check_version(path: Path, file: h5py.File) -> None:
     if "format" not in file.attrs or str(file.attrs["format"]) != NAME:
         raise FormatError(f"{path} is not a saved solution: another program wrote it")
-    if (version := int(file.attrs["format_version"])) > VERSION:
+    version = int(file.attrs["format_version"])
+    if version > VERSION:
         raise FormatError(
             f"{path} has format version {version}, and this release reads up to {VERSION}; "
             "upgrade sdg-dolfinx"
@@ -140,6 +142,8 @@ def _create(file: h5py.File, name: str, shape: tuple[int, ...], dtype: Any) -> h
     return file.create_dataset(name, shape, dtype, chunks=(rows, *shape[1:]), fletcher32=True)
 
 
-def _slabs(count: int, row_shape: tuple[int, ...]) -> Iterator[tuple[int, int]]:
-    step = max(1, SLAB_VALUES // prod(row_shape))
-    return ((low, min(low + step, count)) for low in range(0, count, step))
+def _write_rows(dataset: h5py.Dataset, start: int, rows: np.ndarray) -> None:
+    step = max(1, SLAB_VALUES // prod(rows.shape[1:]))
+    for low in range(0, len(rows), step):
+        high = min(low + step, len(rows))
+        dataset[start + low : start + high] = rows[low:high]

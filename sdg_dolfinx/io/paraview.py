@@ -12,11 +12,13 @@ from ..mesh.refined import RefinedMesh
 from .files import PathLike, as_path, require_writable, writing
 
 END = b"</VTKFile>"
+TAIL_BYTES = 2 * len(END)  # Searched for it, since white space may follow.
 
 
 def write_fields(path: PathLike, mesh: RefinedMesh, degree: int, coefficients: np.ndarray) -> None:
     """Write mean, variance and std on Lagrange cells of the variance's degree (collective)."""
-    comm, path = mesh.comm, as_path(path, mesh.comm)
+    comm = mesh.comm
+    path = as_path(path, comm)
     if path.suffix not in (".pvd", ".bp"):
         raise ValueError(f"path must end in .pvd or .bp, not be {path.name!r}; `save` writes HDF5")
     if path.suffix == ".bp" and not dolfinx.has_adios2:
@@ -40,6 +42,6 @@ def write_fields(path: PathLike, mesh: RefinedMesh, degree: int, coefficients: n
 def _require_whole(piece: Path) -> None:
     """Refuse a piece that lacks its end, as DOLFINx says nothing when the disk is full."""
     with piece.open("rb") as file:
-        file.seek(max(0, piece.stat().st_size - 2 * len(END)))
+        file.seek(max(0, piece.stat().st_size - TAIL_BYTES))
         if END not in file.read():
             raise OSError(f"{piece.name} was cut short; is the disk full?")

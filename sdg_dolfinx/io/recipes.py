@@ -34,8 +34,10 @@ def recipe_of(law: Law) -> dict[str, Any] | None:
     """
     try:
         with warnings.catch_warnings(action="ignore"):
-            recipe = _parse(ast.parse(str(law.distribution), mode="eval").body)
-            copy, (x, probabilities) = build(recipe), outline(law)
+            printed = ast.parse(str(law.distribution), mode="eval")
+            recipe = _parse(printed.body)
+            copy = build(recipe)
+            x, probabilities = outline(law)
             difference = np.abs(copy.fwd(x) - probabilities).max()
     except Exception:  # The text and the constructors of any distribution may fail in any way.
         return None

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import astuple
+from dataclasses import astuple, fields
 from itertools import pairwise
 from typing import Any
 
@@ -28,23 +28,15 @@ from .files import PathLike, as_path
 from .hdf5 import get, get_share, reading, require, write_file
 from .recipes import build, recipe_of
 
+NUM_ERRORS = len(fields(Error))
+
 
 def write(path: PathLike, solution: Result, extra: Mapping[str, Any] | None = None) -> None:
     """Save a solution, and `extra` arrays that all ranks hold (collective)."""
-    mesh, root, sparse = solution.refined_mesh, solution.refined_mesh.root, solution.indices.sparse
-    degrees = Chaos(solution.inputs, solution.indices).degrees
-    description = {
-        "degree": solution.degree,
-        "converged": solution.converged,
-        "reason": solution.reason,
-        "jump_radius": solution.jumps.radius,
-        "cell_tag_names": {name: int(tag) for name, tag in root.cell_tags.names.items()},
-        "facet_tag_names": {name: int(tag) for name, tag in root.facet_tags.names.items()},
-        "inputs": [
-            {"name": s.name, "terms": len(s.variables), "distribution": recipe_of(s.law)}
-            for s in solution.inputs
-        ],
-    }
+    mesh = solution.refined_mesh
+    root = mesh.root
+    sparse = solution.indices.sparse
+    description = _description(solution)
     whole = {
         "description": np.frombuffer(json.dumps(description).encode(), dtype=np.uint8),
         "error": np.array(astuple(solution.error), dtype=float),
@@ -60,55 +52,90 @@ def write(path: PathLike, solution: Result, extra: Mapping[str, Any] | None = No
         **{f"history/{name}": solution.history[name] for name in ROW.names or ()},
         **(extra or {}),
     }
+    degrees = Chaos(solution.inputs, solution.indices).degrees
     for k, source in enumerate(solution.inputs):
         degree = degrees[source.variables].max(initial=1)
         whole[f"inputs/{k}/recurrence"] = source.law.recurrence(degree)
-        if description["inputs"][k]["distribution"] is None:  # type: ignore[index]
+        if description["inputs"][k]["distribution"] is None:
             table = quantiles(source.law)
             kind = "atoms" if table.discrete else "quantiles"
             whole[f"inputs/{k}/{kind}"] = np.array([table.scores, table.values])
 
-    geometry, owned = mesh.dolfinx_mesh.geometry, slice(mesh.num_owned)
-    nodes, cells = geometry.index_map(), geometry.dofmaps[0][owned]
-    spread = {
+    spread = _mesh_rows(mesh)
+    spread["coefficients"] = _swap_indices_and_cells(solution.coefficients)
+    write_file(as_path(path, mesh.comm), mesh.comm, whole, spread)
+
+
+def _description(solution: Result) -> dict[str, Any]:
+    """Return all that is not an array."""
+    root = solution.refined_mesh.root
+    return {
+        "degree": solution.degree,
+        "converged": solution.converged,
+        "reason": solution.reason,
+        "jump_radius": solution.jumps.radius,
+        "cell_tag_names": {name: int(tag) for name, tag in root.cell_tags.names.items()},
+        "facet_tag_names": {name: int(tag) for name, tag in root.facet_tags.names.items()},
+        "inputs": [
+            {
+                "name": source.name,
+                "terms": len(source.variables),
+                "distribution": recipe_of(source.law),
+            }
+            for source in solution.inputs
+        ],
+    }
+
+
+def _mesh_rows(mesh: RefinedMesh) -> dict[str, np.ndarray]:
+    """Return the owned points and cells, with the points numbered through the ranks."""
+    geometry = mesh.dolfinx_mesh.geometry
+    nodes = geometry.index_map()
+    owned = slice(mesh.num_owned)
+    cells = geometry.dofmaps[0][owned]
+    return {
         "mesh/points": geometry.x[: nodes.size_local, : mesh.dim],
         "mesh/cells": nodes.local_to_global(cells.ravel()).reshape(cells.shape),
         "mesh/root": mesh.root_cells[owned].astype(np.int64),
         "mesh/corners": mesh.corners[owned],
-        "coefficients": solution.coefficients.transpose(1, 0, 2),
     }
-    write_file(as_path(path, mesh.comm), mesh.comm, whole, spread)
+
+
+def _swap_indices_and_cells(coefficients: np.ndarray) -> np.ndarray:
+    """Memory holds (indices, cells, basis size); a file has cells first, as ranks share those."""
+    return coefficients.transpose(1, 0, 2)
 
 
 def read(path: PathLike, comm: MPI.Comm, root: RootMesh | None = None) -> dict[str, Any]:
-    """Return the fields of a stored Solution, on `domain` if that is known (collective)."""
+    """Return the fields of a stored Solution, on `root` if that is known (collective)."""
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}")
     with reading(as_path(path, comm), comm) as file:
         description = read_description(file)
         root = root or read_root(file, description)
         inputs = _read_inputs(file, description)
-        indices = _read_indices(file, sum(len(source.variables) for source in inputs))
-        mesh = _read_mesh(file, comm, root)
+        num_variables = sum(len(source.variables) for source in inputs)
+        indices = _read_indices(file, num_variables)
+        mesh_arrays = _read_mesh(file, comm, root)
         degree = description["degree"]
         shape = (len(file["mesh/cells"]), len(indices), simplex.basis_size(root.dim, degree))
         coefficients = get_share(file, "coefficients", comm, float, *shape)
         jumps = get(file, "jumps", float, None, 2, root.dim)
-        fields = {
+        stored = {
             "degree": degree,
             "indices": indices,
             "inputs": inputs,
             "outflow": get(file, "outflow", float, len(indices), root.exterior.sum()),
             "jumps": Jumps(jumps, float(description["jump_radius"])),
-            "error": Error(*get(file, "error", float, 3).tolist()),
-            "norm": Error(*get(file, "norm", float, 3).tolist()),
+            "error": Error(*get(file, "error", float, NUM_ERRORS).tolist()),
+            "norm": Error(*get(file, "norm", float, NUM_ERRORS).tolist()),
             "history": _read_history(file["history"]),
             "converged": bool(description["converged"]),
             "reason": str(description["reason"]),
         }
-    refined = RefinedMesh(comm, root, *mesh)
-    coefficients = refined.distribute(coefficients.transpose(1, 0, 2), axis=1)
-    return fields | {"refined_mesh": refined, "coefficients": coefficients}
+    mesh = RefinedMesh(comm, root, *mesh_arrays)
+    coefficients = mesh.distribute(_swap_indices_and_cells(coefficients), axis=1)
+    return stored | {"refined_mesh": mesh, "coefficients": coefficients}
 
 
 def read_description(file: h5py.File) -> dict[str, Any]:
@@ -122,36 +149,37 @@ def read_root(file: h5py.File, description: dict[str, Any]) -> RootMesh:
     require(points.shape[1] in (2, 3), "the mesh is neither 2D nor 3D")
     cells = get(file, "domain/cells", np.int64, None, points.shape[1] + 1)
     require((cells >= 0) & (cells < len(points)), "a cell has a vertex that does not exist")
-    tags = (
-        Tags(get(file, f"domain/{kind}_tags", np.int32, *shape), description[f"{kind}_tag_names"])
-        for kind, shape in (("cell", cells.shape[:1]), ("facet", cells.shape))
+    cell_tags = get(file, "domain/cell_tags", np.int32, len(cells))
+    facet_tags = get(file, "domain/facet_tags", np.int32, *cells.shape)
+    return RootMesh(
+        points,
+        cells,
+        Tags(cell_tags, description["cell_tag_names"]),
+        Tags(facet_tags, description["facet_tag_names"]),
     )
-    return RootMesh(points, cells, *tags)
 
 
 def _read_mesh(file: h5py.File, comm: MPI.Comm, root: RootMesh) -> tuple[np.ndarray, ...]:
     """Return this rank's share of the last mesh, as `RefinedMesh` takes it."""
-    count, corners = len(file["mesh/cells"]), root.dim + 1
+    count = len(file["mesh/cells"])
+    num_corners = root.dim + 1
     points = get_share(file, "mesh/points", comm, float, None, root.dim)
-    cells = get_share(file, "mesh/cells", comm, np.int64, count, corners)
+    cells = get_share(file, "mesh/cells", comm, np.int64, count, num_corners)
     root_cells = get_share(file, "mesh/root", comm, np.int64, count)
     require(count > 0 and np.isfinite(points), "the mesh is empty or not finite")
     exists = (cells >= 0) & (cells < len(file["mesh/points"]))
     require(exists, "a cell has a vertex that does not exist")
-    require(np.diff(np.sort(cells, axis=1), axis=1), "a cell has a vertex twice")
-    require(
-        (root_cells >= 0) & (root_cells < len(root.cells)), "a cell lies outside the first mesh"
-    )
-    return (
-        points,
-        cells,
-        root_cells,
-        get_share(file, "mesh/corners", comm, float, count, corners, corners),
-    )
+    distinct = np.diff(np.sort(cells, axis=1), axis=1) != 0
+    require(distinct, "a cell has a vertex twice")
+    has_root = (root_cells >= 0) & (root_cells < len(root.cells))
+    require(has_root, "a cell lies outside the first mesh")
+    corners = get_share(file, "mesh/corners", comm, float, count, num_corners, num_corners)
+    return points, cells, root_cells, corners
 
 
 def _read_inputs(file: h5py.File, description: dict[str, Any]) -> tuple[RandomInput, ...]:
-    inputs, start = [], 0
+    inputs = []
+    start = 0
     for k, entry in enumerate(description["inputs"]):
         group = file[f"inputs/{k}"]
         recurrence = get(group, "recurrence", float, 2, None)
@@ -161,7 +189,8 @@ def _read_inputs(file: h5py.File, description: dict[str, Any]) -> tuple[RandomIn
             distribution = Tabulated(Quantiles(scores, values, discrete), recurrence)
         else:
             distribution = build(entry["distribution"])
-        variables = range(start, start := start + entry["terms"])
+        variables = range(start, start + entry["terms"])
+        start = variables.stop
         inputs.append(RandomInput(entry["name"], variables, Law(distribution, recurrence)))
     return tuple(inputs)
 

@@ -16,7 +16,9 @@ def subplots(*shape: int, **options: Any) -> tuple[Any, Any]:
 
 def axes(ax: Axes | None) -> Axes:
     """Return the axes that were given, or new ones."""
-    return subplots()[1] if ax is None else ax
+    if ax is None:
+        _, ax = subplots()
+    return ax
 
 
 def remark(ax: Axes, text: str) -> Axes:

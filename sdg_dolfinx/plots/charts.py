@@ -26,6 +26,12 @@ DENSITY_SAMPLES = 2**17  # Fill `BINS` bins smoothly.
 BINS = 80
 TAIL = 5e-4  # Probability that a density leaves out on each side, so that outliers set no scale.
 MAX_BARS = 12  # More could not be read.
+BAR_HEIGHT = 0.4  # Of a row, which holds two bars and a gap.
+LEGEND_ROOM = 1.12  # Stretches the axis of the bars, so that the legend covers none.
+DECADE = 10  # A logarithmic axis that spans less may have no tick to label.
+MARK_INK = 3000  # Square points that the marks of an index set share, so that they stay apart, ...
+SMALLEST_MARK = 4  # ... but each can be seen ...
+LARGEST_MARK = 50  # ... and is no larger than in the legend.
 
 
 def convergence(solution: Result, ax: Axes | None = None, *, relative: bool = True) -> Axes:
@@ -34,7 +40,8 @@ def convergence(solution: Result, ax: Axes | None = None, *, relative: bool = Tr
     If `relative`, they are divided by the energy norm and joined by the errors of the moments.
     """
     require_solution(solution)
-    ax, history = axes(ax), solution.history
+    ax = axes(ax)
+    history = solution.history
     ax.set_title(f"estimated {'relative' if relative else 'energy'} error")
     if not (history.eta > 0).any():
         return remark(ax, "the estimate is zero" if len(history) else "no history")
@@ -44,11 +51,14 @@ def convergence(solution: Result, ax: Axes | None = None, *, relative: bool = Tr
     if relative:
         curves += [(history.error_mean, "k.-", "mean"), (history.error_std, "C4.-", "std")]
     for values, style, label in curves:
-        if (shown := values > NEGLIGIBLE * history.eta / norm).any():
+        shown = values > NEGLIGIBLE * history.eta / norm
+        if shown.any():
             ax.loglog(history.dofs, np.where(shown, values, np.nan), style, label=label)
     ax.set_xlabel("unknowns")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
-    if (most := history.dofs.max()) < 10 * (least := history.dofs.min()):  # No decade to label.
+    least = history.dofs.min()
+    most = history.dofs.max()
+    if most < DECADE * least:
         ax.set_xticks([least, most], [f"{least:,}", f"{most:,}"])
     ax.grid(alpha=0.3)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False)
@@ -58,18 +68,23 @@ def convergence(solution: Result, ax: Axes | None = None, *, relative: bool = Tr
 def indices(solution: Result, ax: Axes | None = None) -> Axes:
     """Draw the index set: a column for each index, with a mark at each variable that it holds."""
     require_solution(solution)
-    ax, sparse = axes(ax), solution.indices.sparse
+    ax = axes(ax)
+    sparse = solution.indices.sparse
     ax.set_title(counted(len(sparse), "index", "indices"))
     if len(sparse) == 1:
         return remark(ax, "only the mean")
-    marks = np.array([(k, v, index.count(v)) for k, index in enumerate(sparse) for v in set(index)])
-    size = np.clip(3000 / len(sparse), 4, 50)
-    for degree in np.unique(marks[:, 2]):
-        chosen = marks[marks[:, 2] == degree]
-        ax.scatter(*chosen.T[:2], s=size, marker="s", linewidths=0, label=f"degree {degree}")
+    marks = []
+    for column, index in enumerate(sparse):
+        marks += [(column, variable, index.count(variable)) for variable in set(index)]
+    columns, variables, degrees = np.transpose(marks)
+    size = np.clip(MARK_INK / len(sparse), SMALLEST_MARK, LARGEST_MARK)
+    style = {"s": size, "marker": "s", "linewidths": 0}
+    for degree in np.unique(degrees):
+        chosen = degrees == degree
+        ax.scatter(columns[chosen], variables[chosen], label=f"degree {degree}", **style)
     ax.set(xlabel="index", ylabel="variable", xlim=(-0.5, len(sparse) - 0.5))
     ax.locator_params(integer=True, min_n_ticks=1)
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=np.sqrt(50 / size))
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=np.sqrt(LARGEST_MARK / size))
     return ax
 
 
@@ -81,36 +96,42 @@ def line(
     Where the line leaves the domain, the curve has a gap.
     """
     require_solution(solution)
-    mesh, band = solution.refined_mesh, checks.number("band", band, 0, 1, strict=True)
-    start, end = checked_points("start", mesh, start), checked_points("end", mesh, end)
+    mesh = solution.refined_mesh
+    band = checks.number("band", band, 0, 1, strict=True)
+    start = checked_points("start", mesh, start)
+    end = checked_points("end", mesh, end)
     if start.ndim != 1 or end.ndim != 1 or (start == end).all():
         raise ValueError("start and end must be two different points")
     points = np.linspace(start, end, LINE_POINTS)
     inside = locate(mesh, points).counts > 0
     if not inside.any():
         raise ValueError("start and end: the line between them lies outside the mesh")
-    values, curves = solution.at(points[inside]), np.full((3, LINE_POINTS), np.nan)
-    curves[0, inside] = values.mean
-    curves[1:, inside] = values.quantile([(1 - band) / 2, (1 + band) / 2], samples=BAND_SAMPLES)
+    values = solution.at(points[inside])
+    mean, lower, upper = np.full((3, LINE_POINTS), np.nan)
+    mean[inside] = values.mean
+    probabilities = [(1 - band) / 2, (1 + band) / 2]
+    lower[inside], upper[inside] = values.quantile(probabilities, samples=BAND_SAMPLES)
 
-    ax, distance = axes(ax), np.linspace(0, np.linalg.norm(end - start), LINE_POINTS)
-    (curve,) = ax.plot(distance, curves[0], label="mean")
+    ax = axes(ax)
+    distance = np.linspace(0, np.linalg.norm(end - start), LINE_POINTS)
+    (curve,) = ax.plot(distance, mean, label="mean")
     style = {"color": curve.get_color(), "alpha": 0.3, "linewidth": 0}
-    ax.fill_between(distance, *curves[1:], label=f"{100 * band:g} % band", **style)
-    ends = ["({})".format(", ".join(f"{x:g}" for x in point)) for point in (start, end)]
-    ax.set(xlabel=f"distance from {ends[0]} towards {ends[1]}", ylabel="u")
+    ax.fill_between(distance, lower, upper, label=f"{100 * band:g} % band", **style)
+    ax.set(xlabel=f"distance from {_written(start)} towards {_written(end)}", ylabel="u")
     ax.legend()
     return ax
 
 
 def density(quantity: Quantity, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the probability density of one number. `style` is passed to matplotlib's `stairs`."""
-    quantity, ax = _single(quantity), axes(ax)
+    quantity = _single(quantity)
+    ax = axes(ax)
     ax.set(xlabel="value", ylabel="probability density")
     if quantity.std <= CERTAIN * abs(quantity.mean):
         return remark(ax, f"always {quantity.mean:g}")
     samples = quantity.sample(DENSITY_SAMPLES)
-    counts, edges = np.histogram(samples, BINS, tuple(np.quantile(samples, [TAIL, 1 - TAIL])))
+    low, high = np.quantile(samples, [TAIL, 1 - TAIL])
+    counts, edges = np.histogram(samples, BINS, (low, high))
     heights = counts / (len(samples) * np.diff(edges))
     ax.stairs(heights, edges, **{"fill": True, "alpha": 0.6} | style)
     ax.axvline(quantity.mean, color="black", linewidth=1, linestyle="--")
@@ -126,7 +147,8 @@ def sobol(quantity: Quantity, ax: Axes | None = None, *, by: str | None = None) 
     quantity = _single(quantity)
     inputs = quantity.inputs
     by = by or ("input" if len(inputs) > 1 else "variable")
-    first, total = quantity.sobol(by=by), quantity.sobol(total=True, by=by)
+    first = quantity.sobol(by=by)
+    total = quantity.sobol(total=True, by=by)
     ax = axes(ax)
     if not total.any():
         return remark(ax, "no variance")
@@ -139,14 +161,19 @@ def sobol(quantity: Quantity, ax: Axes | None = None, *, by: str | None = None) 
         ]
     largest = np.argsort(-total, kind="stable")[:MAX_BARS]
     rows = np.arange(len(largest))
-    ax.barh(rows - 0.2, first[largest], 0.4, label="first order")
-    ax.barh(rows + 0.2, total[largest], 0.4, label="total")
+    ax.barh(rows - BAR_HEIGHT / 2, first[largest], BAR_HEIGHT, label="first order")
+    ax.barh(rows + BAR_HEIGHT / 2, total[largest], BAR_HEIGHT, label="total")
     ax.set_yticks(rows, [names[k] for k in largest])
-    ax.set(xlabel="Sobol index", ylim=(1.12 * len(rows) - 0.4, -0.6))  # Leaves room for the legend.
+    ax.set(xlabel="Sobol index", ylim=(LEGEND_ROOM * len(rows) - BAR_HEIGHT, BAR_HEIGHT - 1))
     if len(total) > MAX_BARS:
         ax.set_title(f"the largest {MAX_BARS} of {len(total)}")
     ax.legend(loc="lower right", ncols=2)
     return ax
+
+
+def _written(point: np.ndarray) -> str:
+    coordinates = ", ".join(f"{x:g}" for x in point)
+    return f"({coordinates})"
 
 
 def _single(quantity: Quantity) -> Quantity:

@@ -15,6 +15,10 @@ FLAT = 1e-12  # Values that differ by less than this share of their size get one
 QUIET = 1e-2  # Of the largest deviation: below it a Sobol index is noise, and is left blank.
 LINE_WIDTHS = (0.1, 0.6)  # Points, for the edges of the finest and of the coarsest meshes, ...
 INK = 20  # ... and between them this over the root of the number of cells.
+COLOUR_BAR = (1.04, 0, 0.05, 1)  # Left, bottom, width and height, as shares of the axes.
+PAGE_WIDTH = 10  # Inches, of the overview ...
+ROW_HEIGHT = 4.2  # ... and of a full row of it, in which a square domain fills its panel.
+LABEL_ROOM = 0.25  # Of a full row: what titles and labels take above and below a flat domain.
 
 
 def field(
@@ -43,9 +47,10 @@ def field(
     points, values = cut.triangles(function)
     is_sobol = function.name.startswith("sobol_")
     if is_sobol:
-        deviations = cut.triangles(solution.std)[1]
+        _, deviations = cut.triangles(solution.std)
         varies = deviations.max(axis=1, initial=0) >= QUIET * deviations.max(initial=0)
-        points, values = points[varies], values[varies]
+        points = points[varies]
+        values = values[varies]
     ax = _frame(axes(ax), cut, function.name.replace("sobol_", "Sobol index of "))
     if not len(points):
         return ax
@@ -56,8 +61,9 @@ def field(
         values = values.clip(0, None if function is solution.std else 1)
     triangles = np.arange(values.size).reshape(-1, 3)
     style = {"shading": "gouraud", "rasterized": True} | style
-    colours = ax.tripcolor(*points.reshape(-1, 2).T, triangles, values.ravel(), **style)
-    ax.figure.colorbar(colours, cax=ax.inset_axes((1.04, 0, 0.05, 1)))
+    x, y = points.reshape(-1, 2).T
+    colours = ax.tripcolor(x, y, triangles, values.ravel(), **style)
+    ax.figure.colorbar(colours, cax=ax.inset_axes(COLOUR_BAR))
     return ax
 
 
@@ -83,10 +89,9 @@ def mesh(solution: Result, ax: Axes | None = None, *, plane: Plane = None, **sty
     outlines = list(cut.outlines())
     width = np.clip(INK / np.sqrt(len(outlines) + 1), *LINE_WIDTHS)
     defaults = {"facecolor": "none", "edgecolor": "black", "linewidth": width}
+    style = defaults | normalize_kwargs(style, PolyCollection)
     ax = axes(ax)
-    ax.add_collection(
-        PolyCollection(outlines, **defaults | normalize_kwargs(style, PolyCollection))
-    )
+    ax.add_collection(PolyCollection(outlines, **style))
     return _frame(ax, cut, f"mesh of {solution.refined_mesh.num_cells:,} cells")
 
 
@@ -94,18 +99,23 @@ def overview(solution: Result, *, plane: Plane = None) -> Any:
     """Return a new figure of mean, std, mesh and convergence."""
     require_solution(solution)
     cut = section(solution.refined_mesh, plane)  # Refuses a bad plane before a figure is opened.
-    width, height = np.ptp(solution.refined_mesh.root.points[:, cut.shown], axis=0)
-    rows = [min(height / width + 0.25, 1), 1]  # With room for labels, and for the last plot.
-    figure, panels = subplots(2, 2, figsize=(10, 4.2 * sum(rows)), height_ratios=rows)
-    for draw, ax in zip((mean, std, mesh), panels.flat, strict=False):
-        draw(solution, ax, plane=plane)
-    convergence(solution, panels[1, 1])
+    width, height = np.ptp(cut.root_points, axis=0)
+    rows = [min(height / width + LABEL_ROOM, 1), 1]  # The convergence plot needs a full row.
+    size = (PAGE_WIDTH, ROW_HEIGHT * sum(rows))
+    figure, panels = subplots(2, 2, figsize=size, height_ratios=rows)
+    top_left, top_right, bottom_left, bottom_right = panels.flat
+    mean(solution, top_left, plane=plane)
+    std(solution, top_right, plane=plane)
+    mesh(solution, bottom_left, plane=plane)
+    convergence(solution, bottom_right)
     return figure
 
 
 def _frame(ax: Axes, cut: Section, title: str) -> Axes:
-    points = cut.mesh.root.points[:, cut.shown]
-    (xlim, ylim), extent = np.array([points.min(axis=0), points.max(axis=0)]).T, np.ptp(points, 0)
+    low = cut.root_points.min(axis=0)
+    high = cut.root_points.max(axis=0)
+    extent = high - low
+    xlim, ylim = zip(low, high, strict=True)
     xlabel, ylabel = (AXES[k] for k in cut.shown)
     aspect = "equal" if extent.max() <= MAX_ASPECT * extent.min() else "auto"
     ax.set(xlim=xlim, ylim=ylim, xlabel=xlabel, ylabel=ylabel, aspect=aspect)

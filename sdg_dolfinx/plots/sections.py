@@ -45,34 +45,45 @@ class Section:
     shown: list[int]
     caption: str = ""
 
+    @property
+    def root_points(self) -> np.ndarray:
+        """The vertices of the first mesh as the picture shows them, (vertices, 2)."""
+        return self.mesh.root.points[:, self.shown]
+
     def outlines(self) -> np.ndarray:
         """Return the polygons of all ranks, (polygons, corners, 2) (collective)."""
-        return np.concatenate(self.mesh.comm.allgather(self._coordinates(self.cells, self.corners)))
+        return self._gathered(self._coordinates(self.cells, self.corners))
 
     def triangles(self, function: dolfinx.fem.Function) -> tuple[np.ndarray, np.ndarray]:
         """Return small triangles (n, 3, 2) of all ranks, and the values (n, 3) (collective)."""
-        points, values = [np.empty((0, 3, 2))], [np.empty((0, 3))]
+        points = [np.empty((0, 3, 2))]
+        values = [np.empty((0, 3))]
         space = function.function_space
         for cells, corners in self._pieces():
             reference = np.ascontiguousarray(corners.reshape(-1, self.mesh.dim + 1)[:, 1:])
-            basis = space.ufl_element().tabulate(0, reference)[0].reshape(*corners.shape[:2], -1)
+            (basis,) = space.ufl_element().tabulate(0, reference)
+            basis = basis.reshape(*corners.shape[:2], -1)  # (cells, points, basis size)
             dofs = function.x.array[space.dofmap.list[cells]]
             points.append(self._coordinates(cells, corners).reshape(-1, 3, 2))
             values.append(np.einsum("cpk,ck->cp", basis, dofs).reshape(-1, 3))
-        gathered = self.mesh.comm.allgather((np.concatenate(points), np.concatenate(values)))
-        return np.concatenate([p for p, _ in gathered]), np.concatenate([v for _, v in gathered])
+        return self._gathered(np.concatenate(points)), self._gathered(np.concatenate(values))
+
+    def _gathered(self, rows: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.mesh.comm.allgather(rows))
 
     def _coordinates(self, cells: np.ndarray, corners: np.ndarray) -> np.ndarray:
         return corners @ self.mesh.vertices[cells][:, :, self.shown]
 
     def _pieces(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield cells with the corners (cells, 3 triangles, dim + 1) of their small triangles."""
-        extent = np.ptp(self.mesh.root.points[:, self.shown], axis=0)
+        extent = np.ptp(self.root_points, axis=0)
         for k in range(2, self.corners.shape[1]):
             fan = self.corners[:, [0, k - 1, k]]
             proper = (fan != np.roll(fan, 1, axis=1)).any(axis=2).all(axis=1)
-            cells, fan = self.cells[proper], fan[proper]
-            sizes = (np.ptp(self._coordinates(cells, fan), axis=1) / extent).max(axis=1)
+            cells = self.cells[proper]
+            fan = fan[proper]
+            spans = np.ptp(self._coordinates(cells, fan), axis=1)
+            sizes = (spans / extent).max(axis=1)
             divisions = np.ceil(RESOLUTION * sizes).clip(1, MAX_DIVISIONS).astype(int)
             for n in np.unique(divisions):
                 yield cells[divisions == n], _subdivision(n) @ fan[divisions == n]
@@ -86,8 +97,11 @@ def section(mesh: RefinedMesh, plane: Any) -> Section:
         whole = np.broadcast_to(np.eye(3), (mesh.num_owned, 3, 3))
         return Section(mesh, np.arange(mesh.num_owned), whole, [0, 1])
 
-    low, high = mesh.root.points.min(axis=0), mesh.root.points.max(axis=0)
-    plane = ("z", (low[2] + high[2]) / 2) if plane is None else plane
+    low = mesh.root.points.min(axis=0)
+    high = mesh.root.points.max(axis=0)
+    if plane is None:
+        _, _, halfway_up = (low + high) / 2
+        plane = ("z", halfway_up)
     if not isinstance(plane, tuple | list) or len(plane) != 2:
         raise TypeError(f'plane must be an axis and a position, such as ("z", 0.5), not {plane!r}')
     axis = AXES.index(checks.choice("plane[0]", plane[0], AXES))
@@ -100,16 +114,30 @@ def section(mesh: RefinedMesh, plane: Any) -> Section:
     # A facet in the plane is shown from the cell above it, or from below at the top of the domain.
     heights = mesh.vertices[: mesh.num_owned, :, axis] - position
     heights[np.abs(heights) <= round_off] = 0
-    heights *= -1 if position >= high[axis] - round_off else 1
-    below = (heights <= 0).sum(axis=1)
-    cells = np.flatnonzero((below > 0) & (below < 4))
-    rows = np.arange(len(cells))[:, None, None]
-    ends = np.argsort(heights[cells], axis=1)[rows, CUT_EDGES[below[cells] - 1]]
-    first, second = np.moveaxis(heights[cells][rows, ends], 2, 0)
-    share = (first / (first - second))[..., None]
-    corners = (1 - share) * np.eye(4)[ends[..., 0]] + share * np.eye(4)[ends[..., 1]]
+    if position >= high[axis] - round_off:
+        heights = -heights
+    cells, corners = _cut(heights)
     shown = [k for k in range(3) if k != axis]
     return Section(mesh, cells, corners, shown, f" at {AXES[axis]} = {position:g}")
+
+
+def _cut(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the tetrahedra that a plane cuts, and the barycentric corners of the cuts.
+
+    `heights` (cells, 4) are those of the vertices above the plane.
+    """
+    num_vertices = heights.shape[1]
+    below = (heights <= 0).sum(axis=1)
+    cells = np.flatnonzero((below > 0) & (below < num_vertices))
+    edges = CUT_EDGES[below[cells] - 1]  # (cells, corners, 2 ends)
+    heights = heights[cells]
+    by_height = np.argsort(heights, axis=1)
+    rows = np.arange(len(cells))[:, None]
+    lower, upper = by_height[rows, np.moveaxis(edges, -1, 0)]  # Vertices, each (cells, corners).
+    share = heights[rows, lower] / (heights[rows, lower] - heights[rows, upper])
+    share = share[..., None]
+    vertices = np.eye(num_vertices)
+    return cells, (1 - share) * vertices[lower] + share * vertices[upper]
 
 
 @cache
