@@ -35,7 +35,8 @@ def main():
         "--publish", action="store_true", help=f"run nothing; copy the last results into {PAGE}"
     )
     arguments = parser.parse_args()
-    if unknown := [name for name in arguments.names if name not in BENCHMARKS]:
+    unknown = [name for name in arguments.names if name not in BENCHMARKS]
+    if unknown:
         parser.error(f"no benchmark is called {unknown[0]}; choose from {', '.join(BENCHMARKS)}")
     if arguments.publish:
         return publish()
@@ -72,7 +73,8 @@ def machine():
 
 
 def publish():
-    if missing := [name for name in BENCHMARKS if name not in finished()]:
+    missing = [name for name in BENCHMARKS if name not in finished()]
+    if missing:
         sys.exit(f"nothing was published: first run python -m benchmarks {' '.join(missing)}")
     image = Path("images") / sampling.PLOT.name
     (PAGE.parent / image.parent).mkdir(exist_ok=True)

@@ -18,7 +18,8 @@ def rows():
     fitting = MEMORY_SHARE * psutil.virtual_memory().available / (ours["entries"] * ENTRY_BYTES)
     small = isolated(against_assembled, int(Case.divisions * min(1, fitting) ** 0.5))
     bandwidth, rate = isolated(machine_limits)
-    moved, done = ours["bytes"] / ours["ours"], 2 * ours["entries"] / ours["ours"]
+    moved = ours["bytes"] / ours["ours"]
+    done = 2 * ours["entries"] / ours["ours"]
     return [
         at_least(
             f"Apply at {ours['dofs']:,} unknowns: speed over SciPy column-gather",
@@ -75,7 +76,8 @@ def against_assembled(divisions):
     operator, u, ours, product = _ours(divisions)
     csr = _kronecker_sum(operator.terms, len(u))
     matrix = PETSc.Mat().createAIJWithArrays(u.size, csr, comm=MPI.COMM_SELF)
-    x, y = PETSc.Vec().createWithArray(u.ravel()), matrix.createVecLeft()
+    x = PETSc.Vec().createWithArray(u.ravel())
+    y = matrix.createVecLeft()
     assembled = seconds(matrix.mult, x, y)
     np.testing.assert_allclose(y.array, product.ravel(), atol=1e-10)
     sizes = {"our bytes": _stored(operator), "its bytes": sum(array.nbytes for array in csr)}
@@ -84,7 +86,9 @@ def against_assembled(divisions):
 
 def machine_limits():
     """Return one core's bytes a second in a large copy, and its flops a second in DGEMM."""
-    source, target, square = np.ones(2**25), np.ones(2**25), np.ones((1500, 1500))
+    source = np.ones(2**25)
+    target = np.ones(2**25)
+    square = np.ones((1500, 1500))
     bandwidth = 2 * source.nbytes / seconds(np.copyto, target, source, repeats=7)
     return bandwidth, 2 * len(square) ** 3 / seconds(np.dot, square, square, repeats=7)
 
@@ -110,13 +114,15 @@ def _stored(operator):
 def _kronecker_sum(terms, modes):
     """Return the CSR arrays of Σ G ⊗ K, with no copy. No two of the G may share an entry."""
     matrices = [K.to_scipy() for _, K in terms]
-    pattern, by_row = matrices[0], [[] for _ in range(modes)]
+    pattern = matrices[0]
+    by_row = [[] for _ in range(modes)]
     for (G, _), K in zip(terms, matrices, strict=True):
         for row, column, value in zip(*G.tocoo().coords, G.data, strict=True):
             by_row[row].append((column, value, K.data))
     lengths = np.diff(pattern.indptr)
     starts = np.concatenate([[0], *(len(row) * lengths for row in by_row)]).cumsum()
-    columns, values = np.empty(starts[-1], PETSc.IntType), np.empty(starts[-1])
+    columns = np.empty(starts[-1], PETSc.IntType)
+    values = np.empty(starts[-1])
     within = np.arange(pattern.nnz) - pattern.indptr[:-1].repeat(lengths)
     for row, blocks in enumerate(by_row):
         places = starts[row * len(lengths) :][: len(lengths)].repeat(lengths) + within

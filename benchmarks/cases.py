@@ -27,7 +27,8 @@ class Case:
 
     def problem(self):
         """Return the problem and its field z."""
-        n, covariance = self.divisions, sdg.SeparableExponential(1.0)
+        n = self.divisions
+        covariance = sdg.SeparableExponential(1.0)
         mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [n, n])
         z = sdg.karhunen_loeve(mesh, covariance, mean=1.0, std=self.deviation, terms=self.terms)
         data = {"diffusion": self.viscosity, "velocity": (z, z), "source": 0.5}
@@ -49,7 +50,8 @@ def leading_indices(weights, count):
     """Return all the indices of degree 1, and then those with the largest products of weights."""
     order = np.argsort(-np.asarray(weights), kind="stable").tolist()
     ranked = [float(weights[variable]) for variable in order]
-    chosen, waiting = [(), *((v,) for v in range(len(ranked)))], [(-(ranked[0] ** 2), (0, 0))]
+    chosen = [(), *((v,) for v in range(len(ranked)))]
+    waiting = [(-(ranked[0] ** 2), (0, 0))]
     waiting += [(-(ranked[v] ** 2), (v, v)) for v in range(1, len(ranked))]
     while len(chosen) < count:
         product, ranks = heapq.heappop(waiting)

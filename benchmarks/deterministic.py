@@ -58,7 +58,8 @@ class Sampler:
         self._x, self._b = self._matrix.createVecs()
         self._b.array[:] = space.load([()]).ravel()
         self._ksp = direct_solver(self._matrix, "petsc" if solver == "mean" else solver)
-        self._shape, self._guess = space.shape, None
+        self._shape = space.shape
+        self._guess = None
         if solver == "mean":
             self._ksp.solve(self._b, self._x)
             self._guess = self._x.copy()

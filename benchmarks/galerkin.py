@@ -16,7 +16,8 @@ USUAL_INDICES = 100
 
 
 def solve_rows():
-    ours, single = medians(assemble_and_solve, {}, LARGE_INDICES), isolated(deterministic_solves)
+    ours = medians(assemble_and_solve, {}, LARGE_INDICES)
+    single = isolated(deterministic_solves)
     jacobi = medians(assemble_and_solve, {}, LARGE_INDICES, "jacobi")
     best = min(single, key=single.get)
     return [

@@ -89,10 +89,14 @@ def monte_carlo(variables, count, seed):
 
 def sample_variances(sampler, points, counts):
     """Yield the variance of the solutions at the first so many points, for ascending counts."""
-    solutions, done, first, second = sampler(points), 0, 0.0, 0.0
+    solutions = sampler(points)
+    done = 0
+    first = 0.0
+    second = 0.0
     for count in counts:
         while done < count:
             chunk = np.array(list(islice(solutions, min(CHUNK, count - done))))
-            first, second = first + chunk.sum(axis=0), second + second_moments(chunk)
+            first = first + chunk.sum(axis=0)
+            second = second + second_moments(chunk)
             done += len(chunk)
         yield second / count - second_moments(first[None] / count)

@@ -7,7 +7,9 @@ import sdg_dolfinx as sdg
 from .cases import Case
 from .measure import REPEATS, at_most, isolated, timed
 
-CASE, INDICES, SAMPLES = Case(8, terms=200), 2000, 100_000
+CASE = Case(8, terms=200)
+INDICES = 2000
+SAMPLES = 100_000
 
 
 def rows():

@@ -9,7 +9,9 @@ from .measure import OUTPUT, REPEATS, Row, at_least, figure, isolated
 from .study import Study
 
 PLOT = OUTPUT / "error-against-time.png"
-TIGHT, LOOSE, ROUGH = 1e-3, 5e-2, 0.1
+TIGHT = 1e-3
+LOOSE = 5e-2
+ROUGH = 0.1
 TARGETS = {"Sobol quasi-Monte Carlo": 20, "sparse grid": 5, "Monte Carlo (extrapolated)": 1000}
 SOBOL, GRID, RANDOM = TARGETS
 STUDIES = {
@@ -55,7 +57,8 @@ def compare(name, tolerances):
     study = Study(**STUDIES[name])
     solvers = {"direct": study.direct_solver, "mean": "mean"}
     repeats = {"direct": REPEATS, "mean": 1}  # Of the sparse grid; only a target needs several.
-    sobol, constant = study.sobol(tolerances[0]), study.monte_carlo_constant()
+    sobol = study.sobol(tolerances[0])
+    constant = study.monte_carlo_constant()
     least = [(study.least_galerkin(t), study.least_sparse_grid(t)) for t in tolerances]
     results = [
         {"galerkin": study.galerkin(indices, tolerance), "tolerance": tolerance}
@@ -71,7 +74,9 @@ def compare(name, tolerances):
     ]
     found = {"results": results, "reference": study.reference[1], "solver": study.direct_solver}
     if len(tolerances) > 1:
-        (indices, grid), solver, tight = least[0], study.direct_solver, tolerances[0]
+        indices, grid = least[0]
+        solver = study.direct_solver
+        tight = tolerances[0]
         found["curves"] = {
             "stochastic Galerkin": [r["galerkin"] for r in results]
             + [study.galerkin(int(share * indices), tight, 1) for share in (0.15, 0.4, 2)],
@@ -102,21 +107,25 @@ def _crossing(results, tolerance):
     after = next((i for i, result in enumerate(results) if result["error"] <= tolerance), -1)
     if after <= 0:
         return results[after]
-    a, b = results[after - 1], results[after]
+    a = results[after - 1]
+    b = results[after]
     share = np.log(tolerance / a["error"]) / np.log(b["error"] / a["error"])
     return {key: a[key] ** (1 - share) * b[key] ** share for key in a} | {"error": tolerance}
 
 
 def _extrapolated(timings, constant, error):
     """Return the cost of plain Monte Carlo, from the time of a run with as costly samples."""
-    first, last, count = timings[0], timings[-1], (constant / error) ** 2
+    first = timings[0]
+    last = timings[-1]
+    count = (constant / error) ** 2
     each = (last["seconds"] - first["seconds"]) / (last["work"] - first["work"])
     seconds = first["seconds"] + each * (count - first["work"])
     return {"work": count, "seconds": seconds, "error": error}
 
 
 def _cost(result, unit="solves"):
-    work, error = f"{result['work']:,.0f} {unit}", f"{100 * result['error']:.2g} %"
+    work = f"{result['work']:,.0f} {unit}"
+    error = f"{100 * result['error']:.2g} %"
     return f"{figure(result['seconds'])} s ({work}, error {error})"
 
 
@@ -130,7 +139,8 @@ def _ratio(ours, other, tolerance):
 
 
 def _summary(what, result, kind):
-    ours, others = result["galerkin"], result[kind]
+    ours = result["galerkin"]
+    others = result[kind]
     ratios = [_ratio(ours, other, result["tolerance"]) for other in others.values()]
     costs = ", ".join(_cost(other) for other in others.values())
     what += ": speed over Sobol, sparse grid, Monte Carlo"

@@ -58,7 +58,8 @@ class Study:
     def sparse_grid(self, count, solver, repeats=REPEATS):
         indices = self._leading(count)
         rule = methods.sparse_grid(indices)
-        points, weights = methods.as_points(rule, indices.variables), np.array([*rule.values()])
+        points = methods.as_points(rule, indices.variables)
+        weights = np.array([*rule.values()])
 
         def run():
             solutions = self._new_sampler(indices.variables, solver)(points)
@@ -80,9 +81,11 @@ class Study:
 
     def sobol(self, tolerance):
         """Return, for each kind of solver, the results at powers of two up to a tolerance."""
-        terms, counts = self.case.terms, [2**k for k in range(1, MOST_SAMPLES.bit_length())]
+        terms = self.case.terms
+        counts = [2**k for k in range(1, MOST_SAMPLES.bit_length())]
         points = [methods.sobol(terms, MOST_SAMPLES, seed) for seed in range(SCRAMBLINGS)]
-        runs, errors = [methods.sample_variances(self._sampler, p, counts) for p in points], {}
+        runs = [methods.sample_variances(self._sampler, p, counts) for p in points]
+        errors = {}
         for count, *variances in zip(counts, *runs, strict=True):
             errors[count] = median(map(self._error, variances))
             if errors[count] <= tolerance:
@@ -139,7 +142,8 @@ class Study:
     @cached_property
     def _trials(self):
         """The seconds of each solver for a few samples."""
-        points, variables = methods.sobol(self.case.terms, 8, 0), range(self.case.terms)
+        points = methods.sobol(self.case.terms, 8, 0)
+        variables = range(self.case.terms)
         samplers = {s: Sampler(self._space, variables, s) for s in [*DIRECT_SOLVERS, "mean"]}
         return {s: seconds(lambda f=f: list(f(points))) for s, f in samplers.items()}
 
@@ -170,9 +174,11 @@ class Study:
     def _least(self, variance, tolerance, most):
         """Return how many leading indices reach a tolerance, or `most` if that is too few."""
         enough = cache(lambda count: self._error(variance(self._leading(count))) <= tolerance)
-        low, high = 1, 2
+        low = 1
+        high = 2
         while high < most and not enough(high):
-            low, high = high, min(2 * high, most)
+            low = high
+            high = min(2 * high, most)
         while enough(high) and high - low > max(1, SEARCH_RESOLUTION * high):
             middle = (low + high) // 2
             low, high = (low, middle) if enough(middle) else (middle, high)
