@@ -2,8 +2,8 @@
 
 import sys
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from math import isnan
 from os import PathLike
 from typing import Any
@@ -24,7 +24,7 @@ from .estimators.estimate import Target
 from .galerkin.approximation import discretise
 from .io.checkpoint import Checkpoint
 from .linalg.petsc_options import PREFIX
-from .parallel import together
+from .parallel import together, total
 from .problem.equation import ConvectionDiffusion
 from .solution import Solution
 
@@ -101,37 +101,66 @@ def solve(
         petsc_options_prefix=petsc_options_prefix,
         jit_options=jit_options,
     )
-    comm, history = u.space.mesh.comm, histories.empty()
+    comm = u.space.mesh.comm
     saved = None if checkpoint is None else Checkpoint(checkpoint, u)
-    if stored := saved and saved.resume():
-        u, history = stored[0], stored[1][:-1].view(np.recarray)  # Its step is redone.
+    stored = saved.resume() if saved else None
+    if stored:
+        u, history = stored
+        history = history[:-1].view(np.recarray)  # Its step is redone.
     else:
+        history = histories.empty()
         check_first_step(u, budget)
     run = steps(u, settings, history)
     del u, stored  # No mesh outlives its step.
+
     shown = comm.rank == 0 and (_is_interactive() if progress is None else progress)
     earlier = Reference(theta_q) if reference else None
-
-    def attend(step: Step) -> Step | None:
-        """Report and save a step, and return it if it is the last."""
-        if shown:
-            print(_progress_line(step), flush=True)
-        if earlier:
-            earlier.record(step)
-        if saved or callback:
-            solution = _solution(step)
-            if saved:
-                saved.save(solution)
-            if callback and _asks_to_stop(comm, callback, solution):
-                return replace(step, sequel=step.reason or "the callback ended the run")
-        return step if step.reason else None
-
-    last = next(filter(None, map(attend, run)))
+    last = _follow(run, _Observers(comm, shown, earlier, saved, callback))
     if earlier:
         last = replace(last, history=histories.compared(last.history, earlier.errors(last)))
     if not last.converged and (rtol or atol):
         warnings.warn(f"the tolerance was not met: {last.reason}", ConvergenceWarning, stacklevel=2)
     return _solution(last)
+
+
+@dataclass(frozen=True)
+class _Observers:
+    """All that wants to see each step."""
+
+    comm: MPI.Comm
+    progress: bool
+    reference: Reference | None
+    checkpoint: Checkpoint | None
+    callback: Callable[[Solution], Any] | None
+
+    def attend(self, step: Step) -> bool:
+        """Report and save a step, and return whether the callback asks to stop (collective)."""
+        if self.progress:
+            print(_progress_line(step), flush=True)
+        if self.reference:
+            self.reference.record(step)
+        if not (self.checkpoint or self.callback):
+            return False
+        solution = _solution(step)
+        if self.checkpoint:
+            self.checkpoint.save(solution)
+        if not self.callback:
+            return False
+        with together(self.comm):
+            answer = self.callback(solution)
+        return total(self.comm, isinstance(answer, bool | np.bool_) and answer) > 0
+
+
+def _follow(run: Iterator[Step], observers: _Observers) -> Step:
+    """Show each step to the observers, and return the last."""
+    while True:
+        step = next(run)
+        stopped = observers.attend(step)
+        if step.reason:
+            return step
+        if stopped:
+            return replace(step, sequel="the callback ended the run")
+        del step  # Frees its mesh before the next is factorised.
 
 
 def _check_reporting(callback: Any, progress: Any, reference: Any) -> None:
@@ -153,18 +182,13 @@ def _solution(step: Step) -> Solution:
     )
 
 
-def _asks_to_stop(comm: MPI.Comm, callback: Callable[[Solution], Any], solution: Solution) -> bool:
-    with together(comm):
-        answer = callback(solution)
-    return comm.allreduce(isinstance(answer, bool | np.bool_) and bool(answer), op=MPI.LOR)
-
-
 def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stdout is not None and sys.stdout.isatty())
 
 
 def _progress_line(step: Step) -> str:
-    row, errors = step.history[-1], vars(step.estimate.error)
+    row = step.history[-1]
+    errors = vars(step.estimate.error)
     known = "  ".join(f"{name} {error:.2e}" for name, error in errors.items() if not isnan(error))
     sizes = f"{row.cells:>7,} cells  {row.num_indices:>5,} indices  {row.dofs:>10,} unknowns"
     return f"step {row.step:>2}  {sizes}  error: {known}  {row.seconds:.1f} s"

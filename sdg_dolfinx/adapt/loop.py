@@ -44,7 +44,8 @@ class Step:
 
 def steps(u: Approximation, settings: Settings, history: np.recarray) -> Iterator[Step]:
     """Yield the steps from a guess until the target is met or none can follow (collective)."""
-    rtol, start = FIRST_RTOL, perf_counter()
+    rtol = FIRST_RTOL
+    start = perf_counter()
     while True:
         u = solve_galerkin(u, rtol=rtol)
         estimate = settings.estimator(u, settings.target)
@@ -58,13 +59,15 @@ def steps(u: Approximation, settings: Settings, history: np.recarray) -> Iterato
         if isinstance(sequel, str):
             return
         start = perf_counter()
-        u, rtol = sequel.carry(u), _solver_tolerance(estimate, settings.target)
+        u = sequel.carry(u)
+        rtol = _solver_tolerance(estimate, settings.target)
         del estimate  # Frees the last mesh before the next is factorised.
 
 
 def _solver_tolerance(estimate: Estimate, target: Target) -> float:
     """Return a relative tolerance that lies well below the errors that count."""
-    error, norm = estimate.error, estimate.norm
+    error = estimate.error
+    norm = estimate.norm
     errors = [error.energy, error.mean]
     if error.std and target.name == "moments":
         errors.append(error.std * ratio(norm.std, norm.mean))

@@ -12,15 +12,12 @@ from ...linalg.kronecker import KroneckerSum
 from ...linalg.mean_solver import LinearSolveError, reason_name
 from ...linalg.preconditioner import Preconditioner, colours
 from ...parallel import total
+from ..modes import squared_norms
 
+ACCURACY = 0.05  # Of a correction: the iteration for it may leave this much.
 SLOW_GAIN = 0.7  # If a half-sweep passes on more than this of the last one, GMRES is quicker.
 GMRES_RTOL = 1e-2  # Of the correction.
 ROUND_OFF = 1e-11  # Of the solution: a change this small is noise.
-
-
-def squared_norms(space: SpatialSystem, v: np.ndarray) -> np.ndarray:
-    """Return the squared L² norms of modes on the owned cells, (modes, owned cells)."""
-    return np.einsum("mck,mck->mc", v, v) * space.mesh.determinants[: space.mesh.num_owned]
 
 
 def correction(
@@ -44,11 +41,15 @@ def correction(
     def norm(modes: np.ndarray) -> float:
         return total(space.mesh.comm, squared_norms(space, modes).sum()) ** 0.5
 
-    load, masks = space.load(indices), colours(indices)
+    load = space.load(indices)
+    masks = colours(indices)
     operator = space.operator(indices, lazy=True)
     random = KroneckerSum(space.mesh, operator.terms[1:])  # The first term is the mean.
     couplings = [random.part(mask, np.ones_like(mask)) for mask in masks]
-    v, right, noise, last = u.copy(), np.empty(u.shape), ROUND_OFF * norm(u), np.inf
+    v = u.copy()
+    right = np.empty(u.shape)
+    noise = ROUND_OFF * norm(u)
+    last = np.inf
     for sweep in count():
         modes = np.flatnonzero(masks[sweep % len(masks)])
         right[modes] = load[modes]
@@ -66,7 +67,8 @@ def correction(
                 return v - u
         last = change
 
-    residual, e = operator.add_to(load, u, -1.0), np.zeros(u.shape)
+    residual = operator.add_to(load, u, -1.0)
+    e = np.zeros(u.shape)
     preconditioner = Preconditioner(operator, space.mean_solver, masks)
     reason, _ = gmres(operator, preconditioner, residual, e, GMRES_RTOL, space.options.petsc)
     if reason < 0:

@@ -8,74 +8,83 @@ functions, so they give the errors of the mean and the standard deviation as wel
 import numpy as np
 
 from ...galerkin.approximation import Approximation
-from ...galerkin.system import SpatialSystem
 from ...parallel import total
 from ..energy import EnergyNorm
 from ..estimate import Error, Estimate, Indicators, Target, ratio
-from .moments import moment_errors
-from .parts import Spatial, Stochastic, spatial_part, stochastic_part
+from ..modes import Modes, Split
+from .correction import ACCURACY, correction
+from .moments import Change, Moments
+from .spatial import spatial_error
+from .stochastic import stochastic_error
 
 
 def hierarchical(u: Approximation, target: Target) -> Estimate:
     """Return estimates of the true errors (collective)."""
-    comm, norm = u.space.mesh.comm, EnergyNorm(u.space)
-    in_space = spatial_part(u, norm)
-    in_chaos = stochastic_part(u, norm, total(comm, in_space.mass[1].sum()) ** 0.5)
-    by_cell = np.vstack([in_space.energy.sum(axis=0), in_space.misfit.sum(axis=0), in_chaos.energy])
-    squares = total(comm, by_cell.sum(axis=1))
-    content = total(comm, in_space.content) + squares[2:].sum()
-    energy_norm = norm.complete(content, u.coefficients, u.indices.sparse)
+    comm = u.space.mesh.comm
+    norm = EnergyNorm(u.space)
+    in_space = spatial_error(norm, u.coefficients, _one_degree_higher(u))
+    in_chaos = stochastic_error(u, norm, total(comm, in_space.mass.fluctuation.sum()) ** 0.5)
 
-    norms, errors, missing_share = moment_errors(u, in_space, in_chaos)
-    errors[:2] += ratio(squares[1], energy_norm**2)  # An L² error is of second order in energy.
-    errors[:, 1] *= bool(len(u.space.problem.variables))
+    in_cells = sum(in_space.energy)
+    of_data = sum(in_space.misfit)
+    by_cell = np.array([in_cells, of_data, in_chaos.parametric, in_chaos.truncation])
+    eta_h, eta_theta, eta_q, eta_z = np.sqrt(total(comm, by_cell.sum(axis=1))).tolist()
+    spatial = eta_h**2 + eta_theta**2
+    stochastic = eta_q**2 + eta_z**2
+    own = Modes.of_chaos(u.space, u.indices.sparse, u.coefficients)
+    energy_norm = norm.complete(in_space.content + stochastic, own)
+
+    moments = Moments(u.coefficients, in_space)
+    added = moments.squares(in_chaos.leaders.values, in_chaos.multiplicity)
+    from_chaos = moments.change_to(u.coefficients + in_chaos.shift) + Change(np.zeros(1), added)
+    whole = moments.spatial + from_chaos
+    norms = moments.norms(whole)
+    misfit = ratio(eta_theta**2, energy_norm**2)  # An L² error is of second order in energy.
+    is_random = len(u.space.problem.variables) > 0
+
+    def errors_with_space(change: Change) -> Split[float]:
+        errors = moments.errors(change, norms, layers=True)
+        return Split(errors.mean + misfit, (errors.fluctuation + misfit) * is_random)
 
     if target.name == "energy":
-        cells, indices = by_cell[:2].sum(axis=0), in_chaos.leader_energy
-        spatial, stochastic = squares[:2].sum(), squares[2:].sum()
+        cells = in_cells + of_data
+        indices = in_chaos.leader_energy
     else:
-        tolerances = np.array([target.tolerance(size) for size in norms])
-        _, weights, chaos_weights = (errors / (tolerances if tolerances.all() else 1)) ** 2
-        cells = _cell_shares(u.space, in_space, weights)
-        indices = _index_shares(u.space, in_chaos, squares[2:].sum(), missing_share, chaos_weights)
-        spatial, stochastic = weights.sum(), chaos_weights.sum()
-    (of_mean, of_std), (rms, deviation) = errors[0].tolist(), norms.tolist()
+        of_space = weighed(errors_with_space(moments.spatial), norms, target)
+        of_chaos = weighed(moments.errors(from_chaos, norms, layers=False), norms, target)
+        cells = in_space.cell_shares(of_space)
+        indices = in_chaos.index_shares(of_chaos, moments.missing_share(added))
+        spatial = sum(of_space)
+        stochastic = sum(of_chaos)
+
+    candidates, on_candidates = in_chaos.margin.candidates(indices)
+    energy_error = ratio(np.linalg.norm([eta_h, eta_theta, eta_q, eta_z]), energy_norm)
     return Estimate(
-        *np.sqrt(squares).tolist(),
-        error=Error(of_mean, of_std, ratio(squares.sum() ** 0.5, energy_norm)),
-        norm=Error(rms, deviation, energy_norm),
+        eta_h,
+        eta_theta,
+        eta_q,
+        eta_z,
+        error=Error(*errors_with_space(whole), energy_error),
+        norm=Error(*norms, energy_norm),
         by_cell=by_cell,
-        indicators=Indicators(cells, *in_chaos.margin.candidates(indices), spatial, stochastic),
+        indicators=Indicators(cells, candidates, on_candidates, spatial, stochastic),
         approximation=u,
         sharp=True,
     )
 
 
-def _cell_shares(space: SpatialSystem, in_space: Spatial, weights: np.ndarray) -> np.ndarray:
-    """Share out the squared errors of mean and deviation over the cells.
-
-    Energy shows where an error is made, but overlooks regions of low diffusion; L² shows where it
-    ends up. Each decides half.
-    """
-    parts = np.array([in_space.energy + in_space.misfit, in_space.mass])
-    sums = total(space.mesh.comm, parts.sum(axis=2))
-    return np.einsum("km,kmc->c", weights / np.where(sums > 0, sums, np.inf), parts) / 2
+def weighed(errors: Split[float], norms: Split[float], target: Target) -> Split[float]:
+    """Return the squares of relative errors over their tolerances, if both have one."""
+    tolerances = np.array([target.tolerance(size) for size in norms])
+    scale = tolerances if tolerances.all() else 1
+    return Split(*(np.divide(errors, scale) ** 2).tolist())
 
 
-def _index_shares(
-    space: SpatialSystem,
-    in_chaos: Stochastic,
-    energy: float,
-    missing_share: np.ndarray,
-    weights: np.ndarray,
-) -> np.ndarray:
-    """Share them out over the leaders.
-
-    A mode moves the mean by its energy. Its variance counts where the deviation lacks the most.
-    """
-    variances = total(space.mesh.comm, in_chaos.leader_mass @ missing_share)
-    of_mean, of_std = (
-        ratio(weights[0], energy),
-        ratio(weights[1], in_chaos.mass_weights @ variances),
-    )
-    return of_mean * in_chaos.leader_energy + of_std * variances
+def _one_degree_higher(u: Approximation) -> Modes:
+    """Return the Galerkin solution at degree p + 1 on the same indices."""
+    fine = u.space.enriched
+    indices = u.indices.sparse
+    better = np.zeros((len(indices), *fine.shape))
+    better[..., : u.space.shape[1]] = u.coefficients
+    better += correction(fine, indices, better, lambda size: ACCURACY * size)
+    return Modes.of_chaos(fine, indices, better)

@@ -1,60 +1,74 @@
-"""The errors of the mean and of the standard deviation, from the two corrections."""
+"""The errors of the mean and of the standard deviation, from changes to those two fields."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...galerkin.approximation import Approximation
-from ...galerkin.system import SpatialSystem
 from ...mesh import simplex
 from ...parallel import total
 from ..energy import ROUND_OFF
-from .parts import Spatial, Stochastic
+from ..modes import Split
+from .spatial import SpatialError
 
 SATURATION = 0.1  # Of an L² error: what the corrected solution is taken to keep of it.
 
 
-def moment_errors(
-    u: Approximation, in_space: Spatial, in_chaos: Stochastic
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the norms for mean and deviation, their relative errors, and the deviation's lack.
+@dataclass(frozen=True, eq=False)
+class Change:
+    """What a correction adds to the mean and to the variance, each (owned cells, points)."""
 
-    The errors (3, 2) are the whole, its spatial part and its stochastic part. The lack is the
-    share of the deviation in each owned cell that is due to missing modes. Collective.
+    mean: np.ndarray
+    variance: np.ndarray
+
+    def __add__(self, other: "Change") -> "Change":
+        return Change(self.mean + other.mean, self.variance + other.variance)
+
+
+class Moments:
+    """The mean and the variance of a solution at quadrature points. Methods are collective.
+
+    Args:
+        u: Its modes, (modes, owned cells, size).
+        in_space: Its spatial error.
+
+    Attributes:
+        mean: The mean, (owned cells, points).
+        variance: The variance there.
+        spatial: What one more degree changes in them.
     """
-    sampler, now, better = _Sampler(u.space.enriched), u.coefficients, in_space.better
-    mean, variance = sampler.values(now[0]), sampler.squares(now[1:])
-    mean_changes = [
-        sampler.values(better[0]) - mean,
-        sampler.values(in_chaos.shift[0]),
-    ]
-    added = sampler.squares(in_chaos.modes, in_chaos.mass_weights)
-    variance_changes = [
-        sampler.squares(better[1:]) - variance,
-        sampler.squares(now[1:] + in_chaos.shift[1:]) + added - variance,
-    ]
-    mean_changes.insert(0, sum(mean_changes))
-    variance_changes.insert(0, sum(variance_changes))
-    std_changes = [np.sqrt((variance + v).clip(0)) - np.sqrt(variance) for v in variance_changes]
 
-    layers = total(u.space.mesh.comm, in_space.layers.sum(axis=1))
-    squares = (
-        sampler.integrate(np.array([mean_changes, std_changes]) ** 2).T / (1 - SATURATION) ** 2
-    )
-    squares[:2] += layers
-    true = np.array([(mean + mean_changes[0]) ** 2, (variance + variance_changes[0]).clip(0)])
-    of_mean, of_std = sampler.integrate(true)
-    norms = np.sqrt([of_mean + of_std, of_std + ROUND_OFF**2 * of_mean])
-    present, missing = variance.sum(axis=1), added.sum(axis=1)
-    missing_share = 1 - np.sqrt(present / np.where(missing > 0, present + missing, np.inf))
-    return norms, np.sqrt(squares) / np.where(norms > 0, norms, 1), missing_share
+    def __init__(self, u: np.ndarray, in_space: SpatialError) -> None:
+        fine = in_space.better.space
+        self._mesh = fine.mesh
+        points, self._weights = simplex.quadrature(fine.mesh.dim, 2 * fine.degree + 2)
+        self._basis = simplex.basis(fine.degree, points).T
+        self._in_layers = total(fine.mesh.comm, np.sum(in_space.layers, axis=1))
+        self.mean = self.values(u[0])
+        self.variance = self.squares(u[1:])
+        self.spatial = self.change_to(in_space.better.values)
 
+    def change_to(self, v: np.ndarray) -> Change:
+        """Return the change that leads to the moments of other modes."""
+        return Change(self.values(v[0]) - self.mean, self.squares(v[1:]) - self.variance)
 
-class _Sampler:
-    """Evaluates polynomials of up to the degree of a space, as (owned cells, points)."""
+    def norms(self, change: Change) -> Split[float]:
+        """Return the L² norms of the root mean square and of the deviation, after a change."""
+        of_mean = self.integral((self.mean + change.mean) ** 2)
+        of_std = self.integral((self.variance + change.variance).clip(0))
+        return Split((of_mean + of_std) ** 0.5, (of_std + ROUND_OFF**2 * of_mean) ** 0.5)
 
-    def __init__(self, space: SpatialSystem) -> None:
-        self._mesh = space.mesh
-        points, self._weights = simplex.quadrature(space.mesh.dim, 2 * space.degree + 2)
-        self._basis = simplex.basis(space.degree, points).T
+    def errors(self, change: Change, norms: Split[float], *, layers: bool) -> Split[float]:
+        """Return the relative errors that a change shows, with or without the missed `layers`."""
+        std_change = np.sqrt((self.variance + change.variance).clip(0)) - np.sqrt(self.variance)
+        squares = np.array([self.integral(change.mean**2), self.integral(std_change**2)])
+        squares = squares / (1 - SATURATION) ** 2 + layers * self._in_layers
+        return Split(*(np.sqrt(squares) / np.where(norms, norms, 1)).tolist())
+
+    def missing_share(self, added: np.ndarray) -> np.ndarray:
+        """Return the share of the deviation in each owned cell that some added variance gives."""
+        present = self.variance.sum(axis=1)
+        missing = added.sum(axis=1)
+        return 1 - np.sqrt(present / np.where(missing > 0, present + missing, np.inf))
 
     def values(self, v: np.ndarray) -> np.ndarray:
         """Return the values of one mode (owned cells, size)."""
@@ -68,7 +82,7 @@ class _Sampler:
         products = (self._basis[:size, None] * self._basis[:size]).reshape(size**2, -1)
         return (gram.reshape(cells, size**2) @ products).clip(0)
 
-    def integrate(self, values: np.ndarray) -> np.ndarray:
-        """Return the integrals of (..., owned cells, points) over the domain (collective)."""
+    def integral(self, values: np.ndarray) -> float:
+        """Return the integral of values (owned cells, points) over the domain."""
         volumes = self._mesh.volumes[: self._mesh.num_owned]
         return total(self._mesh.comm, values @ self._weights @ volumes)

@@ -1,0 +1,67 @@
+"""The spatial error: how a solution differs from that of one degree more."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...parallel import total
+from ..energy import EnergyNorm
+from ..modes import Modes, Split, split, squared_norms
+from .misfit import doubtful_share
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialError:
+    """The squared spatial error. Each array of a `Split` is over the owned cells.
+
+    Attributes:
+        better: The solution at degree p + 1.
+        energy: In energy.
+        misfit: The same for diffusion that even degree p + 1 does not fit.
+        mass: In L².
+        layers: The part of `mass` that lies in missed layers.
+        content: The energy of the solution on all ranks.
+    """
+
+    better: Modes
+    energy: Split[np.ndarray]
+    misfit: Split[np.ndarray]
+    mass: Split[np.ndarray]
+    layers: Split[np.ndarray]
+    content: float
+
+    def cell_shares(self, errors: Split[float]) -> np.ndarray:
+        """Share out squared errors of mean and deviation over the owned cells (collective).
+
+        Energy shows where an error is made, but overlooks regions of low diffusion; L² shows where
+        it ends up. Each decides half.
+        """
+        mesh = self.better.space.mesh
+        measures = [np.add(self.energy, self.misfit), self.mass]
+        shares = np.zeros(mesh.num_owned)
+        for measure in measures:
+            for error, by_cell in zip(errors, measure, strict=True):
+                whole = total(mesh.comm, by_cell.sum())
+                if whole > 0:
+                    shares += error / whole * by_cell
+        return shares / len(measures)
+
+
+def spatial_error(norm: EnergyNorm, u: np.ndarray, better: Modes) -> SpatialError:
+    """Compare modes (modes, owned cells, size) with those of one degree more (collective)."""
+    fine_norm = EnergyNorm(better.space)
+    e = better.values.copy()
+    e[..., : u.shape[2]] -= u
+
+    missed = fine_norm.of_layers(better)
+    energy = fine_norm.in_cells(e) + norm.of_jumps(u, better.dirichlet) + missed
+    held = fine_norm.in_cells(better.values)
+    misfit = held * doubtful_share(better.space, better.values)
+
+    in_layers = split(fine_norm.layers.mass(better))
+    from_width = fine_norm.layers.variance_from_width(better)
+    layers = Split(in_layers.mean, in_layers.fluctuation + from_width)
+    mass = Split(*np.add(split(squared_norms(better.space, e)), layers))
+
+    content = total(better.space.mesh.comm, held.sum() + missed.sum())
+    return SpatialError(better, split(energy), split(misfit), mass, layers, content)
