@@ -117,7 +117,7 @@ class Margin:
         """Return the leaders that may join the index set, and their share of `indicators`."""
         return list(compress(self.leaders, self._is_candidate)), indicators[self._is_candidate]
 
-    def weights(self, decays: Mapping[Input, float]) -> np.ndarray:
+    def weights(self, decays: Mapping[Input, float]) -> Weights:
         """Return the weights that give the parametric and the truncation error.
 
         `decays` holds how the response to a field falls from octave to octave; 1 if it is absent.
@@ -126,11 +126,10 @@ class Margin:
         holds_cut = self._holding(self._truncated)
         finite = [window for window in self._windows if window.field.truncated]
         infinite = [window for window in self._windows if not window.field.truncated]
-        weights = Weights(
+        return Weights(
             parametric=self._extrapolated(~holds_cut, ~is_cut, finite, decays),
             truncation=self._extrapolated(holds_cut, is_cut, infinite, decays),
         )
-        return np.array(weights)
 
     def _extrapolated(
         self,

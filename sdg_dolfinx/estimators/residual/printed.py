@@ -15,7 +15,7 @@ from ...parallel import together
 from ...problem.checked import BOUNDARY_DATA, CELL_DATA, CheckedProblem
 from ..energy import EnergyNorm
 from ..estimate import Estimate, Target
-from ..margin import Margin, Weights
+from ..margin import Margin
 from ..scales import Scales
 from .residual_forms import parametric, spatial
 from .residuals import Residuals
@@ -33,7 +33,7 @@ def printed(u: Approximation, _: Target) -> Estimate:
     indices = [*u.indices.sparse, *margin.leaders]
     in_space, in_chaos = residuals.by_index(indices, spatial, parametric)
 
-    weights = Weights(*margin.weights({}))
+    weights = margin.weights({})
     once = np.ones(len(u.indices))
 
     # The expectation runs over all polynomials in the N active variables.

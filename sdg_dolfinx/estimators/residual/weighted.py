@@ -17,7 +17,7 @@ from ...mesh.points import MeshPoints
 from ...parallel import total
 from ..energy import EnergyNorm
 from ..estimate import Error, Estimate, Indicators, Target, ratio
-from ..margin import Margin, Weights
+from ..margin import Margin
 from ..scales import Scales
 from .residual_forms import parametric, spatial
 from .residuals import Residuals
@@ -42,7 +42,7 @@ def residual(u: Approximation, _: Target) -> Estimate:
     margin = Margin(u, norm.in_cells(u.coefficients))
     (on_active,) = residuals.by_index(u.indices.sparse, spatial)
     (on_leaders,) = residuals.by_index(margin.leaders, parametric)
-    weights = Weights(*margin.weights({}))
+    weights = margin.weights({})
     parts = Parts(
         spatial=on_active.sum(axis=0),
         data=residuals.of_projection(),
