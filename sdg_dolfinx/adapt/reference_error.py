@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..estimators.energy import EnergyNorm
+from ..estimators.modes import Modes, dirichlet_values
 from ..galerkin.solver import one_thread, solve_galerkin
 from ..mesh.refinement import Refinement
 from ..parallel import total
@@ -29,7 +30,8 @@ class Reference:
     def record(self, step: Step) -> None:
         """Take in a step."""
         u = step.u
-        jumps = EnergyNorm(u.space).of_jumps(u.coefficients, u.indices.sparse)
+        dirichlet = dirichlet_values(u.space.enriched, u.indices.sparse)
+        jumps = EnergyNorm(u.space).of_jumps(u.coefficients, dirichlet)
         self._jumps.append(total(u.space.mesh.comm, jumps.sum()))
         if self._pending:
             self._solutions = [self._pending.carry(v, u.space.degree) for v in self._solutions]
@@ -58,7 +60,7 @@ class Reference:
         finer = solve_galerkin(proposal.carry(u))
         norm = EnergyNorm(finer.space)
         modes = finer.coefficients
-        layers = norm.layers.energy(modes, finer.indices.sparse) * norm.scales.singularity_weights
+        layers = norm.of_layers(Modes.of_chaos(finer.space, finer.indices.sparse, modes))
         squares = []
         for v in self._solutions:
             difference = modes.copy()

@@ -75,7 +75,7 @@ class Layers:
         """Return the variance of log δ to first order, (Dirichlet facets, points)."""
         space = self._space
         data = space.problem.data
-        points = space.data.sites("boundary", 2 * space.degree)[self._chosen]
+        points = space.data.quadrature_points("boundary", 2 * space.degree)[self._chosen]
         normals = space.mesh.normals[self._facets]
         changes: dict[tuple[object, int], np.ndarray] = defaultdict(
             lambda: np.zeros(self._bn.shape)

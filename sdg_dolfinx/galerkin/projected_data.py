@@ -49,7 +49,7 @@ class ProjectedData:
         with together(mesh.comm):
             (self.mean,) = self._project(problem.data, _sample_mean, self.rule, count=1)
 
-    def sites(self, where: str, rule: int) -> MeshPoints:
+    def quadrature_points(self, where: str, rule: int) -> MeshPoints:
         """Return quadrature points in "cells", on "facets" or "boundary", or "beyond" facets."""
         if (where, rule) not in self._points:
             dim = self.mesh.dim if where == "cells" else self.mesh.dim - 1
@@ -90,11 +90,11 @@ class ProjectedData:
         sides = self.mesh.facets.side
         for name, datum in data.items():
             if name in BOUNDARY_DATA:
-                values = (v[0] for v in sample(datum, self.sites("boundary", rule)))
+                values = (v[0] for v in sample(datum, self.quadrature_points("boundary", rule)))
                 boundary_sides = sides[self.mesh.facets.boundary]
                 columns[name] = self._from_facets(values, count, boundary_sides, rule)
                 continue
-            in_cells = sample(datum, self.sites("cells", rule))
+            in_cells = sample(datum, self.quadrature_points("cells", rule))
             columns[name] = self._from_cells(in_cells, count, datum, rule)
             if name == "velocity":
                 normal = self.normal_velocities(partial(sample, datum), rule)
@@ -113,11 +113,11 @@ class ProjectedData:
         It is projected apart from b, which keeps the scheme conservative if ∇·b = 0.
         """
         interior = self.mesh.facets.interior
-        points = self.sites("facets", rule).shape[1]
+        points = self.quadrature_points("facets", rule).shape[1]
         normals = self.mesh.normals.T[..., None].repeat(points, axis=2)  # Long loops are quicker.
         cellwise = any(field.cellwise for field in self.problem.data["velocity"].fields)
-        beyond = iter(sample(self.sites("beyond", rule))) if cellwise else None
-        for b in sample(self.sites("facets", rule)):
+        beyond = iter(sample(self.quadrature_points("beyond", rule))) if cellwise else None
+        for b in sample(self.quadrature_points("facets", rule)):
             bn = np.einsum("afp,afp->fp", b, normals)
             if beyond:
                 bn[interior] += np.einsum("afp,afp->fp", next(beyond), normals[:, interior])
@@ -148,7 +148,7 @@ class ProjectedData:
     @cached_property
     def sampled_diffusion(self) -> np.ndarray:
         """The mean diffusion itself at the quadrature points, (local cells, points)."""
-        points = self.sites("cells", self.rule)
+        points = self.quadrature_points("cells", self.rule)
         values = self.problem.data["diffusion"].mean(points)[0]
         require_positive(values, points)
         return values

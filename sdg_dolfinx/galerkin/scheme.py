@@ -76,7 +76,7 @@ def _upwinding(data: ProjectedData) -> FormData:
     low = mean.copy()
     high = mean.copy()
     variance = np.zeros(mean.shape)
-    speed = np.linalg.norm(velocity.mean(data.sites("facets", rule)), axis=0)
+    speed = np.linalg.norm(velocity.mean(data.quadrature_points("facets", rule)), axis=0)
     for source, part in spread_of(velocity):
         bn = normal(part)
         moves = np.abs(bn) > ROUND_OFF * speed

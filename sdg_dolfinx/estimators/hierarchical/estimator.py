@@ -12,9 +12,9 @@ from ...parallel import total
 from ..energy import EnergyNorm
 from ..estimate import Error, Estimate, Indicators, Target, ratio
 from ..modes import Modes, Split
+from ..moments import Change, Moments
+from ..spatial import spatial_error
 from .correction import ACCURACY, correction
-from .moments import Change, Moments
-from .spatial import spatial_error
 from .stochastic import stochastic_error
 
 

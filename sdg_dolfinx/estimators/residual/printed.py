@@ -117,7 +117,7 @@ def _truncation(u: Approximation, field: KarhunenLoeve) -> FormData:
     projector = simplex.projector(problem.root.dim, fine.degree, fine.rule)
     with together(problem.comm):
         factors = {
-            name: problem.data[name].parts[field][0](fine.sites("cells", fine.rule))
+            name: problem.data[name].parts[field][0](fine.quadrature_points("cells", fine.rule))
             for name in CELL_DATA
             if name in problem.data and field in problem.data[name].parts
         }

@@ -18,6 +18,7 @@ from ...parallel import total
 from ..energy import EnergyNorm
 from ..estimate import Error, Estimate, Indicators, Target, ratio
 from ..margin import Margin
+from ..modes import Modes
 from ..scales import Scales
 from .residual_forms import parametric, spatial
 from .residuals import Residuals
@@ -57,13 +58,13 @@ def bound(
 ) -> Estimate:
     """Return the estimate with these parts (collective). `on_leaders` is (leaders, owned cells)."""
     comm = u.space.mesh.comm
-    indices = u.indices.sparse
+    modes = Modes.of_chaos(u.space, u.indices.sparse, u.coefficients)
     by_cell = np.array(parts)
     squares = total(comm, by_cell.sum(axis=1))
     whole = Parts(*squares)
     candidates, on_candidates = margin.candidates(total(comm, on_leaders.sum(axis=1)))
-    content = total(comm, norm.of_solution(u.coefficients, indices).sum())
-    size = norm.complete(content, u.coefficients, indices)
+    content = total(comm, norm.of_solution(modes).sum())
+    size = norm.complete(content, modes)
     return Estimate(
         *np.sqrt(squares).tolist(),
         error=Error(nan, nan, ratio(squares.sum() ** 0.5, size)),

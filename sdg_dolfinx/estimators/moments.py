@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...mesh import simplex
-from ...parallel import total
-from ..energy import ROUND_OFF
-from ..modes import Split
+from ..mesh import simplex
+from ..parallel import total
+from .energy import ROUND_OFF
+from .modes import Split
 from .spatial import SpatialError
 
 SATURATION = 0.1  # Of an L² error: what the corrected solution is taken to keep of it.

@@ -6,9 +6,9 @@ crosses the interface. Along the interface the cell's mean of a is the right coe
 
 import numpy as np
 
-from ...galerkin.system import SpatialSystem
-from ...mesh import simplex
-from ...mesh.points import barycentric_gradients
+from ..galerkin.system import SpatialSystem
+from ..mesh import simplex
+from ..mesh.points import barycentric_gradients
 
 
 def doubtful_share(space: SpatialSystem, u: np.ndarray) -> np.ndarray:

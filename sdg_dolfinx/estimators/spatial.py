@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...parallel import total
-from ..energy import EnergyNorm
-from ..modes import Modes, Split, split, squared_norms
+from ..parallel import total
+from .energy import EnergyNorm
 from .misfit import doubtful_share
+from .modes import Modes, Split, split, squared_norms
 
 
 @dataclass(frozen=True, eq=False)
