@@ -25,8 +25,8 @@ def hierarchical(u: Approximation, target: Target) -> Estimate:
     in_space = spatial_error(norm, u.coefficients, _one_degree_higher(u))
     in_chaos = stochastic_error(u, norm, total(comm, in_space.mass.fluctuation.sum()) ** 0.5)
 
-    in_cells = sum(in_space.energy)
-    of_data = sum(in_space.misfit)
+    in_cells = np.add(*in_space.energy)
+    of_data = np.add(*in_space.misfit)
     by_cell = np.array([in_cells, of_data, in_chaos.parametric, in_chaos.truncation])
     eta_h, eta_theta, eta_q, eta_z = np.sqrt(total(comm, by_cell.sum(axis=1))).tolist()
     spatial = eta_h**2 + eta_theta**2
