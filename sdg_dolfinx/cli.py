@@ -46,15 +46,20 @@ PROBLEM_OPTIONS = {
     "terms": "its number of KL terms, if not all",
 }
 SOLVE_OPTIONS = {
-    "degree": "the polynomial degree in space: 1, 2 or 3",
+    "degree": "the polynomial degree in space: 1 to 5",
     "rtol": "the relative error to reach",
     "estimator": "hierarchical, or the paper's residual or printed",
+    "refinement": "auto stretches cells where that pays; isotropic does not",
     "theta_h": "the share of the squared spatial error that a step refines",
     "theta_q": "the share of the squared stochastic error that a step adds indices for",
     "max_dofs": "start no step with more unknowns",
     "checkpoint": "save each step in this file, and resume from it if it exists",
 }
-TEXT_OPTIONS = {"estimator": "NAME", "checkpoint": "FILE"}  # All others are numbers.
+TEXT_OPTIONS = {
+    "estimator": "NAME",
+    "refinement": "NAME",
+    "checkpoint": "FILE",
+}  # All others are numbers.
 OUTPUTS = ("solution.pvd", "solution.h5", "history.csv", "overview.png")
 
 

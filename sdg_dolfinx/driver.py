@@ -15,7 +15,7 @@ import numpy as np
 from . import checks
 from .adapt import history as histories
 from .adapt.loop import Step, steps
-from .adapt.marking import check_marking
+from .adapt.marking import REFINEMENTS, check_marking
 from .adapt.planning import Settings, check_first_step
 from .adapt.reference_error import Reference
 from .chaos.indices import IndexSet
@@ -42,6 +42,7 @@ def solve(
     atol: float = 0,
     target: str = "moments",
     estimator: str = "hierarchical",
+    refinement: str = "auto",
     theta_h: float = 0.5,
     theta_q: float = 0.5,
     penalty: float | None = None,
@@ -59,13 +60,15 @@ def solve(
 
     Args:
         problem: The problem. Its mesh is the first one, and is not changed.
-        degree: The polynomial degree in space: 1, 2 or 3.
+        degree: The polynomial degree in space: 1 to 5 in 2D, and 1 to 3 in 3D.
         indices: The index set to start from: an `IndexSet`, or a downward-closed array as
             `chaospy.glexindex` gives. By default, the mean and the first term of each input.
         rtol: An error is within tolerance if it is at most max(atol, rtol × norm).
         atol: See `rtol`. If both are 0, the run goes on up to `max_dofs`.
         target: "moments" for the L² errors of mean and standard deviation, or "energy".
         estimator: "hierarchical", or the paper's "residual" or "printed", which imply "energy".
+        refinement: "auto" stretches cells where that pays; "isotropic" never does, and neither do
+            the paper's estimators.
         theta_h: The share of the squared spatial error that a step refines.
         theta_q: The share of the squared stochastic error that a step adds indices for.
         penalty: σ of the paper's penalty σ/h_E. By default it follows the shape of the cells.
@@ -88,9 +91,10 @@ def solve(
         LinearSolveError: A linear solve failed.
     """
     check_marking(theta_h, theta_q, strategy)
+    checks.choice("refinement", refinement, REFINEMENTS)
     function, goal = choose(estimator, Target(target, rtol, atol))
     budget = checks.integer("max_dofs", max_dofs, 1)
-    settings = Settings(function, goal, theta_h, theta_q, strategy, budget)
+    settings = Settings(function, goal, theta_h, theta_q, strategy, refinement, budget)
     _check_reporting(callback, progress, reference)
     u = discretise(
         problem,

@@ -16,6 +16,7 @@ from ..mesh.refinement import divisible
 from ..parallel import total
 
 STRATEGIES = ("adaptive", "uniform")
+REFINEMENTS = ("auto", "isotropic")
 TIE = 1e-6  # Indicators this close are marked together, so that round-off does not choose.
 LOWEST = 1e-30  # Of the largest indicator: far below round-off, so no threshold lies lower.
 BISECTIONS = 32  # Of the logarithm of the threshold: enough to narrow it from `LOWEST` to `TIE`.

@@ -29,6 +29,7 @@ class Settings:
     theta_h: float
     theta_q: float
     strategy: str
+    refinement: str
     max_dofs: int
 
 

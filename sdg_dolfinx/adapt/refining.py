@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..chaos.indices import IndexSet
-from ..estimators.estimate import check_approximation
+from ..estimators.estimate import Evidence, check_approximation
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
 from ..mesh.refined import RefinedMesh
@@ -58,8 +58,13 @@ def propose(u: Approximation, marking: Marking) -> Proposal:
     indices = u.indices.enriched(tuple(sorted(index)) for index in marking.indices)
     if not total(mesh.comm, np.count_nonzero(marking.cells)):
         return Proposal(mesh, indices, None)
-    refinement = Refinement(mesh, marking.cells)
+    refinement = refinement_of(u.space, marking.cells, None)
     return Proposal(refinement.mesh, indices, refinement)
+
+
+def refinement_of(space: SpatialSystem, cells: np.ndarray, evidence: Evidence | None) -> Refinement:
+    """Return the refinement of the marked owned cells (collective)."""
+    return Refinement(space.mesh, cells)
 
 
 def refine(u: Approximation, marking: Marking) -> Approximation:

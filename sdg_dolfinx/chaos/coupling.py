@@ -1,63 +1,92 @@
-"""The stochastic matrices G_i, in closed form from the recurrence coefficients."""
+"""The stochastic matrices G_i, from the recurrence coefficients or by quadrature."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .indices import Index, parents
 from .laws import Law
+from .wide_laws import WideLaw
 
 MEAN: Index = ()  # The mean of the data, whose G is the identity.
 SYMMETRIC = 1e-9  # A diagonal entry below this is quadrature noise from a symmetric law.
+
+Entry = tuple[int, int, float]  # Row, column and value.
+# For each variable, and each index with that variable left out: the positions of the indices that
+# it comes from, by their degree in the variable.
+Lines = dict[int, dict[Index, dict[int, int]]]
 
 
 def couplings(
     law_of: Callable[[int], Law], rows: Sequence[Index], columns: Sequence[Index]
 ) -> dict[Index, csr_array]:
-    """Return G_γ[μ, ν] = E[Ψ_γ Ψ_μ Ψ_ν] for each γ of degree 0 or 1 where it is not zero.
+    """Return the G of `MEAN` and of each mode (i,) where it is not zero.
 
-    The work is proportional to the number of nonzeros. The sets need not be downward closed.
+    G_i[μ, ν] = E[ξ̂_i Ψ_μ Ψ_ν], where ξ̂ = (ξ - mean) / std. That is ψ_1 but for a `WideLaw`. The
+    work is proportional to the number of nonzeros. The sets need not be downward closed.
     """
-
-    @cache
-    def step(variable: int, degree: int) -> float:
-        """Return E[ψ_1 ψ_k ψ_{k-1}]."""
-        law = law_of(variable)
-        _, beta = law.recurrence(degree)
-        return np.sqrt(beta[degree]) / law.std
-
-    @cache
-    def stay(variable: int, degree: int) -> float:
-        """Return E[ψ_1 ψ_k ψ_k]."""
-        law = law_of(variable)
-        alpha, _ = law.recurrence(degree)
-        return (alpha[degree] - law.mean) / law.std
-
     row_of = {index: position for position, index in enumerate(rows)}
     column_of = {index: position for position, index in enumerate(columns)}
-    entries: dict[Index, list[tuple[int, int, float]]] = defaultdict(list)
-    for row, index in enumerate(rows):
-        if index in column_of:
-            entries[MEAN].append((row, column_of[index], 1.0))
-        for variable, degree, parent in parents(index):
-            below = step(variable, degree)
-            diagonal = stay(variable, degree)
-            if parent in column_of:
-                entries[variable,].append((row, column_of[parent], below))
-            if index in column_of and abs(diagonal) > SYMMETRIC:
-                entries[variable,].append((row, column_of[index], diagonal))
-    for column, index in enumerate(columns):
-        for variable, degree, parent in parents(index):
-            if parent in row_of:
-                entries[variable,].append((row_of[parent], column, step(variable, degree)))
+    entries = {MEAN: [(row_of[i], column_of[i], 1.0) for i in rows if i in column_of]}
+    row_lines = _lines(rows)
+    column_lines = _lines(columns)
+    for variable in sorted(row_lines.keys() | column_lines.keys()):
+        rests = row_lines[variable].keys() | column_lines[variable].keys()
+        pairs = [
+            (
+                _line(row_lines[variable], rest, row_of),
+                _line(column_lines[variable], rest, column_of),
+            )
+            for rest in rests
+        ]
+        degree = max(max([*left, *right]) for left, right in pairs)
+        table = _products(law_of(variable), degree)
+        entries[variable,] = [entry for pair in pairs for entry in _entries(table, *pair)]
+    shape = (len(rows), len(columns))
+    return {mode: _matrix(found, shape) for mode, found in entries.items() if found}
 
-    matrices = {}
-    every_row = np.arange(len(rows) + 1)
-    for mode in sorted(entries):
-        i, j, values = map(np.array, zip(*sorted(entries[mode]), strict=True))
-        row_starts = i.searchsorted(every_row)
-        matrices[mode] = csr_array((values, j, row_starts), (len(rows), len(columns)))
-    return matrices
+
+def _lines(indices: Sequence[Index]) -> Lines:
+    lines: Lines = defaultdict(lambda: defaultdict(dict))
+    for position, index in enumerate(indices):
+        for variable, degree, _ in parents(index):
+            rest = tuple(other for other in index if other != variable)
+            lines[variable][rest][degree] = position
+    return lines
+
+
+def _line(
+    lines: dict[Index, dict[int, int]], rest: Index, position_of: dict[Index, int]
+) -> dict[int, int]:
+    """Return the positions along one line by degree, that of degree 0 included."""
+    line = lines.get(rest, {})
+    return line | {0: position_of[rest]} if rest in position_of else line
+
+
+def _products(law: Law, degree: int) -> list[dict[int, float]]:
+    """Return for each degree j the E[ξ̂ ψ_j ψ_k] that are not zero, by k."""
+    if isinstance(law, WideLaw):
+        return [{k: row[k] for k in np.flatnonzero(row).tolist()} for row in law.products(degree)]
+    alpha, beta = law.recurrence(degree)
+    table: list[dict[int, float]] = [{} for _ in alpha]
+    for k in range(1, degree + 1):
+        table[k][k - 1] = table[k - 1][k] = np.sqrt(beta[k]) / law.std
+        if abs(alpha[k] - law.mean) > SYMMETRIC * law.std:
+            table[k][k] = (alpha[k] - law.mean) / law.std
+    return table
+
+
+def _entries(
+    table: list[dict[int, float]], rows: dict[int, int], columns: dict[int, int]
+) -> Iterator[Entry]:
+    for j, row in rows.items():
+        for k, value in table[j].items():
+            if k in columns:
+                yield row, columns[k], value
+
+
+def _matrix(entries: list[Entry], shape: tuple[int, int]) -> csr_array:
+    i, j, values = map(np.array, zip(*sorted(entries), strict=True))
+    return csr_array((values, j, i.searchsorted(np.arange(shape[0] + 1))), shape)

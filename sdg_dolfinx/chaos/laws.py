@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._environment import import_chaospy
 from .stieltjes import discretised_recurrence
@@ -13,6 +14,9 @@ chaospy = import_chaospy()
 
 FIRST_DEGREE = 8  # Recurrence coefficients computed at first; few runs need more.
 CUT_OFF_DENSITY = 1e-8  # chaospy ends an infinite tail where the scaled density is below this.
+TAIL_SCORES = np.array([-6.0, -3.0, 0.0])  # Normal scores whose quantiles show a tail's shape.
+LOGNORMAL_TAIL = 0.01  # Equal steps of the score give ratios this nearly equal in such a tail.
+CLEARANCE = 1e-9  # Of the mean: how far such a variable is taken to stay from its bound.
 
 
 class Law:
@@ -56,19 +60,29 @@ class Law:
             )
         return leading
 
+    @property
+    def germ(self) -> "Law":
+        """The law of the variable that the ψ_k are polynomials of: ξ's own."""
+        return self
+
+    def to_germ(self, xi: np.ndarray) -> np.ndarray:
+        """Return that variable for values of ξ."""
+        return xi
+
     def polynomials(self, xi: np.ndarray, degree: int) -> np.ndarray:
         """Return ψ_0 to ψ_degree at `xi`, (degree + 1, *xi.shape)."""
         alpha, beta = self.recurrence(degree)
         psi = np.zeros((degree + 1, *np.shape(xi)))
         psi[0] = 1
+        t = self.to_germ(xi)
         for k in range(np.count_nonzero(beta) - 1):
             below = np.sqrt(beta[k]) * psi[k - 1] if k else 0
-            psi[k + 1] = ((xi - alpha[k]) * psi[k] - below) / np.sqrt(beta[k + 1])
+            psi[k + 1] = ((t - alpha[k]) * psi[k] - below) / np.sqrt(beta[k + 1])
         return psi
 
     @cached_property
     def reach(self) -> tuple[float, float]:
-        """The least and the greatest value of ψ_1, infinite where ξ is unbounded."""
+        """The least and the greatest value of (ξ - mean) / std, infinite where ξ is unbounded."""
         ends = np.array([self.distribution.lower[0], self.distribution.upper[0]], dtype=float)
         if self.distribution.interpret_as_integer:
             ends = np.array([np.ceil(ends[0]), np.floor(ends[1])])
@@ -76,9 +90,17 @@ class Law:
         else:
             with np.errstate(all="ignore"):
                 density = self.distribution.pdf(ends) * self.std
+                ends[0] += self._clearance(ends[0])
         cut_off = (density > 0) & (density < CUT_OFF_DENSITY)
         low, high = np.where(cut_off, [-np.inf, np.inf], (ends - self.mean) / self.std)
         return float(low), float(high)
+
+    def _clearance(self, bound: float) -> float:
+        """Return how far ξ stays above its lower bound: 0 unless it shuns it as lognormals do."""
+        heights = self.distribution.inv(ndtr(TAIL_SCORES)) - bound
+        far, near = np.diff(np.log(heights))
+        is_lognormal = abs(far / near - 1) < LOGNORMAL_TAIL
+        return CLEARANCE * (self.mean - bound) if is_lognormal else 0.0
 
     def _compute(self, degree: int) -> np.ndarray:
         with warnings.catch_warnings(), np.errstate(all="ignore"):

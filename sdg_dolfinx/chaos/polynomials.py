@@ -15,8 +15,8 @@ from .. import checks
 from .compiled_loops import recur
 from .indices import Index, IndexSet, parents
 from .laws import Law, chaospy
-from .quantiles import quantiles
 from .random_input import RandomInput
+from .wide_laws import at_scores
 
 BATCH = 2048  # Samples drawn at a time; a power of two, which Sobol' points need.
 CACHED_VALUES = 2**16  # Values of the Ψ_ν formed at a time, so that they stay in the cache, ...
@@ -73,7 +73,7 @@ class Chaos:
         """Return Ψ_ν (indices, samples) for ξ (active variables, samples)."""
         psi = np.empty((len(self.indices), xi.shape[1]))
         psi[0] = 1
-        recur(*self._recurrences, np.ascontiguousarray(xi), psi)
+        recur(*self._recurrences, self._to_germs(xi), psi)
         return psi
 
     def evaluate(self, coefficients: np.ndarray, xi: np.ndarray) -> np.ndarray:
@@ -112,7 +112,7 @@ class Chaos:
         return xi
 
     def to_chaospy(self, coefficients: np.ndarray) -> tuple[Any, Any]:
-        """Return Σ c_ν Ψ_ν as a polynomial in ξ, and the joint distribution of ξ."""
+        """Return Σ c_ν Ψ_ν as a polynomial in the germs, and their joint distribution."""
         if not self.num_variables:
             raise ValueError("to_chaospy needs a random variable, and this problem has none")
         monomials = self._in_monomials(coefficients)
@@ -123,7 +123,7 @@ class Chaos:
             retain_names=True,
         )
         # Inputs may share one distribution object, and only `Iid` makes independent copies of it.
-        copies = [chaospy.Iid(self.inputs[k].distribution, 1)[0] for k in self._input_of]
+        copies = [chaospy.Iid(self.inputs[k].law.germ.distribution, 1)[0] for k in self._input_of]
         return polynomial, chaospy.J(*copies)
 
     def _in_monomials(self, coefficients: np.ndarray) -> np.ndarray:
@@ -168,12 +168,24 @@ class Chaos:
     def _from_scores(self, variables: Any, scores: np.ndarray) -> np.ndarray:
         """Turn normal scores (some ascending variables, samples) into values of ξ."""
         xi = np.empty(scores.shape)
+        for law, rows in self._by_law(variables):
+            xi[rows] = at_scores(law, scores[rows])
+        return xi
+
+    def _to_germs(self, xi: np.ndarray) -> np.ndarray:
+        """Turn ξ (active variables, samples) into the arguments of the polynomials."""
+        germs = np.empty(xi.shape)
+        for law, rows in self._by_law(self.indices.variables):
+            germs[rows] = law.to_germ(xi[rows])
+        return germs
+
+    def _by_law(self, variables: Any) -> Iterator[tuple[Law, slice]]:
+        """Yield the law of each input, with where its variables stand among some ascending ones."""
         start = 0
         for k, group in groupby(self._input_of[v] for v in variables):
             rows = slice(start, start + len(list(group)))
-            xi[rows] = quantiles(self.inputs[k].law)(scores[rows])
+            yield self.inputs[k].law, rows
             start = rows.stop
-        return xi
 
 
 def _powers(law: Law, degree: int) -> np.ndarray:

@@ -9,6 +9,9 @@ import numpy as np
 from .. import checks
 from ..chaos.indices import Index
 from ..galerkin.approximation import Approximation
+from .modes import Split
+from .moments import Moments
+from .spatial import SpatialError
 
 TARGETS = {"moments": ("mean", "std"), "energy": ("energy",)}
 
@@ -45,6 +48,12 @@ class Target:
     def tolerance(self, norm: float) -> float:
         """Return the relative error that is allowed of something with this norm."""
         return max(self.rtol, self.atol / norm if norm else 0.0)
+
+    def worth(self, norms: Split[float]) -> Split[float]:
+        """Return what a squared change of the mean, and one of the fluctuation, count."""
+        if self.name == "energy" or not all(norms):
+            return Split(1.0, 1.0)
+        return Split(*(((self.tolerance(size) or 1.0) * size) ** -2 for size in norms))
 
     def excesses(self, error: Error, norm: Error) -> dict[str, float]:
         """Return each error that counts, over its tolerance."""
@@ -83,6 +92,21 @@ class Indicators:
 
 
 @dataclass(frozen=True, eq=False)
+class Evidence:
+    """What one more degree has shown of a solution, whether of polynomials or of samples.
+
+    Attributes:
+        in_space: The solution at that degree, and the errors by cell.
+        moments: The moments, and how they change.
+        worth: What a squared change of the mean, and one of the fluctuation, count for the target.
+    """
+
+    in_space: SpatialError
+    moments: Moments
+    worth: Split[float]
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """The estimated error of a Galerkin solution. What is not by cell is the same on every rank.
 
@@ -97,6 +121,7 @@ class Estimate:
         indicators: What marking goes by.
         approximation: The solution that it is an estimate for.
         sharp: Whether it is close to the true error, not only a bound on it.
+        evidence: What a sharp estimate rests on. Internal.
     """
 
     eta_h: float
@@ -110,6 +135,7 @@ class Estimate:
     indicators: Indicators = field(repr=False)
     approximation: Approximation = field(repr=False)
     sharp: bool = field(repr=False)
+    evidence: Evidence | None = field(repr=False, default=None)
 
     @property
     def eta(self) -> float:

@@ -16,7 +16,7 @@ def compact(variables: Variables, indices: IndexSet) -> tuple[tuple[RandomInput,
         shown = range(len(numbers), len(numbers) + terms)
         numbers.update(zip(variables.of(source), shown, strict=False))
         name = _unused(source.name or f"input {position}", inputs)
-        inputs[name] = RandomInput(name, shown, source.law)
+        inputs[name] = RandomInput(name, shown, variables.laws[source])
     return tuple(inputs.values()), _renumbered(indices, numbers, len(numbers))
 
 

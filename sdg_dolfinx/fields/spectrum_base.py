@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from .covariances import Array
 
+HELD_VALUES = 2**22  # Of the eigenfunctions, at a time.
+
 
 class Spectrum(ABC):
     """The eigenpairs of a covariance, scaled to a mean variance of 1 over the domain.
@@ -33,6 +35,16 @@ class Spectrum(ABC):
         terms = np.asarray(terms, dtype=np.intp)
         self._require(int(terms.max(initial=-1)) + 1)
         return self._evaluate(points, terms)
+
+    def combined(self, points: Array, weights: Array) -> Array:
+        """Return Σ_k weights[k] φ_k, (sums, n), for weights (leading terms, sums)."""
+        sums = np.zeros((weights.shape[1], len(points)))
+        terms = np.arange(len(weights))
+        step = max(1, HELD_VALUES // max(len(terms), 1))
+        for start in range(0, len(points), step):
+            chunk = slice(start, start + step)
+            sums[:, chunk] = weights.T @ self.modes(points[chunk], terms)
+        return sums
 
     @abstractmethod
     def _evaluate(self, points: Array, terms: NDArray[np.integer]) -> Array:

@@ -1,11 +1,12 @@
 """The numbering of a problem's random variables."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from itertools import accumulate
 
 from ..chaos.indices import IndexSet
 from ..chaos.laws import Law
+from ..chaos.wide_laws import suited
 from .inputs import Input
 
 
@@ -14,10 +15,19 @@ class Variables:
 
     An untruncated field keeps a number for every term that it can supply, so that no number
     changes when terms are activated.
+
+    Args:
+        inputs: The inputs.
+        nonlinear: Those that the solution is a nonlinear function of. It is affine in the others,
+            so their own polynomials are exact at degree 1 however wide their laws are.
+
+    Attributes:
+        laws: The law of each input's variables, with the polynomials that the solution takes.
     """
 
-    def __init__(self, inputs: Iterable[Input]) -> None:
+    def __init__(self, inputs: Iterable[Input], nonlinear: Container[Input] = ()) -> None:
         self.inputs = tuple(sorted(set(inputs), key=lambda source: source.serial))
+        self.laws = {z: suited(z.law) if z in nonlinear else z.law for z in self.inputs}
         self._starts = [0, *accumulate(source.num_terms for source in self.inputs)]
 
     def __len__(self) -> int:
@@ -36,7 +46,8 @@ class Variables:
 
     def law(self, variable: int) -> Law:
         """Return the law of a variable."""
-        return self.locate(variable)[0].law
+        source, _ = self.locate(variable)
+        return self.laws[source]
 
     def terms_reached(self, source: Input, indices: IndexSet) -> int:
         """Return how many terms of an input there are up to its last active one."""

@@ -15,7 +15,7 @@ from ..parallel import together
 from .system import SpatialSystem
 
 SUSPECTS = 4  # Points on each rank, the worst by a bound, at which the eigenvalue is computed.
-ROUND_OFF = 1e-9  # Of the mean: a smaller worst case is zero, as that of a gamma law is.
+ROUND_OFF = 1e-12  # Of the mean: a smaller worst case is zero, as that of a gamma law is.
 DENSE_SIZE = 200  # Up to here a dense eigensolver is the quicker one.
 EIGENVALUE_RTOL = 1e-4  # The sign and the three digits of the message are all that count.
 

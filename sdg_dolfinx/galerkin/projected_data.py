@@ -74,13 +74,26 @@ class ProjectedData:
                     modes = self._modes_of(source, terms[start : start + size])
                 yield from zip(keys[start : start + size], modes, strict=True)
 
+    def summed(self, source: KarhunenLoeve, values: np.ndarray) -> list[FormData]:
+        """Return Σ_k mode_k values[k] of a field for each column of values (terms, samples).
+
+        The terms are summed at the quadrature points, so there may be tens of thousands.
+        """
+        with together(self.mesh.comm):
+            return self._of_input(
+                source, lambda datum, points: datum.summed(source, values, points), values.shape[1]
+            )
+
     def _modes_of(self, source: Input, terms: Sequence[int]) -> list[FormData]:
+        return self._of_input(
+            source, lambda datum, points: datum.modes(source, terms, points), len(terms)
+        )
+
+    def _of_input(self, source: Input, sample: Sampler, count: int) -> list[FormData]:
+        """Project the `count` modes that `sample` gives of each datum that holds an input."""
         data = {name: datum for name, datum in self.problem.data.items() if source in datum.parts}
         smooth = isinstance(source, KarhunenLoeve) and not data.keys() & {"source", *BOUNDARY_DATA}
-        rule = 2 * self.degree if smooth else self.rule
-        return self._project(
-            data, lambda d, points: d.modes(source, terms, points), rule, len(terms)
-        )
+        return self._project(data, sample, 2 * self.degree if smooth else self.rule, count)
 
     def _project(
         self, data: dict[str, Affine], sample: Sampler, rule: int, count: int

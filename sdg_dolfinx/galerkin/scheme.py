@@ -18,10 +18,26 @@ def facet_scheme(data: ProjectedData, penalty: float | None) -> FormData:
     """Return the named arrays over the facets that all the modes share (collective)."""
     mesh = data.mesh
     scheme = {"facet_is_dirichlet": mesh.inherit(data.problem.is_dirichlet, False).astype(float)}
-    scheme |= _interior_penalty(data, penalty)
+    scheme |= _interior_penalty(data, data.mean["diffusion"], penalty)
     if "velocity" in data.problem.data:
         with together(mesh.comm):
             scheme |= _upwinding(data)
+    return scheme
+
+
+def own_scheme(data: ProjectedData, realisation: FormData, penalty: float | None) -> FormData:
+    """Return the arrays in which the scheme of one realisation differs from the shared one.
+
+    It is weighted by its own diffusion, and upwinded by its own velocity.
+    """
+    scheme: FormData = {}
+    if realisation["diffusion"] is not data.mean["diffusion"]:
+        scheme |= _interior_penalty(data, realisation["diffusion"], penalty)
+    if "velocity" in realisation:
+        num_facets = len(data.mesh.facets.cell)
+        scheme["facet_mean_velocity"] = realisation["facet_velocity"]
+        scheme["facet_keeps_sign"] = np.ones(num_facets)
+        scheme["facet_dissipation"] = np.zeros(num_facets)
     return scheme
 
 
@@ -30,11 +46,12 @@ def spread_of(datum: Affine) -> list[tuple[Input, Field]]:
     return [(source, part) for source, parts in datum.parts.items() for part in parts]
 
 
-def _interior_penalty(data: ProjectedData, penalty: float | None) -> FormData:
+def _interior_penalty(
+    data: ProjectedData, diffusion: np.ndarray, penalty: float | None
+) -> FormData:
     mesh = data.mesh
     facets = data.mesh.facets
     degree = data.degree
-    diffusion = data.mean["diffusion"]
     interior = facets.interior
     _, quadrature_weights = simplex.quadrature(mesh.dim - 1, degree)
     averages = quadrature_weights @ simplex.traces(mesh.dim, degree, degree)

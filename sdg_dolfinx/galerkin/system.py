@@ -13,7 +13,7 @@ from ..linalg.kronecker import KroneckerSum, MatrixFree, Term, rows_of
 from ..linalg.mean_solver import MeanSolver
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
-from ..problem.checked import CheckedProblem
+from ..problem.checked import OPERATOR_DATA, CheckedProblem
 from . import forms
 from .assembly import Assembler, FormOf, Forms
 from .options import Options
@@ -21,7 +21,6 @@ from .projected_data import ProjectedData
 from .scheme import facet_scheme
 from .symbols import FormData
 
-OPERATOR_DATA = frozenset({"diffusion", "velocity", "reaction", "robin"})
 NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
 LOAD_DATA = (*NATURAL_DATA, "dirichlet")
 WORTH_ASSEMBLING = 6  # Products with a K_i that cost as much, matrix-free, as to assemble it.
@@ -49,7 +48,8 @@ class SpatialSystem:
         self.shape = (mesh.num_owned, simplex.basis_size(mesh.dim, self.degree))
         self.num_dofs = mesh.num_cells * self.shape[1]
         self.data = ProjectedData(problem, mesh, self.degree)
-        self.scheme = facet_scheme(self.data, None if extra_degree else options.penalty)
+        self.penalty = None if extra_degree else options.penalty
+        self.scheme = facet_scheme(self.data, self.penalty)
         self.terms = OPERATOR_DATA.intersection(problem.data)
         self._random_terms = frozenset(name for name in self.terms if problem.data[name].parts)
         self._forms = Forms(mesh, options.jit_options)
@@ -89,10 +89,14 @@ class SpatialSystem:
         """Return the K of one mode of the data, assembled."""
         if index not in self._matrices:
             terms = self.terms if index == MEAN else self._random_terms
-            assembler = self.assembler(forms.stiffness, terms)
             arrays = self.modes([index])[index]
-            self._matrices[index] = self._pattern.assemble(partial(assembler.matrix, arrays=arrays))
+            self._matrices[index] = self.assembled(arrays, terms)
         return self._matrices[index]
+
+    def assembled(self, arrays: FormData, terms: frozenset[str] | None = None) -> Blocks:
+        """Return the matrix of any data, by default with all the terms of the problem."""
+        assembler = self.assembler(forms.stiffness, terms)
+        return self._pattern.assemble(partial(assembler.matrix, arrays=arrays))
 
     def couplings(
         self, rows: Sequence[Index], columns: Sequence[Index] | None = None
@@ -128,8 +132,8 @@ class SpatialSystem:
     def load_terms(self, indices: Sequence[Index]) -> Iterator[tuple[int, FormData]]:
         """Yield rows of the right-hand side, each with the arrays of one of its terms.
 
-        The source of mode i falls on the index e_i. The Dirichlet value is itself a chaos
-        expansion, which mode i of the operator multiplies through G_i.
+        The source of mode i multiplies the constant polynomial. The Dirichlet value is itself a
+        chaos expansion, which mode i of the operator multiplies through G_i.
         """
         values = self.dirichlet_modes(indices)
         columns = [MEAN, *(index for index in values if index != MEAN)]
@@ -139,7 +143,7 @@ class SpatialSystem:
             for row, used, weights in rows_of(G[index]):
                 own: FormData = {}
                 if columns[used[0]] == MEAN:
-                    own = {name: mode[name] for name in NATURAL_DATA if name in mode}
+                    own = {name: weights[0] * mode[name] for name in NATURAL_DATA if name in mode}
                 if values and mode.keys() & {"diffusion", "velocity"}:
                     g = [values[columns[column]] for column in used]
                     own["dirichlet"] = np.tensordot(weights, g, 1)
@@ -154,7 +158,14 @@ class SpatialSystem:
         locate = self.problem.variables.locate
         variables = [v for v in sorted(set().union(*indices)) if locate(v)[0] in inputs]
         modes = self.modes([MEAN, *first_order(variables)])
-        return {index: mode["dirichlet"] for index, mode in modes.items()}
+        values = {MEAN: modes[MEAN]["dirichlet"]}
+        for variable in variables:
+            degree = max(index.count(variable) for index in indices)
+            powers = [(variable,) * k for k in range(1, degree + 1)]
+            G = self.couplings(powers, [MEAN])[variable,]
+            for row, _, (weight,) in rows_of(G):
+                values[powers[row]] = weight * modes[variable,]["dirichlet"]
+        return values
 
     def _matrix_free(self, mode: FormData) -> MatrixFree:
         def apply(form: FormOf, u: np.ndarray) -> np.ndarray:

@@ -106,6 +106,16 @@ class Affine:
         for scale, phi in zip(scales, eigenfunctions, strict=True):
             yield factor * (scale * phi).reshape(points.shape)
 
+    def summed(
+        self, source: KarhunenLoeve, values: np.ndarray, points: MeshPoints
+    ) -> Iterator[np.ndarray]:
+        """Yield Σ_k mode_k values[k] of a field for each column of values (terms, samples)."""
+        factor = self.parts[source][0](points)
+        coordinates = points.coordinates.reshape(-1, points.root.dim)
+        weights = np.sqrt(source.eigenvalues(len(values)))[:, None] * values
+        for field_values in source.spectrum.combined(coordinates, weights):
+            yield factor * field_values.reshape(points.shape)
+
 
 def affine_sum(data: Sequence[Affine]) -> Affine:
     """Add data of one size."""

@@ -25,6 +25,7 @@ from .jumps import Jumps, find_jumps
 
 CELL_DATA = ("diffusion", "velocity", "reaction", "source")
 BOUNDARY_DATA = ("dirichlet", "robin", "flux")  # g of u = g; α and h of a∇u·n + αu = h.
+OPERATOR_DATA = frozenset({"diffusion", "velocity", "reaction", "robin"})
 CHECK_RULE = 4  # Degree of the quadrature at whose points the data are checked before solving.
 
 
@@ -88,7 +89,9 @@ def check_problem(
                 pieces[role].append(reader.scalar(datum).within(facets))
     data |= {role: affine_sum(parts) for role, parts in pieces.items()}
 
-    variables = Variables(source for datum in data.values() for source in datum.parts)
+    inputs = [source for datum in data.values() for source in datum.parts]
+    in_operator = [source for name in OPERATOR_DATA & data.keys() for source in data[name].parts]
+    variables = Variables(inputs, nonlinear=in_operator)
     problem = CheckedProblem(comm, root, data, is_dirichlet, variables)
     _check_values(problem, functions.owned)
     return problem

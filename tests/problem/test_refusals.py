@@ -201,7 +201,16 @@ def test_a_field_that_is_too_wide_is_refused():
         solved(problem(diffusion=field(std=2 / np.sqrt(3))), sdg.IndexSet.total_degree(20, 2))
 
 
-@pytest.mark.parametrize("law", [chaospy.Gamma(3, 0.7), chaospy.LogNormal(0, 0.2)], ids=str)
+@pytest.mark.parametrize("sigma", [0.02, 0.2, 1.5, 3])
+def test_a_lognormal_diffusion_is_positive(sigma):
+    z = sdg.parameter(chaospy.LogNormal(-3, sigma))
+    with warnings.catch_warnings(action="error"):
+        solved(problem(diffusion=z))
+    with pytest.warns(sdg.PositivityWarning):
+        solved(problem(diffusion=z - 1e-4))
+
+
+@pytest.mark.parametrize("law", [chaospy.Gamma(3, 0.7), chaospy.Uniform(0, 1)], ids=str)
 def test_the_warning_follows_the_lower_end_of_a_law(law):
     with pytest.warns(sdg.PositivityWarning):
         solved(problem(diffusion=sdg.parameter(law)))

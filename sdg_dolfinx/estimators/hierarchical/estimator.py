@@ -10,7 +10,7 @@ import numpy as np
 from ...galerkin.approximation import Approximation
 from ...parallel import total
 from ..energy import EnergyNorm
-from ..estimate import Error, Estimate, Indicators, Target, ratio
+from ..estimate import Error, Estimate, Evidence, Indicators, Target, ratio
 from ..modes import Modes, Split
 from ..moments import Change, Moments
 from ..spatial import spatial_error
@@ -70,6 +70,7 @@ def hierarchical(u: Approximation, target: Target) -> Estimate:
         indicators=Indicators(cells, candidates, on_candidates, spatial, stochastic),
         approximation=u,
         sharp=True,
+        evidence=Evidence(in_space, moments, target.worth(norms)),
     )
 
 

@@ -115,7 +115,9 @@ class Residuals:
         for index, mode in space.modes(G).items():
             for row, columns, weights in rows_of(G[index]):
                 # The load of a mode multiplies the constant polynomial, which is column 0.
-                kept = {k: v for k, v in mode.items() if columns[0] == 0 or k not in LOADS}
+                kept = {name: array for name, array in mode.items() if name not in LOADS}
+                if columns[0] == 0:
+                    kept |= {name: weights[0] * mode[name] for name in LOADS if name in mode}
                 terms[row].append(Term(kept, columns, weights))
 
         assembler = space.assembler(residual_forms.fields, ALL_TERMS)

@@ -5,7 +5,7 @@ the lanes of vector registers: the fronts of a 2D mesh are too small for BLAS to
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 
 import numba
 import numpy as np
@@ -30,12 +30,10 @@ class CellLU:
     def __init__(self, matrix: bsr_array) -> None:
         size = matrix.blocksize[0]
         count = len(matrix.indptr) - 1
-        graph = csr_array((np.ones(len(matrix.indices)), matrix.indices, matrix.indptr))
-        self._order = _minimum_degree(graph)
-        self._place = np.argsort(self._order)
         starts = matrix.indptr.astype(np.intp)
-        columns = self._place[matrix.indices]
-        self._pattern = _fill(starts, columns, self._order)
+        neighbours = matrix.indices.astype(np.intp)
+        self._order, self._place, self._pattern = _analysis(starts.tobytes(), neighbours.tobytes())
+        columns = self._place[neighbours]
         _, _, filled_columns = self._pattern
         self.blocks = np.zeros((len(filled_columns), size, size))
         factorise, self._substitute = _kernels(size)
@@ -49,6 +47,18 @@ class CellLU:
             self._substitute(
                 self.blocks, *self._pattern, self._place, right[rows], out[rows], self._panel
             )
+
+
+@lru_cache(maxsize=1)  # Both degrees and all the samples of a mesh share it.
+def _analysis(
+    row_starts: bytes, row_entries: bytes
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Return the order of the cells, the place of each in it, and the pattern of the factors."""
+    starts = np.frombuffer(row_starts, np.intp).copy()
+    neighbours = np.frombuffer(row_entries, np.intp).copy()
+    order = _minimum_degree(csr_array((np.ones(len(neighbours)), neighbours, starts)))
+    place = np.argsort(order)
+    return order, place, _fill(starts, place[neighbours], order)
 
 
 def _minimum_degree(graph: csr_array) -> np.ndarray:

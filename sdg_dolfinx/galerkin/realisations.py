@@ -1,0 +1,68 @@
+"""The problem at given values of its variables, as the arrays that the forms take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..chaos.indices import first_order
+from ..fields.inputs import Input, KarhunenLoeve
+from ..parallel import total
+from .scheme import own_scheme
+from .symbols import FormData
+from .system import SpatialSystem
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Some points of the variables.
+
+    Attributes:
+        count: How many.
+        values: (ξ - mean) / std for the leading terms of each input, (terms, count). The other
+            terms are at their mean.
+    """
+
+    count: int
+    values: Mapping[Input, np.ndarray]
+
+    def __getitem__(self, chosen: slice | np.ndarray) -> "Draws":
+        """Return some of the points."""
+        count = len(np.arange(self.count)[chosen])
+        return Draws(count, {source: xi[:, chosen] for source, xi in self.values.items()})
+
+
+def realisations(space: SpatialSystem, draws: Draws) -> list[FormData | None]:
+    """Return the data and the scheme at each point; None if its diffusion is not positive.
+
+    Collective.
+    """
+    found = [dict(space.data.mean) for _ in range(draws.count)]
+    for source, values in draws.values.items():
+        if not values.size:
+            continue
+        for data, change in zip(found, _fluctuations(space, source, values), strict=True):
+            data.update({name: data[name] + array for name, array in change.items()})
+    faults = total(space.mesh.comm, [not _is_positive(space, data) for data in found])
+    return [
+        None if fault else space.scheme | data | own_scheme(space.data, data, space.penalty)
+        for data, fault in zip(found, faults, strict=True)
+    ]
+
+
+def _fluctuations(space: SpatialSystem, source: Input, values: np.ndarray) -> list[FormData]:
+    """Return what one input adds to the mean of the data, for values (terms, samples)."""
+    if isinstance(source, KarhunenLoeve):
+        return space.data.summed(source, values)
+    variables = space.problem.variables.of(source)[: len(values)]
+    modes = list(space.modes(first_order(variables)).values())
+    names = modes[0].keys() - space.scheme.keys()
+    sums = {name: np.tensordot(values.T, [mode[name] for mode in modes], 1) for name in names}
+    return [{name: sums[name][k] for name in names} for k in range(values.shape[1])]
+
+
+def _is_positive(space: SpatialSystem, data: FormData) -> bool:
+    if data["diffusion"] is space.data.mean["diffusion"]:
+        return True
+    least, _ = space.data.extremes(data["diffusion"])
+    return bool((least > 0).all())
