@@ -27,11 +27,13 @@ def read_callable(name: str, function: Callable[[np.ndarray], Any], probe: MeshP
     few = np.repeat(probe.x[:, :1], COPIES, axis=1)
     many = np.tile(few, 2)
     result = call(few)
-    is_sequence = isinstance(result, tuple | list) or np.ndim(result) > 0
-    has_rows = is_sequence and 0 < len(result) < COPIES
+    has_rows = 0 < _length(result) < COPIES
+    is_matrix = has_rows and all(_length(row) == len(result) > 1 for row in result)
 
     def values(x: np.ndarray) -> np.ndarray:
         result = call(x)
+        if is_matrix:
+            result = [entry for row in result for entry in row]
         rows = result if has_rows else [result]
         return np.array([_row(name, row, x.shape[1]) for row in rows])
 
@@ -43,6 +45,10 @@ def read_callable(name: str, function: Callable[[np.ndarray], Any], probe: MeshP
             "each column of x on its own (a sum or norm needs axis=0) and draw no random numbers"
         )
     return Field(lambda points: values(points.x).reshape(len(first), *points.shape), len(first))
+
+
+def _length(value: Any) -> int:
+    return len(value) if isinstance(value, tuple | list) or np.ndim(value) > 0 else 0
 
 
 def _row(name: str, row: Any, n: int) -> np.ndarray:

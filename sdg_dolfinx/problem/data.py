@@ -32,11 +32,13 @@ class Reader:
         name: The argument, for messages.
         functions: The user's mesh, and what was read of the Functions on it.
         probe: A point where the datum is defined, to learn what shape a callable returns.
+        tensors: Whether the datum may be a matrix, beside which a scalar is a multiple of I.
     """
 
     name: str
     functions: Functions
     probe: MeshPoints
+    tensors: bool = False
 
     @property
     def root(self) -> RootMesh:
@@ -65,6 +67,17 @@ class Reader:
             )
         return result
 
+    def diffusion(self, datum: Any) -> Affine:
+        """Read a scalar, or a matrix as its dim² entries, row after row."""
+        dim = self.root.dim
+        result = replace(self, tensors=True).read(datum)
+        if result.mean.size not in (1, dim**2):
+            raise ValueError(
+                f"{self.name} must be a scalar or a {dim} by {dim} matrix, but has "
+                f"{result.mean.size} components"
+            )
+        return result
+
     def read(self, datum: Any) -> Affine:
         """Read a datum of any shape."""
         match datum:
@@ -83,6 +96,10 @@ class Reader:
                 return self._by_tag(datum)
             case np.ndarray() | np.generic() if datum.ndim <= 1 and datum.size <= MAX_COMPONENTS:
                 return self.read(datum.tolist())
+            case np.ndarray() if datum.ndim == 2 and max(datum.shape) <= MAX_COMPONENTS:
+                return self.read(datum.tolist())
+            case [tuple() | list() | np.ndarray(ndim=1), *_]:
+                return self._from_rows(datum)
             case tuple() | list() if datum:
                 return self._from_components(datum)
             case Real():
@@ -105,13 +122,18 @@ class Reader:
 
     def _add(self, data: list[Affine]) -> Affine:
         sizes = sorted({datum.mean.size for datum in data})
+        if self.tensors and sizes == [1, self.root.dim**2]:
+            identity = Field.constant(np.eye(self.root.dim))
+            return affine_sum(
+                [self._multiply(d, identity) if d.mean.size == 1 else d for d in data]
+            )
         if len(sizes) > 1:
             raise ValueError(f"{self.name} mixes data of {sizes[0]} and {sizes[1]} components")
         return affine_sum(data)
 
     def _multiply(self, datum: Affine, factor: Field) -> Affine:
         if datum.mean.size > 1 and factor.size > 1:
-            raise ValueError(f"{self.name} holds a product of two vectors")
+            raise ValueError(f"{self.name} holds a product of two vectors or matrices")
         return datum.map(lambda part: part * factor)
 
     def _from_components(self, components: tuple[Any, ...] | list[Any]) -> Affine:
@@ -119,6 +141,13 @@ class Reader:
         for component, axis in zip(components, np.eye(len(components)), strict=True):
             terms.append(self._multiply(self.scalar(component), Field.constant(axis)))
         return self._add(terms)
+
+    def _from_rows(self, rows: tuple[Any, ...] | list[Any]) -> Affine:
+        if any(
+            not isinstance(row, tuple | list | np.ndarray) or len(row) != len(rows) for row in rows
+        ):
+            raise ValueError(f"{self.name} holds a nested list that is not a square matrix")
+        return self._from_components([entry for row in rows for entry in row])
 
     def _expansion(self, source: random.Expansion) -> Affine:
         """Read mean + Σ mode ξ, with ξ = E[ξ] + std ψ_1(ξ)."""

@@ -39,11 +39,11 @@ _IS_LEAF = [cls._ufl_is_terminal_ or cls in (U.Indexed, U.Grad) for cls in U.Exp
 
 
 def read_expression(name: str, expression: Any, functions: Functions, on_boundary: bool) -> Field:
-    """Return a UFL scalar or vector as a field; Functions and Constants are copied (collective)."""
+    """Return a UFL expression as a field; Functions and Constants are copied (collective)."""
     _check(name, expression, functions, on_boundary)
     components = [expression]
     if expression.ufl_shape:
-        components = [expression[i] for i in range(len(expression))]
+        components = [expression[i] for i in np.ndindex(expression.ufl_shape)]
     trees = [_as_scalar_operations(component) for component in components]
     steps: dict[Any, Leaf | None] = {}  # Operands come before their operation, which has None.
     for tree in trees:
@@ -71,9 +71,10 @@ def _as_scalar_operations(expression: Any) -> Any:
 
 
 def _check(name: str, expression: Any, functions: Functions, on_boundary: bool) -> None:
-    if len(expression.ufl_shape) > 1 or expression.ufl_free_indices:
+    shape = expression.ufl_shape
+    if len(shape) > 2 or len(set(shape)) > 1 or expression.ufl_free_indices:
         raise ValueError(
-            f"{name} must be a scalar or a vector, not of shape {expression.ufl_shape}"
+            f"{name} must be a scalar, a vector or a square matrix, not of shape {shape}"
         )
     if any(d != functions.mesh.ufl_domain() for d in ufl.domain.extract_domains(expression)):
         raise ValueError(f"{name} holds a UFL expression, Function or Constant of another mesh")

@@ -72,8 +72,8 @@ BAD_VALUES = {
         diffusion=in_a_corner(-1)
     ),
     "diffusion must be positive, but its mean is -0.5": lambda: problem(diffusion=Z - 2),
-    "diffusion must be a scalar, but has 2": lambda: problem(diffusion=(1, 2)),
-    "diffusion must be a scalar or a vector": lambda: problem(diffusion=ufl.Identity(2)),
+    "diffusion must be a scalar.* but has 2": lambda: problem(diffusion=(1, 2)),
+    "source must be a scalar, but has 4": lambda: problem(source=ufl.Identity(2)),
     "diffusion is NaN or infinite": lambda: problem(diffusion=np.inf),
     "source is NaN or infinite at x": lambda: problem(source=in_a_corner(np.nan)),
     "reaction is NaN or infinite": lambda: problem(reaction=Z * function(last=np.nan)),

@@ -1,0 +1,60 @@
+"""Every way to write a matrix gives its entries, row after row."""
+
+import numpy as np
+import pytest
+import ufl
+
+import sdg_dolfinx as sdg
+from sdg_dolfinx.chaos.laws import chaospy
+from sdg_dolfinx.mesh.points import MeshPoints
+from sdg_dolfinx.mesh.root import gather_root
+from sdg_dolfinx.problem.data import cell_reader
+from sdg_dolfinx.problem.functions import Functions
+from tests.fixed_mesh import square, tag
+
+MESH = square(4)
+X = ufl.SpatialCoordinate(MESH)
+ROOT, OWNED = gather_root(MESH, tag(MESH, 2, lambda x: 1 + (x[0] > 0.5)))
+READER = cell_reader("diffusion", Functions(MESH, ROOT, OWNED))
+POINTS = MeshPoints.in_cells(ROOT, np.arange(len(ROOT.cells)), np.full((1, 3), 1 / 3))
+A = np.array([[1.0, 2.0], [3.0, 4.0]])
+
+
+def entries(datum):
+    """The mean and the modes, (fields, entries, cells)."""
+    return np.array([field(POINTS)[..., 0] for field in READER.diffusion(datum).fields])
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        A,
+        A.tolist(),
+        list(A),
+        ufl.as_matrix(A.tolist()),
+        [[1, lambda x: 2], [3 + 0 * X[0], {(1, 2): 4}]],
+        lambda x: A,
+        lambda x: A[..., None] + 0 * x[0],
+        lambda x: A.reshape(4, 1) + 0 * x[0],
+        lambda x: [[1, 2 + 0 * x[0]], [3, 4]],
+    ],
+)
+def test_forms_of_a_matrix(matrix):
+    z = sdg.parameter(chaospy.Normal(3, 5))
+    np.testing.assert_allclose(entries(matrix)[0].T - A.ravel(), 0, atol=1e-14)
+    expected = [(7 * np.eye(2) + 3 * A).ravel(), 5 * A.ravel()]
+    np.testing.assert_allclose(entries(7 + z * matrix)[..., 0], expected)
+
+
+def test_a_scalar_beside_a_matrix_is_a_multiple_of_the_identity():
+    z = sdg.parameter(chaospy.Normal(3, 5))
+    mean, mode = entries({1: z, 2: [[z, 1], [1, 2]]})
+    left = POINTS.x[0] < 0.5
+    np.testing.assert_allclose(mean, np.where(left, np.c_[[3, 0, 0, 3]], np.c_[[3, 1, 1, 2]]))
+    np.testing.assert_allclose(mode, np.where(left, np.c_[[5, 0, 0, 5]], np.c_[[5, 0, 0, 0]]))
+
+
+@pytest.mark.parametrize("wrong", [np.eye(3), [[1, 2], [3]], ufl.Identity(3), (1, 2)])
+def test_other_shapes_are_refused(wrong):
+    with pytest.raises(ValueError, match=r"diffusion .* matrix"):
+        READER.diffusion(wrong)
