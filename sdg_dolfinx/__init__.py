@@ -11,9 +11,11 @@ from .adapt.refining import refine
 from .chaos.indices import IndexSet
 from .driver import ConvergenceWarning, solve
 from .estimators.choice import estimate
+from .fields.algebra import dispersion, exp
 from .fields.covariances import Exponential, Gaussian, Matern, SeparableExponential
-from .fields.inputs import expansion, parameter
-from .fields.karhunen_loeve import karhunen_loeve
+from .fields.inputs import expansion
+from .fields.karhunen_loeve import karhunen_loeve, lognormal_field
+from .fields.parameters import parameter
 from .galerkin.approximation import discretise
 from .galerkin.positivity import PositivityWarning
 from .galerkin.solver import solve_galerkin
@@ -41,11 +43,14 @@ __all__ = [
     "SeparableExponential",
     "Solution",
     "discretise",
+    "dispersion",
     "estimate",
     "examples",
+    "exp",
     "expansion",
     "karhunen_loeve",
     "load",
+    "lognormal_field",
     "mark",
     "parameter",
     "plots",

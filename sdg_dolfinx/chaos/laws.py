@@ -114,14 +114,55 @@ class Law:
         return np.array([alpha, beta])
 
 
+def is_arithmetic(distribution: Any) -> bool:
+    """Return whether a distribution is the result of chaospy's arithmetic."""
+    return isinstance(distribution, chaospy.OperatorDistribution)
+
+
+def ingredients(distribution: Any) -> list[Any]:
+    """Return the distributions that one is made of by arithmetic; else the one itself."""
+    if not is_arithmetic(distribution):
+        return [distribution]
+    return [part for operand in _inner(distribution) for part in ingredients(operand)]
+
+
+def _inner(distribution: Any) -> list[Any]:
+    held = [*distribution._parameters.values(), getattr(distribution, "_dist", None)]
+    return [part for part in held if isinstance(part, chaospy.Distribution)]
+
+
+def _holds_atoms(distribution: Any) -> bool:
+    return distribution.interpret_as_integer or any(map(_holds_atoms, _inner(distribution)))
+
+
 def _check_usable(distribution: Any) -> None:
-    """Refuse what chaospy lets one build but not use, such as `2 * Uniform() + 1`."""
+    """Refuse what chaospy lets one build but not use, or would use as another law."""
+    if any(isinstance(part, chaospy.ItemDistribution) for part in ingredients(distribution)):
+        raise ValueError(
+            f"distribution {distribution} depends on the other components of a joint "
+            "distribution; only `parameter` takes those, and only of MvNormal and MvLogNormal"
+        )
+    if distribution.stochastic_dependent:
+        raise ValueError(
+            f"distribution {distribution} depends on several random variables; make a parameter "
+            "of each and combine those, as in parameter(first) + 0.1 * parameter(second)"
+        )
+    if _holds_atoms(distribution) and not distribution.interpret_as_integer:
+        raise ValueError(
+            f"distribution {distribution} is made from a discrete one, and chaospy takes it for "
+            "continuous; give the discrete one itself and do the arithmetic on the random datum, "
+            "as in 100 * parameter(distribution). A discrete law cannot be truncated"
+        )
     try:
         low, high = distribution.inv(np.array([0.25, 0.75]))
     except Exception as error:
+        advice = "check its arguments: a lower bound lies below the upper, and a scale is positive"
+        if is_arithmetic(distribution):
+            for part in ingredients(distribution):
+                _check_usable(part)
+            advice = "do the arithmetic on the random datum, as in 2 * parameter(distribution) + 1"
         raise ValueError(
-            f"distribution {distribution} cannot be evaluated by chaospy ({error!r}); do the "
-            "arithmetic on the random datum instead, as in 2 * parameter(distribution) + 1"
+            f"distribution {distribution} cannot be evaluated by chaospy ({error!r}); {advice}"
         ) from error
     if not low < high:
         raise ValueError(f"distribution {distribution} must have a positive, finite variance")

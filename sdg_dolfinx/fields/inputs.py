@@ -1,4 +1,4 @@
-"""Random data, affine in independent variables, and their arithmetic.
+"""The sources of randomness: data that are affine in variables of their own.
 
 These objects only record what the user wrote. `problem.data` gives them values on a mesh.
 """
@@ -6,87 +6,16 @@ These objects only record what the user wrote. `problem.data` gives them values 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any, NoReturn
-
-import numpy as np
+from typing import Any
 
 from ..chaos.laws import Law, chaospy
+from .algebra import RandomDatum, is_random
+from .conditioning import Measurements
 from .spectrum_base import Spectrum
 
 UNIFORM = chaospy.Uniform(-1, 1)  # The paper's distribution.
 
 _serial_numbers = count()
-
-
-class RandomDatum:
-    """A random datum. It adds to any datum, and multiplies with deterministic ones."""
-
-    __array_ufunc__ = None  # Makes NumPy leave `array * datum` to `__rmul__`.
-
-    def __add__(self, other: Any) -> "RandomDatum":
-        """Add any datum."""
-        return Sum(_summands(self) + _summands(other))
-
-    def __mul__(self, other: Any) -> "RandomDatum":
-        """Multiply by a deterministic datum."""
-        if is_random(other):
-            raise TypeError("a product of two random data is not affine in the variables")
-        return Product(self, other)
-
-    def __truediv__(self, other: Any) -> "RandomDatum":
-        """Divide by a deterministic datum."""
-        if is_random(other):
-            raise TypeError("a quotient of two random data is not affine in the variables")
-        return Product(self, Reciprocal(other))
-
-    def __neg__(self) -> "RandomDatum":
-        """Change the sign."""
-        return self * -1.0
-
-    def __sub__(self, other: Any) -> "RandomDatum":
-        """Subtract any datum."""
-        return self + Product(other, -1.0)
-
-    def __rsub__(self, other: Any) -> "RandomDatum":
-        """Subtract from any datum."""
-        return -self + other
-
-    def __pos__(self) -> "RandomDatum":
-        """Return the datum."""
-        return self
-
-    def __pow__(self, other: Any) -> NoReturn:
-        """Refuse."""
-        raise TypeError(
-            "a power of random data, or a division by them, is not affine in the variables; "
-            "give `parameter` the distribution of the result instead"
-        )
-
-    __rpow__ = __rtruediv__ = __pow__
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-
-@dataclass(frozen=True, eq=False)
-class Sum(RandomDatum):
-    """A sum of data."""
-
-    terms: tuple[Any, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Product(RandomDatum):
-    """A datum times a deterministic factor."""
-
-    datum: Any
-    factor: Any
-
-
-@dataclass(frozen=True, eq=False)
-class Reciprocal:
-    """One over a deterministic datum."""
-
-    datum: Any
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -99,18 +28,23 @@ class Input(RandomDatum):
         num_terms: How many variables it has, or can supply if it is not truncated.
         name: What results call it.
         serial: Orders inputs by when they were made.
+        given: For a parameter, the distribution that the user wrote.
     """
+
+    is_random = True
 
     mean: Any
     law: Law
     num_terms: int
     name: str | None = None
     serial: int = field(default_factory=lambda: next(_serial_numbers))
+    given: Any = None
 
     def __post_init__(self) -> None:
         """Check the arguments that all inputs share."""
         if self.name is not None and not isinstance(self.name, str):
             raise TypeError(f"name must be a string, not {self.name!r}")
+        object.__setattr__(self, "operands", (self.mean,))
 
     @property
     def truncated(self) -> bool:
@@ -133,12 +67,16 @@ class Expansion(Input):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class KarhunenLoeve(Input):
-    """mean + std Σ √λ_k φ_k ψ_1(ξ_k), on the domain with the bounding `box` (2, dim)."""
+    """mean + std Σ √λ_k φ_k ψ_1(ξ_k), on the domain with the bounding `box` (2, dim).
+
+    With `measurements`, the spectrum is the conditioned one, and kriging adds to the mean.
+    """
 
     std: Any
     spectrum: Spectrum
     box: Any
     terms: int | None
+    measurements: Measurements | None = None
 
     @property
     def truncated(self) -> bool:
@@ -153,31 +91,6 @@ class KarhunenLoeve(Input):
         """Return the sum of the model's eigenvalues after the first `count`."""
         trace = self.spectrum.trace if self.terms is None else self.eigenvalues(self.terms).sum()
         return max(float(trace - self.eigenvalues(count).sum()), 0.0)
-
-
-def _summands(datum: Any) -> tuple[Any, ...]:
-    return datum.terms if isinstance(datum, Sum) else (datum,)
-
-
-def is_random(datum: Any) -> bool:
-    """Return whether a datum is random or holds one that is."""
-    if isinstance(datum, dict):
-        datum = list(datum.values())
-    elif isinstance(datum, np.ndarray) and datum.dtype == object:
-        datum = datum.tolist()
-    if isinstance(datum, tuple | list):
-        return any(map(is_random, datum))
-    return isinstance(datum, RandomDatum)
-
-
-def parameter(distribution: Any, *, name: str | None = None) -> Expansion:
-    """Return one random scalar.
-
-    Args:
-        distribution: Any univariate chaospy distribution.
-        name: What results and plots call it.
-    """
-    return expansion(0.0, [1.0], distribution, name=name)
 
 
 def expansion(
@@ -195,5 +108,5 @@ def expansion(
         raise TypeError(f"modes must be a list of data, not {type(modes).__name__}")
     modes = tuple(modes)
     if is_random(modes):
-        raise TypeError("modes must be deterministic: a product of two random data is not affine")
+        raise TypeError("modes must be deterministic; multiply the expansion by a random datum")
     return Expansion(mean=mean, modes=modes, law=Law(distribution), num_terms=len(modes), name=name)

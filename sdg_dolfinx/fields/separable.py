@@ -74,7 +74,7 @@ class SeparableSpectrum(Spectrum):
 
     def __init__(self, lower: Array, upper: Array, lengths: Array, round_off: float) -> None:
         """Set up the box; no eigenpair is computed yet."""
-        self.trace = float(np.prod(upper - lower))
+        self.trace = self.measure = float(np.prod(upper - lower))
         self.capacity = CAPACITY
         self._centre = (lower + upper) / 2
         self._half = (upper - lower) / 2
@@ -82,6 +82,10 @@ class SeparableSpectrum(Spectrum):
         same = np.isclose(decay[:, None], decay, rtol=round_off, atol=0)
         self._decay = decay[same.argmax(axis=1)]  # the first axis of each tie stands for all
         self._generate(1)
+
+    def covariance(self, x: Array, y: Array) -> Array:
+        """Return the covariance (n,) of paired points, each (n, dim)."""
+        return np.exp(-np.abs(x - y) @ (self._decay / self._half))
 
     def _evaluate(self, points: Array, terms: NDArray[np.integer]) -> Array:
         values = np.empty((len(terms), len(points)))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .covariances import Array, Covariance, SeparableExponential
+from .covariances import Array, Covariance, SeparableExponential, from_model
 from .numerical.eigenpairs import NumericalSpectrum
 from .separable import SeparableSpectrum
 from .spectrum_base import Spectrum
@@ -26,7 +26,7 @@ def decompose(
     numerical otherwise. Not collective: the same arguments give the same result on every rank.
 
     Args:
-        covariance: A built-in covariance, or a callable c(x, y) of paired points, shape (3, n).
+        covariance: A built-in one, a GSTools model, or a callable of paired points, each (3, n).
         points: The vertices of the whole mesh, shape (V, dim).
         cells: Its triangles or tetrahedra, shape (C, dim + 1).
         terms: How many terms are needed, or None for as many as can be trusted.
@@ -35,6 +35,8 @@ def decompose(
         TypeError: If `covariance` is not callable or does not return real numbers.
         ValueError: If it is not a covariance on this domain, or `terms` cannot be resolved.
     """
+    if hasattr(covariance, "cov_spatial") and not isinstance(covariance, type):
+        covariance = from_model(covariance, points.shape[1])
     if isinstance(covariance, type) or not callable(covariance):
         raise TypeError(
             "covariance must be a callable c(x, y) or an object such as Exponential(length=1.0), "
@@ -55,7 +57,7 @@ def decompose(
     sides = upper - lower
     round_off = ROUND_OFF * float(np.max(np.maximum(-lower, upper) / sides))
     is_box = math.isclose(measure, np.prod(sides), rel_tol=max(round_off, BOX_TOLERANCE))
-    if type(covariance) is SeparableExponential and is_box:
+    if type(covariance) is SeparableExponential and is_box and not covariance.is_turned:
         spectrum = SeparableSpectrum(lower, upper, covariance.lengths(dim), round_off)
         spectrum.eigenvalues(terms or 0)  # refuses more than its capacity
         return spectrum

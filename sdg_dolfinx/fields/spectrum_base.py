@@ -14,10 +14,13 @@ class Spectrum(ABC):
     """The eigenpairs of a covariance, scaled to a mean variance of 1 over the domain.
 
     Attributes:
-        trace: The sum of all eigenvalues, also those beyond `capacity`: the domain's measure.
+        measure: The domain's area or volume.
+        trace: The sum of all eigenvalues, also those beyond `capacity`: `measure`, unless the
+            field is conditioned.
         capacity: How many terms can be had.
     """
 
+    measure: float
     trace: float
     capacity: int
     _values: Array  # The eigenvalues known so far, descending.
@@ -45,6 +48,14 @@ class Spectrum(ABC):
             chunk = slice(start, start + step)
             sums[:, chunk] = weights.T @ self.modes(points[chunk], terms)
         return sums
+
+    @abstractmethod
+    def covariance(self, x: Array, y: Array) -> Array:
+        """Return the covariance (n,) of the whole field at paired points, each (n, dim)."""
+
+    def variance(self, points: Array) -> Array:
+        """Return the variance (n,) of the whole field at points (n, dim)."""
+        return self.covariance(points, points)
 
     @abstractmethod
     def _evaluate(self, points: Array, terms: NDArray[np.integer]) -> Array:

@@ -1,11 +1,12 @@
 """The numbering of a problem's random variables."""
 
+import warnings
 from bisect import bisect_right
 from collections.abc import Container, Iterable
 from itertools import accumulate
 
 from ..chaos.indices import IndexSet
-from ..chaos.laws import Law
+from ..chaos.laws import Law, ingredients
 from ..chaos.wide_laws import suited
 from .inputs import Input
 
@@ -29,6 +30,7 @@ class Variables:
         self.inputs = tuple(sorted(set(inputs), key=lambda source: source.serial))
         self.laws = {z: suited(z.law) if z in nonlinear else z.law for z in self.inputs}
         self._starts = [0, *accumulate(source.num_terms for source in self.inputs)]
+        _warn_of_dependence(self.inputs)
 
     def __len__(self) -> int:
         """Return how many numbers there are."""
@@ -54,3 +56,21 @@ class Variables:
         numbers = self.of(source)
         active = [v for v in indices.variables if v in numbers]
         return max(active) - numbers.start + 1 if active else 0
+
+
+def _warn_of_dependence(inputs: Iterable[Input]) -> None:
+    """Warn of parameters whose distributions chaospy holds to be functions of one variable."""
+    users: dict[int, Input] = {}
+    for source in inputs:
+        if source.given is None:
+            continue
+        for part in ingredients(source.law.distribution):
+            other = users.setdefault(id(part), source)
+            if other.given is not source.given:
+                warnings.warn(
+                    f"the distributions {other.given} and {source.given} depend on one another, "
+                    "but their parameters are independent. To keep the dependence, make one "
+                    f"parameter of {part} and do the arithmetic on it; if they are meant to be "
+                    "independent, make each from a new distribution",
+                    stacklevel=1,
+                )

@@ -2,11 +2,32 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
+from ..fields.conditioning import ConditionedSpectrum
+from ..fields.graph import fold
 from ..fields.inputs import Input, KarhunenLoeve
 from ..mesh.points import MeshPoints
+from ..mesh.root import RootMesh
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Formula:
+    """Evaluates an operation on the values of fields, however deeply formulas are nested."""
+
+    operation: Callable[..., np.ndarray]
+    operands: tuple[Callable[[MeshPoints], np.ndarray], ...]
+
+    def __call__(self, points: MeshPoints) -> np.ndarray:
+        """Return the values."""
+
+        def evaluate(node: Any, values: list[np.ndarray]) -> np.ndarray:
+            return node.operation(*values) if values else node(points)
+
+        return fold(self, evaluate, lambda f: f.operands if isinstance(f, Formula) else ())
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +58,24 @@ class Field:
 
     def __mul__(self, other: "Field") -> "Field":
         """Multiply; one of the two is a scalar."""
-        return Field(
-            lambda points: self.evaluate(points) * other.evaluate(points),
-            max(self.size, other.size),
-            self.cellwise or other.cellwise,
-        )
+        return self._with(other, np.multiply)
+
+    def __add__(self, other: "Field") -> "Field":
+        """Add a field of the same size."""
+        return self._with(other, np.add)
+
+    def _with(self, other: "Field", operation: np.ufunc) -> "Field":
+        formula = Formula(operation, (self.evaluate, other.evaluate))
+        return Field(formula, max(self.size, other.size), self.cellwise or other.cellwise)
+
+    def finite(self, name: str) -> "Field":
+        """Return the field that refuses NaN and infinity, in the name of an argument."""
+
+        def evaluate(points: MeshPoints) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return require_finite(name, self.evaluate(points), points)
+
+        return Field(evaluate, self.size, self.cellwise)
 
     def within(self, region: np.ndarray) -> "Field":
         """Return the field on the cells or facets of the first mesh in a mask, zero elsewhere."""
@@ -55,15 +89,18 @@ class Field:
         return Field(evaluate, self.size, cellwise=True)
 
 
+def require_finite(name: str, values: np.ndarray, points: MeshPoints) -> np.ndarray:
+    """Return values (..., simplices, points) if they are all finite."""
+    if not np.isfinite(values).all():
+        leading = tuple(range(values.ndim - 2))
+        bad = np.broadcast_to(~np.isfinite(values).all(axis=leading), points.shape)
+        raise ValueError(f"{name} is NaN or infinite at x = {points.coordinates[bad][0]}")
+    return values
+
+
 def field_sum(fields: Sequence[Field]) -> Field:
     """Add fields of one size."""
-    if len(fields) == 1:
-        return fields[0]
-    return Field(
-        lambda points: sum((f.evaluate(points) for f in fields), np.zeros((1, 1, 1))),
-        fields[0].size,
-        any(f.cellwise for f in fields),
-    )
+    return reduce(Field.__add__, fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +119,21 @@ class Affine:
     def fields(self) -> list[Field]:
         """The mean and all the parts."""
         return [self.mean, *(part for parts in self.parts.values() for part in parts)]
+
+    @property
+    def size(self) -> int:
+        """The number of components."""
+        return self.mean.size
+
+    @property
+    def cellwise(self) -> bool:
+        """Whether the two sides of a facet may give different values."""
+        return any(part.cellwise for part in self.fields)
+
+    @property
+    def inputs(self) -> tuple[Input, ...]:
+        """The inputs that it depends on."""
+        return tuple(self.parts)
 
     def map(self, change: Callable[[Field], Field]) -> "Affine":
         """Apply a linear map to the mean and to every mode."""
@@ -117,11 +169,31 @@ class Affine:
             yield factor * field_values.reshape(points.shape)
 
 
+def kriging(name: str, source: KarhunenLoeve, mean: Field, std: Field, root: RootMesh) -> Field:
+    """Return what its measurements add to the mean of a field."""
+    spectrum = source.spectrum
+    assert source.measurements is not None
+    assert isinstance(spectrum, ConditionedSpectrum)
+    sites = source.measurements.located(root)
+    deviations = std(sites).ravel()
+    if std.size != 1 or not deviations.all():
+        raise ValueError(f"{name}: measurements need a scalar deviation that is not 0 at them")
+    residuals = (source.measurements.values - mean(sites).ravel()) / deviations
+    spectrum.require_consistent(residuals)
+
+    def evaluate(points: MeshPoints) -> np.ndarray:
+        coordinates = points.coordinates.reshape(-1, root.dim)
+        return spectrum.kriged(coordinates, residuals).reshape(1, *points.shape)
+
+    return std * Field(evaluate)
+
+
 def affine_sum(data: Sequence[Affine]) -> Affine:
     """Add data of one size."""
-    parts = {}
-    sources = dict.fromkeys(source for datum in data for source in datum.parts)
-    for source in sources:
-        shares = [datum.parts[source] for datum in data if source in datum.parts]
-        parts[source] = tuple(field_sum(term) for term in zip(*shares, strict=True))
+    parts = dict(data[0].parts)
+    for datum in data[1:]:
+        for source, modes in datum.parts.items():
+            if source in parts:
+                modes = tuple(a + b for a, b in zip(parts[source], modes, strict=True))
+            parts[source] = modes
     return Affine(field_sum([datum.mean for datum in data]), parts)

@@ -1,4 +1,4 @@
-"""Reads every form of datum that a user may write into an `Affine`."""
+"""Reads every form of datum that a user may write into an `Affine` or a `NonAffine`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ..fields import algebra
 from ..fields import inputs as random
+from ..fields.graph import fold
 from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..mesh.root import RootMesh
 from ..mesh.tags import UNTAGGED
 from ..parallel import together
-from .affine import Affine, Field, affine_sum, field_sum
+from .affine import Affine, Field, field_sum, kriging
 from .callables import read_callable
 from .expressions import read_expression
 from .functions import Functions
+from .nonaffine import arithmetic
+from .nonaffine.datum import Datum, NonAffine
 
 SAME_BOX = 1e-8  # Relative to the domain: a KL field may come from any mesh of the same extent, ...
 SAME_MEASURE = 1e-2  # ... and about the same area or volume, as two meshes of a curved hole have.
@@ -52,46 +56,70 @@ class Reader:
 
     def scalar(self, datum: Any) -> Affine:
         """Read a datum that must be a scalar."""
-        result = self.read(datum)
-        if result.mean.size != 1:
-            raise ValueError(f"{self.name} must be a scalar, but has {result.mean.size} components")
-        return result
+        return self._affine(self._scalar(self.read(datum)))
 
     def vector(self, datum: Any) -> Affine:
         """Read a datum that must have a component for each dimension."""
-        result = self.read(datum)
-        if result.mean.size != self.root.dim:
-            raise ValueError(
-                f"{self.name} must have {self.root.dim} components, as the mesh has that "
-                f"dimension, but has {result.mean.size}"
-            )
-        return result
+        return self._affine(self._vector(self.read(datum)))
 
     def diffusion(self, datum: Any) -> Affine:
         """Read a scalar, or a matrix as its dim² entries, row after row."""
         dim = self.root.dim
         result = replace(self, tensors=True).read(datum)
-        if result.mean.size not in (1, dim**2):
+        if result.size not in (1, dim**2):
             raise ValueError(
                 f"{self.name} must be a scalar or a {dim} by {dim} matrix, but has "
-                f"{result.mean.size} components"
+                f"{result.size} components"
             )
-        return result
+        return self._affine(result)
 
-    def read(self, datum: Any) -> Affine:
-        """Read a datum of any shape."""
+    def read(self, datum: Any) -> Datum:
+        """Read a datum of any shape, affine or not."""
+        return fold(datum, self._combine, _operands)
+
+    def _affine(self, datum: Datum) -> Affine:
+        if isinstance(datum, NonAffine):
+            raise TypeError(
+                f"{self.name} is not affine in the random variables: it holds a product, quotient, "
+                "power or other function of random data"
+            )
+        return datum
+
+    def _scalar(self, datum: Datum) -> Datum:
+        if datum.size != 1:
+            raise ValueError(f"{self.name} must be a scalar, but has {datum.size} components")
+        return datum
+
+    def _vector(self, datum: Datum) -> Datum:
+        if datum.size != self.root.dim:
+            raise ValueError(
+                f"{self.name} must have {self.root.dim} components, as the mesh has that "
+                f"dimension, but has {datum.size}"
+            )
+        return datum
+
+    def _combine(self, datum: Any, operands: list[Datum]) -> Datum:
+        """Read a datum whose operands have been read."""
         match datum:
-            case random.Sum(terms):
-                return self._add([self.read(term) for term in terms])
-            case random.Product(left, factor):
-                return self._multiply(self.read(left), self.read(factor).mean)
-            case random.Reciprocal(inner):
-                divisor = self.scalar(inner).mean
-                return self._finite(replace(divisor, evaluate=lambda s: 1 / divisor.evaluate(s)))
+            case algebra.Sum():
+                return self._add(operands)
+            case algebra.Product():
+                return self._multiply(*operands)
+            case algebra.Spreading():
+                velocity = replace(self, name=f"{self.name}: the velocity")._vector(*operands)
+                return arithmetic.spreading(self.name, velocity, datum.along)
+            case algebra.Operation() if operands[0].size != 1:
+                raise ValueError(f"{self.name} holds exp, a power or a quotient of a non-scalar")
+            case algebra.Exp():
+                return arithmetic.exp(self.name, *operands)
+            case algebra.Log():
+                return arithmetic.log(self.name, *operands)
+            case algebra.Power():
+                return arithmetic.power(self.name, operands[0], datum.exponent)
             case random.Expansion():
-                return self._expansion(datum)
+                return self._expansion(datum, *operands)
             case random.KarhunenLoeve():
-                return self._karhunen_loeve(datum)
+                return self._karhunen_loeve(datum, *operands)
             case dict():
                 return self._by_tag(datum)
             case np.ndarray() | np.generic() if datum.ndim <= 1 and datum.size <= MAX_COMPONENTS:
@@ -120,43 +148,45 @@ class Reader:
             f"not {type(datum).__name__}{hint}"
         )
 
-    def _add(self, data: list[Affine]) -> Affine:
-        sizes = sorted({datum.mean.size for datum in data})
+    def _alike(self, data: list[Datum]) -> list[Datum]:
+        """Return data of one size: beside a matrix, a scalar is a multiple of I."""
+        sizes = sorted({datum.size for datum in data})
         if self.tensors and sizes == [1, self.root.dim**2]:
-            identity = Field.constant(np.eye(self.root.dim))
-            return affine_sum(
-                [self._multiply(d, identity) if d.mean.size == 1 else d for d in data]
-            )
+            identity = Affine(Field.constant(np.eye(self.root.dim)))
+            return [self._multiply(d, identity) if d.size == 1 else d for d in data]
         if len(sizes) > 1:
             raise ValueError(f"{self.name} mixes data of {sizes[0]} and {sizes[1]} components")
-        return affine_sum(data)
+        return data
 
-    def _multiply(self, datum: Affine, factor: Field) -> Affine:
-        if datum.mean.size > 1 and factor.size > 1:
+    def _add(self, data: list[Datum]) -> Datum:
+        return arithmetic.add(self.name, self._alike(data))
+
+    def _multiply(self, left: Datum, right: Datum) -> Datum:
+        if left.size > 1 and right.size > 1:
             raise ValueError(f"{self.name} holds a product of two vectors or matrices")
-        return datum.map(lambda part: part * factor)
+        return arithmetic.multiply(self.name, left, right)
 
-    def _from_components(self, components: tuple[Any, ...] | list[Any]) -> Affine:
+    def _from_components(self, components: tuple[Any, ...] | list[Any]) -> Datum:
         terms = []
         for component, axis in zip(components, np.eye(len(components)), strict=True):
-            terms.append(self._multiply(self.scalar(component), Field.constant(axis)))
+            scalar = self._scalar(self.read(component))
+            terms.append(self._multiply(scalar, Affine(Field.constant(axis))))
         return self._add(terms)
 
-    def _from_rows(self, rows: tuple[Any, ...] | list[Any]) -> Affine:
+    def _from_rows(self, rows: tuple[Any, ...] | list[Any]) -> Datum:
         if any(
             not isinstance(row, tuple | list | np.ndarray) or len(row) != len(rows) for row in rows
         ):
             raise ValueError(f"{self.name} holds a nested list that is not a square matrix")
         return self._from_components([entry for row in rows for entry in row])
 
-    def _expansion(self, source: random.Expansion) -> Affine:
+    def _expansion(self, source: random.Expansion, mean: Datum) -> Datum:
         """Read mean + Σ mode ξ, with ξ = E[ξ] + std ψ_1(ξ)."""
-        modes = [self.read(mode).mean for mode in source.modes]
-        if not modes:
-            return self.read(source.mean)
-        if any(mode.size != modes[0].size for mode in modes):
-            raise ValueError(f"{self.name}: the modes of an expansion mix scalars and vectors")
-        data = [] if is_zero(source.mean) else [self.read(source.mean)]
+        if not source.modes:
+            return mean
+        read = [self.read(mode) for mode in source.modes]
+        modes = [self._affine(mode).mean for mode in self._alike(read)]
+        data = [] if is_zero(source.mean) else [mean]
         law = source.law
         zero = Field.constant(np.zeros(modes[0].size))
         shift = field_sum(modes) * Field.constant(law.mean) if law.mean else zero
@@ -164,22 +194,27 @@ class Reader:
         data.append(Affine(shift, {source: scaled}))
         return self._add(data)
 
-    def _karhunen_loeve(self, source: random.KarhunenLoeve) -> Affine:
+    def _karhunen_loeve(self, source: random.KarhunenLoeve, mean: Datum) -> Datum:
         box = np.array([self.root.points.min(axis=0), self.root.points.max(axis=0)])
         tolerance = SAME_BOX * self.root.diameter
         if (
             box.shape != source.box.shape
             or np.abs(box - source.box).max() > tolerance
-            or abs(self.root.measure / source.spectrum.trace - 1) > SAME_MEASURE
+            or abs(self.root.measure / source.spectrum.measure - 1) > SAME_MEASURE
         ):
             raise ValueError(f"{self.name} holds a random field made on another mesh's domain")
-        std = self.read(source.std).mean
-        zero = Field.constant(np.zeros(std.size))
-        return self._add([self.read(source.mean), Affine(zero, {source: (std,)})])
+        std = self._affine(self.read(source.std)).mean
+        shift = Field.constant(np.zeros(std.size))
+        if source.measurements is not None:
+            prior = self._affine(self._scalar(mean)).mean
+            with together(self.functions.mesh.comm):
+                shift = kriging(self.name, source, prior, std, self.root)
+        return self._add([mean, Affine(shift, {source: (std,)})])
 
-    def _by_tag(self, data: dict[Any, Any]) -> Affine:
+    def _by_tag(self, data: dict[Any, Any]) -> Datum:
         tags = self.root.cell_tags
         pieces = []
+        regions = []
         covered = np.zeros(len(tags.values), dtype=bool)
         for tag, datum in data.items():
             region = tags.find(tag, self.name)
@@ -189,30 +224,25 @@ class Reader:
             first_cell = np.flatnonzero(region)[:1]
             inside = MeshPoints.in_cells(self.root, first_cell, _middle(self.root.dim))
             reader = self if self.on_boundary else replace(self, probe=inside)
-            pieces.append(reader.read(datum).within(region))
+            pieces.append(reader.read(datum))
+            regions.append(region)
         needed = self.root.exterior.any(axis=1) if self.on_boundary else True
         missing = np.unique(tags.values[~covered & needed])
         if len(missing):
             listed = [f"cell tag {t}" if t != UNTAGGED else "the untagged cells" for t in missing]
             raise ValueError(f"{self.name} gives no value for {', '.join(listed)}")
-        return self._add(pieces)
+        return arithmetic.piecewise(self.name, self._alike(pieces), regions)
 
     def _callable(self, function: Callable[[np.ndarray], Any]) -> Field:
         with together(self.functions.mesh.comm):
             return read_callable(self.name, function, self.probe)
 
     def _finite(self, field: Field) -> Affine:
-        name = self.name
+        return Affine(field.finite(self.name))
 
-        def evaluate(points: MeshPoints) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                values = field.evaluate(points)
-            if not np.isfinite(values).all():
-                bad = np.broadcast_to(~np.isfinite(values).all(axis=0), points.shape)
-                raise ValueError(f"{name} is NaN or infinite at x = {points.coordinates[bad][0]}")
-            return values
 
-        return Affine(replace(field, evaluate=evaluate))
+def _operands(datum: Any) -> tuple[Any, ...]:
+    return datum.operands if isinstance(datum, algebra.RandomDatum) else ()
 
 
 def is_zero(datum: Any) -> bool:

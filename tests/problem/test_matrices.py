@@ -6,17 +6,8 @@ import ufl
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.laws import chaospy
-from sdg_dolfinx.mesh.points import MeshPoints
-from sdg_dolfinx.mesh.root import gather_root
-from sdg_dolfinx.problem.data import cell_reader
-from sdg_dolfinx.problem.functions import Functions
-from tests.fixed_mesh import square, tag
+from tests.problem.reading import POINTS, READER, X
 
-MESH = square(4)
-X = ufl.SpatialCoordinate(MESH)
-ROOT, OWNED = gather_root(MESH, tag(MESH, 2, lambda x: 1 + (x[0] > 0.5)))
-READER = cell_reader("diffusion", Functions(MESH, ROOT, OWNED))
-POINTS = MeshPoints.in_cells(ROOT, np.arange(len(ROOT.cells)), np.full((1, 3), 1 / 3))
 A = np.array([[1.0, 2.0], [3.0, 4.0]])
 
 

@@ -62,10 +62,10 @@ class NumericalSpectrum(Spectrum):
         terms: int | None,
     ) -> None:
         """Solve the eigenproblem."""
-        self.trace = measure
+        self.trace = self.measure = measure
         self._lower = points.min(axis=0)
         self._sides = np.ptp(points, axis=0)
-        unit = UnitCovariance(covariance, self._lower, self._sides)
+        self._unit = unit = UnitCovariance(covariance, self._lower, self._sides)
         spans = unit.spans()
         boundary = find_boundary((points - self._lower) / self._sides, cells)
         self._space = space = SplineSpace.fitted(boundary, spans)
@@ -74,7 +74,7 @@ class NumericalSpectrum(Spectrum):
         factor = linalg.cholesky(mass, lower=True)
         del mass  # as large as the eigenproblem
 
-        values, vectors, resolved = _eigenpairs(unit, space, factor, spans)
+        values, vectors, resolved, self._mean_variance = _eigenpairs(unit, space, factor, spans)
         values *= cell_measure
         values /= max(values.sum() / measure, 1.0)  # quadrature must not leave a negative tail
         self.capacity = max(resolved, terms or 0)
@@ -99,6 +99,20 @@ class NumericalSpectrum(Spectrum):
         self._coefficients = linalg.solve_triangular(factor, vectors, lower=True, trans="T")
         self._coefficients /= np.sqrt(cell_measure)  # (splines, capacity)
 
+    def covariance(self, x: Array, y: Array) -> Array:
+        """Return the covariance (n,) of paired points, each (n, dim)."""
+        in_unit_cube = [((points - self._lower) / self._sides).T for points in (x, y)]
+        return self._unit(*in_unit_cube) / self._mean_variance
+
+    def combined(self, points: Array, weights: Array) -> Array:
+        """Return Σ_k weights[k] φ_k, (sums, n), for weights (leading terms, sums)."""
+        terms, sums = weights.shape
+        if sums > terms:
+            return super().combined(points, weights)
+        self._require(terms)
+        in_unit_cube = (points - self._lower) / self._sides
+        return self._space.evaluate(self._coefficients[:, :terms] @ weights, in_unit_cube)
+
     def _evaluate(self, points: Array, terms: NDArray[np.integer]) -> Array:
         in_unit_cube = (points - self._lower) / self._sides
         return self._space.evaluate(self._coefficients[:, terms], in_unit_cube)
@@ -106,8 +120,8 @@ class NumericalSpectrum(Spectrum):
 
 def _eigenpairs(
     covariance: UnitCovariance, space: SplineSpace, factor: Array, spans: Array
-) -> tuple[Array, Array, int]:
-    """Return descending positive eigenvalues, their vectors as columns, and how many to trust."""
+) -> tuple[Array, Array, int, float]:
+    """Return descending positive eigenvalues, their vectors, how many to trust, and their unit."""
     if not covariance.built_in:
         centroids, _, _ = space.subcells(1)
         covariance.check(centroids.T)
@@ -127,7 +141,7 @@ def _eigenpairs(
     values, vectors = linalg.eigh(projected.matrix, subset_by_index=wanted, overwrite_a=True)
     kept = np.flatnonzero(values > RANK_TOLERANCE * values[-1])[::-1]
     resolved = min(offered, int(np.sum(values[kept] > SIGNAL_TO_NOISE * projected.noise)))
-    return values[kept] / projected.variance, vectors[:, kept], resolved
+    return values[kept] / projected.variance, vectors[:, kept], resolved, projected.variance
 
 
 def _probes(space: SplineSpace, count: int) -> Array:

@@ -46,6 +46,8 @@ class UnitCovariance:
     @property
     def built_in(self) -> bool:
         """Whether the covariance is known to be valid, stationary and even along each axis."""
+        if not isinstance(self.covariance, Stationary) or self.covariance.is_turned:
+            return False
         return type(self.covariance).__module__ == Stationary.__module__
 
     def __call__(self, x: Array, y: Array) -> Array:

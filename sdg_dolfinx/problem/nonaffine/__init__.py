@@ -1,0 +1,1 @@
+"""Data that are not affine in the variables: their values, ranges and chaos coefficients."""

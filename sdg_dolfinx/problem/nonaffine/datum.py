@@ -1,0 +1,256 @@
+"""A datum that is not affine: its values at given ξ, its range, and its chaos coefficients."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...chaos.indices import Index
+from ...fields.graph import fold, ordered
+from ...fields.inputs import Input
+from ...fields.variables import Variables
+from ...mesh.points import MeshPoints
+from ..affine import Affine, Field, require_finite
+from . import nodes
+from .cubature import cubature
+from .factorised import GAUSS_POINTS, DivergenceError, Polynomial, expectations
+from .leaves import HELD_TERMS, HELD_VALUES, Modes, Sample, has_rest, held_terms
+from .nodes import Node, Range
+from .rules import is_normal
+from .terms import Terms, is_short, product
+
+FEW_VARIABLES = 2  # For these a Gauss product is quicker than an integral of exponentials.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NonAffine:
+    """A formula in affine data. No method is collective, and any may raise a ValueError.
+
+    Attributes:
+        name: The argument, for messages.
+        formula: Its last operation.
+    """
+
+    name: str
+    formula: Node
+
+    @property
+    def size(self) -> int:
+        """The number of components."""
+        return self.formula.size
+
+    @cached_property
+    def inputs(self) -> tuple[Input, ...]:
+        """The inputs that it depends on."""
+        return _inputs(self.formula)
+
+    @cached_property
+    def cellwise(self) -> bool:
+        """Whether the two sides of a facet may give different values."""
+        return any(node.cellwise for node in ordered(self.formula))
+
+    @property
+    def mean(self) -> Field:
+        """The expected value."""
+        return Field(lambda points: self._expand(points, [()])[0], self.size, self.cellwise)
+
+    def within(self, region: np.ndarray) -> "NonAffine":
+        """Return the datum on the cells or facets of the first mesh in a mask, zero elsewhere."""
+        return NonAffine(self.name, nodes.Within((self.formula,), self.size, region))
+
+    def values(
+        self, points: MeshPoints, count: int, values: Mapping[Input, np.ndarray]
+    ) -> np.ndarray:
+        """Return the datum at `count` points of the variables, (count, size, simplices, points).
+
+        `values` holds (ξ - mean) / std for the leading terms of each input, (terms, count). Other
+        terms are at their mean, but exp(affine) averages over those of untruncated fields.
+        """
+        result = np.zeros((count, self.size, *points.shape))
+        for formula, simplices in self._pieces(points):
+            found = _values(formula, Sample(points[simplices], count, values))
+            _put(result, simplices, found)
+        return require_finite(self.name, result, points)
+
+    def bounds(self, points: MeshPoints) -> Range:
+        """Return a lower and an upper bound over all ξ, each (size, simplices, points).
+
+        They are sharp if no input occurs twice. The lower is above 0 for what is positive, as an
+        exponential is. Raises a ValueError where the datum can be undefined.
+        """
+        result = np.zeros((2, self.size, *points.shape))
+        for formula, simplices in self._pieces(points):
+            terms = {z: held_terms(z) for z in _inputs(formula)}
+            for chunk in _chunks(simplices, points, self.size * _num_variables(terms)):
+                _put(result, chunk, np.array(self._bounds(formula, Modes(points[chunk], terms))))
+        low, high = result
+        return low, high
+
+    def coefficients(
+        self, points: MeshPoints, variables: Variables, indices: Sequence[Index]
+    ) -> np.ndarray:
+        """Return E[datum Ψ_γ] for any indices γ, (indices, size, simplices, points)."""
+        polynomials = [
+            tuple((*variables.locate(v), variables.law(v), k) for v, k in Counter(index).items())
+            for index in indices
+        ]
+        return self._expand(points, polynomials)
+
+    def variance(self, points: MeshPoints) -> np.ndarray:
+        """Return the variance of each component, (size, simplices, points)."""
+        return self._expand(points, [()], variance=True)[0]
+
+    def _expand(
+        self, points: MeshPoints, polynomials: list[Polynomial], variance: bool = False
+    ) -> np.ndarray:
+        if self._can_be_undefined:
+            self.bounds(points)
+        result = np.zeros((len(polynomials), self.size, *points.shape))
+        for formula, simplices in self._pieces(points):
+            inputs = set(_inputs(formula))
+            rows = [i for i, psi in enumerate(polynomials) if all(z in inputs for z, *_ in psi)]
+            if not rows:
+                continue
+            wanted = [polynomials[i] for i in rows]
+            try:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    for chunk, found in _expansion(formula, points, simplices, wanted, variance):
+                        shaped = found.reshape(len(rows), self.size, len(chunk), -1)
+                        result[np.ix_(rows, range(self.size), chunk)] = shaped
+            except DivergenceError as error:
+                raise ValueError(
+                    f"{self.name} has no finite variance: it holds the exponential of a variable "
+                    f"with the distribution {error}, whose tail is too heavy; truncate it"
+                ) from None
+        return require_finite(self.name, result, points)
+
+    @cached_property
+    def _can_be_undefined(self) -> bool:
+        return any(isinstance(node, nodes.Partial) for node in ordered(self.formula))
+
+    def _bounds(self, formula: Node, modes: Modes) -> Range:
+        def combine(node: Node, ranges: list[Range]) -> Range:
+            if isinstance(node, nodes.Partial):
+                (low,), (high,) = ranges[0]
+                bad, cause = node.faults(low, high)
+                if bad.any():
+                    at = bad.argmax()
+                    x = modes.points.coordinates.reshape(len(bad), -1)[at]
+                    raise ValueError(
+                        f"{self.name} can be undefined: it {cause}, with a range from "
+                        f"{low[at]:.3g} to {high[at]:.3g} at x = {x}; give its inputs "
+                        "distributions that keep it away from 0"
+                    )
+            return node.bounds(modes, ranges)
+
+        with np.errstate(all="ignore"):
+            return fold(formula, combine)
+
+    def _pieces(self, points: MeshPoints) -> Iterator[tuple[Node, np.ndarray]]:
+        """Yield formulas without regions, each with the simplices where it is the datum."""
+        regions = [node for node in ordered(self.formula) if isinstance(node, nodes.Within)]
+        if not regions:
+            if len(points.root_cells):
+                yield self.formula, np.arange(len(points.root_cells))
+            return
+        inside = np.array([points.look_up(node.region) for node in regions]).T
+        cases, case_of = np.unique(inside, axis=0, return_inverse=True)
+        for number, case in enumerate(cases):
+            formula = _without_regions(self.formula, dict(zip(regions, case, strict=True)))
+            if formula is not None:
+                yield formula, np.flatnonzero(case_of == number)
+
+
+type Datum = Affine | NonAffine
+
+
+def _without_regions(formula: Node, inside: Mapping[Any, bool]) -> Node | None:
+    """Return the formula at a place that is inside some regions; None if it is zero there."""
+
+    def combine(node: Node, operands: list[Node | None]) -> Node | None:
+        if isinstance(node, nodes.Within):
+            return operands[0] if inside[node] else None
+        left = tuple(operand for operand in operands if operand is not None)
+        if isinstance(node, nodes.Sum) and len(left) == 1:
+            return left[0]
+        if operands and (not left or (isinstance(node, nodes.Product) and len(left) == 1)):
+            return None  # A function of a dict sees no gap where the datum is used.
+        return replace(node, operands=left) if operands else node
+
+    return fold(formula, combine)
+
+
+def _inputs(formula: Node) -> tuple[Input, ...]:
+    found = {source for node in ordered(formula) for source in node.inputs}
+    return tuple(sorted(found, key=lambda source: source.serial))
+
+
+def _num_variables(terms: Mapping[Input, int]) -> int:
+    return sum(count + has_rest(source) for source, count in terms.items())
+
+
+def _chunks(simplices: np.ndarray, points: MeshPoints, values_a_point: int) -> list[np.ndarray]:
+    step = max(HELD_VALUES // (max(values_a_point, 1) * points.shape[1]), 1)
+    return np.split(simplices, range(step, len(simplices), step))
+
+
+def _put(result: np.ndarray, simplices: np.ndarray, values: np.ndarray) -> None:
+    result[:, :, simplices] = values.reshape(*values.shape[:2], len(simplices), -1)
+
+
+def _values(formula: Node, sample: Sample) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return fold(formula, lambda node, operands: node.values(sample, operands))
+
+
+def _terms(formula: Node, modes: Modes, squared: bool) -> Terms | None:
+    """Return a formula as terms, if their expectations, or those of their products, factorise."""
+
+    def combine(node: Node, operands: list[Any]) -> Terms | None:
+        terms = None if None in operands else node.terms(modes, operands)
+        return terms if terms and is_short(terms) else None
+
+    terms = fold(formula, combine)
+    if terms is None:
+        return None
+    most_singular = 0 if _num_variables(modes.terms) <= FEW_VARIABLES else 1
+    needed = terms + product(terms, terms) if squared else terms
+    return terms if all(len(term.singular) <= most_singular for term in needed) else None
+
+
+def _expansion(
+    formula: Node,
+    points: MeshPoints,
+    simplices: np.ndarray,
+    polynomials: list[Polynomial],
+    variance: bool,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield chunks of simplices with their coefficients (polynomials, size, n), or the variance."""
+    reached = dict.fromkeys(_inputs(formula), 0)
+    for polynomial in polynomials:
+        for z, k, *_ in polynomial:
+            reached[z] = max(reached[z], k + 1)
+    held = {
+        z: held_terms(z, count if is_normal(z.law) else max(count, HELD_TERMS))
+        for z, count in reached.items()
+    }
+    width = _num_variables(held) * (1 if all(is_normal(z.law) for z in held) else GAUSS_POINTS)
+    rule = None
+    for chunk in _chunks(simplices, points, formula.size * (width + len(polynomials))):
+        terms = _terms(formula, Modes(points[chunk], held), squared=variance)
+        if terms is not None:
+            found = np.zeros((len(polynomials), formula.size, len(chunk) * points.shape[1]))
+            for term in terms:
+                found += expectations(term, polynomials)
+            if variance:
+                squares = sum(expectations(term, [()]) for term in product(terms, terms))
+                found = np.maximum(squares - found**2, 0)
+            yield chunk, found
+            continue
+        rule = rule or cubature(held, polynomials)
+        for part in _chunks(chunk, points, formula.size * len(rule.weights)):
+            values = _values(formula, rule.sample(points[part])).reshape(len(rule.weights), -1)
+            yield part, rule.variance(values) if variance else rule.projection @ values
