@@ -1,6 +1,6 @@
 """The paper's energy norm, with the mean coefficients, cell by cell.
 
-    ‖v‖² = E[ Σ_K ∫ a|∇v|² + c v²  +  Σ_E ∫ (σ{a}/h_E + ½|b·n|) [v]² ]
+    ‖v‖² = E[ Σ_K ∫ a∇v·∇v + c v²  +  Σ_E ∫ (σ{n·a·n}/h_E + ½|b·n|) [v]² ]
 
 On a facet with no Dirichlet condition the last term is (½|b·n| + α) v². Near jumps of the
 Dirichlet data everything is weighted as `problem.jumps` says.
@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl import avg, dot, grad, jump
+from ufl import avg, grad, jump
 
-from ..galerkin.symbols import BOUNDARY, FACETS, Symbols, dS, ds, dx
+from ..galerkin.symbols import BOUNDARY, FACETS, Symbols, dS, ds, dx, product
 from ..galerkin.system import SpatialSystem
 from ..mesh import simplex
 from ..parallel import total
@@ -34,12 +34,12 @@ def cell_terms(s: Symbols) -> ufl.Form:
     """The terms of the inner product that stay within a cell."""
     u = s.polynomial("u")
     v = ufl.TestFunction(s.space())
-    a = s.polynomial("diffusion")
+    a = s.diffusion()
     c = ufl.max_value(s.polynomial("reaction"), 0)
     bn = s.polynomial("facet_velocity", on=FACETS)
     leaving = abs(bn) / 2 + abs(s.polynomial("robin", on=BOUNDARY))
     is_free = 1 - s.constant("facet_is_dirichlet", on=FACETS)
-    return (a * dot(grad(u), grad(v)) + c * u * v) * dx + is_free * leaving * u * v * ds
+    return (product(a, grad(u), grad(v)) + c * u * v) * dx + is_free * leaving * u * v * ds
 
 
 def jump_terms(s: Symbols) -> ufl.Form:
@@ -56,7 +56,7 @@ class EnergyNorm:
     """Squared energies of modes in one space. Methods are collective.
 
     Attributes:
-        jump_weight: σ{a}/h_E + ½|b·n|, (facets,).
+        jump_weight: σ{n·a·n}/h_E + ½|b·n|, (facets,).
     """
 
     def __init__(self, space: SpatialSystem) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..galerkin.system import SpatialSystem
 from ..mesh import simplex
+from ..problem.tensors import as_matrices, least_eigenvalues
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,13 +17,18 @@ class Scales:
     space: SpatialSystem
 
     def in_cells(self, name: str, mode: dict[str, np.ndarray] | None = None) -> np.ndarray:
-        """Return the root mean square of the mean of a datum, or of another mode, (local,)."""
+        """Return the root mean square of the mean of a datum, or of another mode, (local,).
+
+        That of a matrix is also over its eigenvalues.
+        """
         mesh = self.space.mesh
         if mode is None:
             mode = self.space.data.mean
         if name not in mode:
             return np.zeros(len(mesh.root_cells))
         squares = (mode[name] ** 2).sum(axis=tuple(range(1, mode[name].ndim)))
+        if name == "diffusion" and self.space.problem.has_tensor:
+            squares /= mesh.dim
         return np.sqrt(squares) * simplex.constant_value(mesh.dim)
 
     def traces(self, coefficients: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -42,13 +48,25 @@ class Scales:
         return values[[facets.cell, beyond]]
 
     @cached_property
+    def weakest_diffusion(self) -> np.ndarray:
+        """The size of the diffusion in the direction in which it is least, (local,)."""
+        if not self.space.problem.has_tensor:
+            return self.in_cells("diffusion")
+        means = self.space.data.mean["diffusion"][:, 0] * simplex.constant_value(
+            self.space.mesh.dim
+        )
+        return least_eigenvalues(as_matrices(means))
+
+    @cached_property
     def facet_diffusion(self) -> np.ndarray:
-        """{a}, weighted as in the scheme, (facets,)."""
+        """{n·a·n}, weighted as in the scheme, (facets,)."""
         facets = self.space.mesh.facets
-        a = self.space.data.mean["diffusion"]
+        data = self.space.data
+        here = data.across(data.mean["diffusion"], facets.cell)
+        there = data.across(data.mean["diffusion"], facets.other_cell)
         omega = self.space.scheme["facet_weight"]
-        average = omega * (self.traces(a[facets.cell], facets.side) @ self.weights)
-        beyond = self.traces(a[facets.other_cell], facets.other_side) @ self.weights
+        average = omega * (self.traces(here, facets.side) @ self.weights)
+        beyond = self.traces(there, facets.other_side) @ self.weights
         average[facets.interior] += (1 - omega[facets.interior]) * beyond
         return average
 
@@ -63,7 +81,7 @@ class Scales:
 
     @property
     def penalty(self) -> np.ndarray:
-        """σ{a}/h_E, (facets,)."""
+        """σ{n·a·n}/h_E, (facets,)."""
         return self.space.scheme["facet_penalty"] * self.facet_diffusion
 
     @property

@@ -10,11 +10,11 @@ import ufl
 from ufl import avg, conditional, dot, grad, gt, jump
 from ufl.classes import Zero
 
-from .symbols import BOUNDARY, FACETS, Symbols, dS, ds, dx
+from .symbols import BOUNDARY, FACETS, Symbols, dS, ds, dx, product
 
 
 def weighted_average(s: Symbols, q: Any) -> Any:
-    """{q}, weighted towards the side with the smaller mean diffusion."""
+    """{q}, weighted towards the side with the smaller mean diffusion across the facet."""
     omega = s.constant("facet_weight", on=FACETS)("+")
     return omega * q("+") + (1 - omega) * q("-")
 
@@ -33,32 +33,44 @@ def normal_velocity(s: Symbols) -> tuple[Any, Any]:
     return bn, keeps_sign * sign * bn + moves * otherwise
 
 
+def convection(s: Symbols, u: Any, v: Any) -> tuple[Any, Any, Any]:
+    """The integrands of b·∇u or of ∇·(bu): in the cells, between them, and on the boundary."""
+    b = s.datum("velocity")
+    bn, _ = normal_velocity(s)
+    if not s.conservative:
+        return dot(b, grad(u)) * v, -bn("+") * jump(u) * avg(v), Zero()
+    # Only (bu - a∇u)·n is continuous, so b·n must be averaged with the weights of a∇u·n.
+    omega = s.constant("facet_weight", on=FACETS)
+    bn_jump = ("velocity" in s.terms) * s.polynomial("facet_velocity_jump", on=FACETS)
+    weighted = bn + (omega - 0.5) * bn_jump
+    return -u * dot(b, grad(v)), weighted("+") * avg(u) * jump(v), bn * u * v
+
+
 def bilinear(s: Symbols, u: Any, v: Any) -> ufl.Form:
     """a_h(u, v)."""
     a = s.datum("diffusion")
-    b = s.datum("velocity")
     c = s.datum("reaction")
     n = s.n
-    bn, d = (q("+") for q in normal_velocity(s))
-    penalty = s.constant("facet_penalty", on=FACETS)("+") * weighted_average(s, a)
-    in_cells = a * dot(grad(u), grad(v)) + dot(b, grad(u)) * v + c * u * v
+    _, d = normal_velocity(s)
+    carried_within, carried_between, carried_out = convection(s, u, v)
+    penalty = s.constant("facet_penalty", on=FACETS)("+") * weighted_average(s, s.across(a))
+    in_cells = product(a, grad(u), grad(v)) + carried_within + c * u * v
     between_cells = (
         -dot(weighted_average(s, a * grad(u)), n("+")) * jump(v)
         - dot(weighted_average(s, a * grad(v)), n("+")) * jump(u)
         + penalty * jump(u) * jump(v)
-        - bn * jump(u) * avg(v)
-        + d / 2 * jump(u) * jump(v)
+        + carried_between
+        + d("+") / 2 * jump(u) * jump(v)
     )
-    parts = [(in_cells, dx), (between_cells, dS), (on_boundary(s, u, v), ds)]
+    parts = [(in_cells, dx), (between_cells, dS), (on_boundary(s, u, v) + carried_out, ds)]
     # The modes of a reaction or a Robin coefficient have one part, and UFL cannot integrate a zero.
     return sum(part * measure for part, measure in parts if not isinstance(part, Zero))
 
 
 def on_boundary(s: Symbols, u: Any, v: Any) -> Any:
-    """The integrand of a_h(u, v) on the boundary."""
-    consistency = (
-        -s.constant("facet_is_dirichlet", on=FACETS) * s.datum("diffusion") * dot(grad(u), s.n) * v
-    )
+    """The integrand of a_h(u, v) on the boundary, but for that of `convection`."""
+    is_dirichlet = s.constant("facet_is_dirichlet", on=FACETS)
+    consistency = product(-is_dirichlet * s.datum("diffusion"), grad(u), s.n) * v
     return consistency + imposed(s, u, v) + s.datum("robin", on=BOUNDARY) * u * v
 
 
@@ -66,9 +78,8 @@ def imposed(s: Symbols, g: Any, v: Any) -> Any:
     """The terms that impose a Dirichlet value: u takes the place of g on the left-hand side."""
     a = s.datum("diffusion")
     bn, d = normal_velocity(s)
-    weak = (
-        -a * dot(grad(v), s.n) + s.constant("facet_penalty", on=FACETS) * a * v + (d - bn) / 2 * v
-    )
+    penalty = s.constant("facet_penalty", on=FACETS) * s.across(a)
+    weak = product(-a, grad(v), s.n) + penalty * v + (d - bn) / 2 * v
     return s.constant("facet_is_dirichlet", on=FACETS) * g * weak
 
 

@@ -5,17 +5,20 @@ import warnings
 from mpi4py import MPI
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, kron
 from scipy.sparse.linalg import eigsh
 
 from ..chaos.coupling import MEAN
-from ..chaos.indices import IndexSet, first_order
+from ..chaos.indices import Index, IndexSet, first_order
 from ..mesh import simplex
 from ..parallel import together
+from ..problem.tensors import as_matrices, least_eigenvalues
 from .system import SpatialSystem
 
 SUSPECTS = 4  # Points on each rank, the worst by a bound, at which the eigenvalue is computed.
 ROUND_OFF = 1e-12  # Of the mean: a smaller worst case is zero, as that of a gamma law is.
+EXAMINED = 1024  # Points on each rank, the most varying, at which a matrix's worst case is found.
+FAR = 1e6  # Deviations that stand for the end of an unbounded law, where ∞ times 0 would be NaN.
 DENSE_SIZE = 200  # Up to here a dense eigensolver is the quicker one.
 EIGENVALUE_RTOL = 1e-4  # The sign and the three digits of the message are all that count.
 
@@ -27,25 +30,19 @@ class PositivityWarning(UserWarning):
 def check_positivity(space: SpatialSystem, indices: IndexSet) -> None:
     """Warn if some realisation is not positive; refuse if the discrete problem is not (collective).
 
-    The discrete problem is positive where the matrix ā(x) I + Σ a_i(x) G_i is.
+    The discrete problem is positive where the matrix I ⊗ ā(x) + Σ G_i ⊗ a_i(x) is.
     """
     mesh = space.mesh
-    variables = space.problem.variables
     points, _ = simplex.quadrature(mesh.dim, 2 * space.degree)
-    basis = simplex.basis(space.degree, points).T
+    basis = simplex.basis(space.degree, points)
     modes = space.modes([MEAN, *first_order(indices.variables)])
     a = {v: mode["diffusion"] for v, mode in modes.items() if "diffusion" in mode}
-    mean = a.pop(MEAN) @ basis
-    if not a:
+    if len(a) == 1:
         return
 
-    worst = np.ones(mean.shape)
-    variance = np.zeros(mean.shape)
-    for (variable,), coefficients in a.items():
-        low, high = variables.law(variable).reach
-        relative = coefficients @ basis / mean
-        worst += relative * np.where(relative > 0, low, np.where(relative < 0, high, 0))
-        variance += relative**2
+    worst_case = _worst_of_matrix if space.problem.has_tensor else _worst_of_scalar
+    with together(mesh.comm):
+        worst, variance = worst_case(space, a, basis)
     if mesh.comm.allreduce(worst.min(initial=1), op=MPI.MIN) > ROUND_OFF:
         return
 
@@ -53,12 +50,10 @@ def check_positivity(space: SpatialSystem, indices: IndexSet) -> None:
     with together(mesh.comm):
         least = np.argsort(worst, axis=None)[:SUSPECTS]
         most_varying = np.argsort(-variance, axis=None)[:SUSPECTS]
-        suspects = np.unravel_index(np.union1d(least, most_varying), mean.shape)
+        suspects = np.unravel_index(np.union1d(least, most_varying), worst.shape)
         for cell, point in zip(*suspects, strict=True):
-            matrix = G[MEAN] * mean[cell, point]
-            for index, coefficients in a.items():
-                matrix = matrix + G[index] * (coefficients[cell] @ basis[:, point])
-            lowest = _least_eigenvalue(matrix)
+            values = {index: basis[point] @ mode[cell] for index, mode in a.items()}
+            lowest = _least_eigenvalue(sum(_kronecker(G[i], value) for i, value in values.items()))
             if lowest <= 0:
                 raise ValueError(
                     f"diffusion is not positive: the discrete problem sees the value {lowest:.3g} "
@@ -71,6 +66,51 @@ def check_positivity(space: SpatialSystem, indices: IndexSet) -> None:
         PositivityWarning,
         stacklevel=1,
     )
+
+
+def _worst_of_scalar(
+    space: SpatialSystem, a: dict[Index, np.ndarray], basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least value and the variance, both relative to the mean, (cells, points)."""
+    mean = a[MEAN] @ basis.T
+    worst = np.ones(mean.shape)
+    variance = np.zeros(mean.shape)
+    for index in filter(None, a):
+        low, high = space.problem.variables.law(*index).reach
+        relative = a[index] @ basis.T / mean
+        worst += relative * np.where(relative > 0, low, np.where(relative < 0, high, 0))
+        variance += relative**2
+    return worst, variance
+
+
+def _worst_of_matrix(
+    space: SpatialSystem, a: dict[Index, np.ndarray], basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same of matrices, in the axes in which the mean is I; the worst is a bound."""
+    whitening = np.linalg.inv(np.linalg.cholesky(as_matrices(basis @ a[MEAN])))
+
+    def relative(index: Index, chosen: tuple[np.ndarray, ...] = ()) -> np.ndarray:
+        W = whitening[chosen]
+        return W @ as_matrices(basis @ a[index])[chosen] @ W.swapaxes(-1, -2)
+
+    variance = np.zeros(whitening.shape[:2])
+    for index in filter(None, a):
+        variance += (relative(index) ** 2).sum(axis=(2, 3))
+    examined = np.unravel_index(np.argsort(-variance, axis=None)[:EXAMINED], variance.shape)
+    bound = np.tile(np.eye(space.mesh.dim), (len(examined[0]), 1, 1))
+    for index in filter(None, a):
+        low, high = np.clip(space.problem.variables.law(*index).reach, -FAR, FAR)
+        sizes, axes = np.linalg.eigh(relative(index, examined))
+        lowest = sizes * np.where(sizes > 0, low, high)
+        bound += (axes * lowest[:, None]) @ axes.swapaxes(1, 2)
+    worst = np.ones(variance.shape)
+    worst[examined] = least_eigenvalues(bound)
+    return worst, variance
+
+
+def _kronecker(G: csr_array, value: np.ndarray) -> csr_array:
+    """Return G ⊗ a for a number, or for the entries of a matrix."""
+    return kron(G, as_matrices(value), "csr") if value.ndim else G * value
 
 
 def _least_eigenvalue(matrix: csr_array) -> float:

@@ -1,6 +1,7 @@
 """Projects the data of each mode onto polynomials on the cells and facets of a mesh."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import groupby
 
@@ -14,7 +15,9 @@ from ..mesh.points import MeshPoints
 from ..mesh.refined import RefinedMesh
 from ..parallel import together
 from ..problem.affine import Affine
-from ..problem.checked import BOUNDARY_DATA, CheckedProblem, require_positive
+from ..problem.checked import BOUNDARY_DATA, CheckedProblem
+from ..problem.jumps import NEAR
+from ..problem.tensors import as_matrices, least_eigenvalues, require_positive
 from .symbols import FormData
 
 Sampler = Callable[[Affine, MeshPoints], Iterable[np.ndarray]]
@@ -37,7 +40,8 @@ class ProjectedData:
         degree: The degree of the polynomials.
 
     Attributes:
-        mean: The mean of the data, as the named arrays that assembly takes.
+        mean: The mean of the data, as the named arrays that assembly takes. A scalar is
+            (cells, size), and a vector or a matrix (cells, size, components).
     """
 
     def __init__(self, problem: CheckedProblem, mesh: RefinedMesh, degree: int) -> None:
@@ -112,7 +116,10 @@ class ProjectedData:
             if name == "velocity":
                 normal = self.normal_velocities(partial(sample, datum), rule)
                 columns["facet_velocity"] = self._from_facets(normal, count, sides, rule)
-            else:
+                if self.problem.conservative:
+                    jumps = self._normal_jumps(partial(sample, datum), rule)
+                    columns["facet_velocity_jump"] = self._from_facets(jumps, count, sides, rule)
+            elif datum.mean.size == 1:
                 columns[name] = columns[name][..., 0]
         if "diffusion" in columns:
             columns["diffusion"] *= self._limiter
@@ -126,16 +133,42 @@ class ProjectedData:
         It is projected apart from b, which keeps the scheme conservative if ∇·b = 0.
         """
         interior = self.mesh.facets.interior
-        points = self.quadrature_points("facets", rule).shape[1]
-        normals = self.mesh.normals.T[..., None].repeat(points, axis=2)  # Long loops are quicker.
-        cellwise = any(field.cellwise for field in self.problem.data["velocity"].fields)
-        beyond = iter(sample(self.quadrature_points("beyond", rule))) if cellwise else None
-        for b in sample(self.quadrature_points("facets", rule)):
-            bn = np.einsum("afp,afp->fp", b, normals)
-            if beyond:
-                bn[interior] += np.einsum("afp,afp->fp", next(beyond), normals[:, interior])
-                bn[interior] /= 2
+        for bn, beyond in self._normals_from_both_sides(sample, rule):
+            if beyond is not None:
+                bn[interior] = (bn[interior] + beyond) / 2
             yield bn
+
+    def _normal_jumps(
+        self, sample: Callable[[MeshPoints], Iterable[np.ndarray]], rule: int
+    ) -> Iterator[np.ndarray]:
+        """Yield [b·n] (facets, points) of sampled velocities; it is not used on the boundary."""
+        for bn, beyond in self._normals_from_both_sides(sample, rule):
+            bn[self.mesh.facets.interior] -= beyond
+            yield bn
+
+    def _normals_from_both_sides(
+        self, sample: Callable[[MeshPoints], Iterable[np.ndarray]], rule: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        """Yield b·n on all facets, and from beyond the interior ones unless that is the same."""
+        facets = self.mesh.facets
+        here = self.quadrature_points("facets", rule)
+        normals = self.mesh.normals.T[..., None].repeat(here.shape[1], axis=2)  # For long loops.
+        beyond = None
+        if self.problem.conservative:  # A callable too may jump on a facet, and ∇·(bu) feels it.
+            here = self._just_inside(here, facets.cell)
+            there = self._just_inside(self.quadrature_points("beyond", rule), facets.other_cell)
+            beyond = iter(sample(there))
+        elif any(field.cellwise for field in self.problem.data["velocity"].fields):
+            beyond = iter(sample(self.quadrature_points("beyond", rule)))
+        along = partial(np.einsum, "afp,afp->fp")
+        for b in sample(here):
+            other = along(next(beyond), normals[:, facets.interior]) if beyond else None
+            yield along(b, normals), other
+
+    def _just_inside(self, points: MeshPoints, cells: np.ndarray) -> MeshPoints:
+        """Move the points of each facet a little into a cell."""
+        middles = self.mesh.corners[cells].mean(axis=1, keepdims=True)
+        return replace(points, corners=(1 - NEAR) * points.corners + NEAR * middles)
 
     def _from_cells(
         self, modes: Iterable[np.ndarray], count: int, datum: Affine, rule: int
@@ -160,28 +193,41 @@ class ProjectedData:
 
     @cached_property
     def sampled_diffusion(self) -> np.ndarray:
-        """The mean diffusion itself at the quadrature points, (local cells, points)."""
-        points = self.quadrature_points("cells", self.rule)
-        values = self.problem.data["diffusion"].mean(points)[0]
-        require_positive(values, points)
-        return values
+        """The mean diffusion itself at the quadrature points, (1 or dim², local cells, points)."""
+        return self.problem.data["diffusion"].mean(self.quadrature_points("cells", self.rule))
 
-    def extremes(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the least and the greatest value of polynomials (cells, size) on their cells."""
-        points = simplex.lattice(self.mesh.dim, 2 * self.degree)
-        values = coefficients @ simplex.basis(self.degree, points).T
-        return values.min(axis=1), values.max(axis=1)
+    def on_lattice(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return polynomials at points all over their cells, (cells, points[, dim, dim])."""
+        basis = simplex.basis(self.degree, simplex.lattice(self.mesh.dim, 2 * self.degree))
+        if coefficients.ndim == 2:
+            return coefficients @ basis.T
+        return as_matrices(basis @ coefficients)
+
+    def least(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the least value of polynomials on their cells; of matrices, least eigenvalue."""
+        values = self.on_lattice(coefficients)
+        if coefficients.ndim > 2:
+            values = least_eigenvalues(values)
+        return values.min(axis=1)
+
+    def across(self, diffusion: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return n·a·n as polynomials (facets, size), from one cell for each leading facet."""
+        if not self.problem.has_tensor:
+            return diffusion[cells]
+        normals = self.mesh.normals[: len(cells)]
+        return np.einsum("fa,fkab,fb->fk", normals, as_matrices(diffusion[cells]), normals)
 
     @cached_property
     def _limiter(self) -> np.ndarray:
-        """Factors (local cells, size) that flatten the diffusion where its projection undershoots.
+        """Factors, shaped as the diffusion, that flatten it where its projection undershoots.
 
         That happens where a jump cuts through a cell. All the modes are flattened alike.
         """
         samples = self.sampled_diffusion
-        coefficients = samples @ simplex.projector(self.mesh.dim, self.degree, self.rule)
-        least, _ = self.extremes(coefficients)
-        undershoots = least < UNDERSHOOT * samples.min(axis=1)
+        least = require_positive(samples, self.quadrature_points("cells", self.rule))
+        projected = samples @ simplex.projector(self.mesh.dim, self.degree, self.rule)
+        coefficients = np.moveaxis(projected, 0, -1) if self.problem.has_tensor else projected[0]
+        undershoots = self.least(coefficients) < UNDERSHOOT * least.min(axis=1)
         factors = np.ones(coefficients.shape)
         factors[undershoots, 1:] = 0
         return factors

@@ -64,5 +64,4 @@ def _fluctuations(space: SpatialSystem, source: Input, values: np.ndarray) -> li
 def _is_positive(space: SpatialSystem, data: FormData) -> bool:
     if data["diffusion"] is space.data.mean["diffusion"]:
         return True
-    least, _ = space.data.extremes(data["diffusion"])
-    return bool((least > 0).all())
+    return bool((space.data.least(data["diffusion"]) > 0).all())

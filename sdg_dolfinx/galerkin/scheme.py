@@ -4,8 +4,10 @@ import numpy as np
 
 from ..fields.inputs import Input, KarhunenLoeve
 from ..mesh import simplex
+from ..mesh.points import outward_normals
 from ..parallel import together
 from ..problem.affine import Affine, Field
+from ..problem.tensors import as_matrices
 from .projected_data import ProjectedData
 from .symbols import FormData
 
@@ -53,9 +55,8 @@ def _interior_penalty(
     facets = data.mesh.facets
     degree = data.degree
     interior = facets.interior
-    _, quadrature_weights = simplex.quadrature(mesh.dim - 1, degree)
-    averages = quadrature_weights @ simplex.traces(mesh.dim, degree, degree)
-    on_facets = diffusion @ averages.T
+    sizes = _sizes_of_matrix if data.problem.has_tensor else _sizes_of_scalar
+    on_facets, contrast = sizes(data, diffusion)
     here = on_facets[facets.cell, facets.side]
     beyond = on_facets[facets.other_cell, facets.other_side]
     weight = np.ones(len(here))
@@ -65,13 +66,39 @@ def _interior_penalty(
 
     # ‖∇v‖²_E ≤ C ‖∇v‖²_K for degree p, and a cell's energy has to pay for its dim + 1 facets.
     C = degree * (degree + mesh.dim - 1) / mesh.dim * mesh.areas / mesh.volumes[:, None]
-    least, _ = data.extremes(diffusion)
-    contrast = np.maximum(on_facets / least[:, None], 1)
-    bound = (mesh.dim + 1) * C * contrast
+    bound = (mesh.dim + 1) * C * np.maximum(contrast, 1)
     needed = weight * bound[facets.cell, facets.side]
     needed_beyond = (1 - weight[interior]) * bound[facets.other_cell, facets.other_side]
     needed[interior] = np.maximum(needed[interior], needed_beyond)
     return {"facet_weight": weight, "facet_penalty": PENALTY_MARGIN * needed}
+
+
+def _sizes_of_scalar(data: ProjectedData, diffusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of a on each facet of each cell, and that over the least a in the cell."""
+    dim = data.mesh.dim
+    _, weights = simplex.quadrature(dim - 1, data.degree)
+    averages = weights @ simplex.traces(dim, data.degree, data.degree)
+    on_facets = diffusion @ averages.T
+    return on_facets, on_facets / data.least(diffusion)[:, None]
+
+
+def _sizes_of_matrix(data: ProjectedData, diffusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of n·a·n on each facet of each cell, and how much a changes in the cell.
+
+    By Cauchy-Schwarz, (an·∇v)² ≤ (an·A⁻¹an) (∇v·A∇v) for the value A at any point of the cell. The
+    change is the greatest an·A⁻¹an over n·a·n, which is 1 for a constant a of any anisotropy.
+    """
+    dim = data.mesh.dim
+    rule = 2 * data.degree
+    _, weights = simplex.quadrature(dim - 1, rule)
+    normals = outward_normals(data.mesh.vertices)  # (cells, sides, dim)
+    conormals = np.einsum("ckab,csb->cska", as_matrices(diffusion), normals)
+    an = simplex.traces(dim, data.degree, rule) @ conormals  # (cells, sides, points, dim)
+    on_facets = np.einsum("cspa,csa->csp", an, normals) @ weights
+    squares = (weights[:, None] * an).swapaxes(2, 3) @ an
+    inverses = np.linalg.inv(data.on_lattice(diffusion))
+    worst = np.einsum("csab,cqab->csq", squares, inverses).max(axis=2)
+    return on_facets, worst / on_facets
 
 
 def _reach(source: Input) -> tuple[float, float]:

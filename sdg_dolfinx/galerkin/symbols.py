@@ -25,6 +25,10 @@ class Home(Enum):
 
 CELLS, FACETS, BOUNDARY = Home
 
+# Among the terms of a form, these two say how the problem states its convection and its diffusion.
+CONSERVATIVE = "conservative"
+TENSOR = "tensor"
+
 SUBDOMAIN = 1  # Assembly supplies the cells and facets of this one itself.
 dx = ufl.dx(SUBDOMAIN)
 dS = ufl.dS(SUBDOMAIN)  # noqa: N816
@@ -38,7 +42,8 @@ class Symbols:
     Attributes:
         dim: The dimension.
         degree: The degree of the solution and of the data.
-        terms: The names of the data that the form is to hold; the others are zero.
+        terms: The names of the data that the form is to hold; the others are zero. With them
+            `CONSERVATIVE` and `TENSOR`, where they apply.
     """
 
     dim: int
@@ -54,6 +59,23 @@ class Symbols:
     def n(self) -> Any:
         """The outward normal."""
         return ufl.FacetNormal(self.mesh)
+
+    @property
+    def conservative(self) -> bool:
+        """Whether the convection is ∇·(bu)."""
+        return CONSERVATIVE in self.terms
+
+    def diffusion(self, degree: int | None = None) -> Any:
+        """Return one mode of the diffusion, a scalar or a matrix."""
+        if TENSOR not in self.terms:
+            return self.polynomial("diffusion", degree)
+        entries = self.polynomial("diffusion", degree, self.dim**2)
+        axes = range(self.dim)
+        return ufl.as_matrix([[entries[self.dim * i + j] for j in axes] for i in axes])
+
+    def across(self, a: Any) -> Any:
+        """Return n·a·n, the diffusion across a facet."""
+        return product(a, self.n, self.n) if a.ufl_shape else a
 
     def space(self, degree: int | None = None, components: int | None = None) -> ufl.FunctionSpace:
         """Return the discontinuous polynomials, of the solution's degree by default."""
@@ -73,8 +95,15 @@ class Symbols:
 
     def datum(self, name: str, on: Home = CELLS) -> Any:
         """Return one mode of a datum, or zero if the form is not to hold it."""
+        if name == "diffusion" and name in self.terms:
+            return self.diffusion()
         components = self.dim if name == "velocity" else None
         return (name in self.terms) * self.polynomial(name, components=components, on=on)
+
+
+def product(a: Any, p: Any, q: Any) -> Any:
+    """Return (a p)·q for a scalar or a matrix a."""
+    return ufl.dot(a * p, q) if a.ufl_shape else a * ufl.dot(p, q)
 
 
 class Named(ufl.Coefficient):

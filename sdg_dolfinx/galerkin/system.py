@@ -19,7 +19,7 @@ from .assembly import Assembler, FormOf, Forms
 from .options import Options
 from .projected_data import ProjectedData
 from .scheme import facet_scheme
-from .symbols import FormData
+from .symbols import CONSERVATIVE, TENSOR, FormData
 
 NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
 LOAD_DATA = (*NATURAL_DATA, "dirichlet")
@@ -52,6 +52,8 @@ class SpatialSystem:
         self.scheme = facet_scheme(self.data, self.penalty)
         self.terms = OPERATOR_DATA.intersection(problem.data)
         self._random_terms = frozenset(name for name in self.terms if problem.data[name].parts)
+        variants = {CONSERVATIVE: problem.conservative, TENSOR: problem.has_tensor}
+        self._variants = {name for name, applies in variants.items() if applies}
         self._forms = Forms(mesh, options.jit_options)
         self._assemblers: dict[tuple[FormOf, frozenset[str], bool], Assembler] = {}
         self._modes: dict[Index, FormData] = {MEAN: self.data.mean}
@@ -75,7 +77,7 @@ class SpatialSystem:
         key = (form, terms, boundary_only)
         if key not in self._assemblers:
             self._assemblers[key] = self._forms.assembler(
-                form, self.degree, terms, boundary_only=boundary_only
+                form, self.degree, terms | self._variants, boundary_only=boundary_only
             )
         return self._assemblers[key]
 

@@ -36,6 +36,8 @@ def fingerprint(space: SpatialSystem) -> Fingerprint:
     terms = [source.num_terms if source.truncated else WHOLE_FIELD for source in inputs]
     users = [[source in datum.parts for source in inputs] for datum in _random_data(problem)]
     is_dirichlet = problem.is_dirichlet[problem.root.exterior]
+    if problem.conservative:  # A row more, so that the entries of other problems stay as stored.
+        sums["velocity"] = np.vstack([sums["velocity"], np.zeros(SUMS)])
     return {
         "degree": np.array([[space.degree]], dtype=float),
         "penalty": np.array([[space.options.penalty or 0.0]], dtype=float),
@@ -69,6 +71,9 @@ def _sums(problem: CheckedProblem, name: str) -> np.ndarray:
     by_component = generator.uniform(-1, 1, (problem.root.dim, SUMS))
     by_simplex = generator.uniform(-1, 1, (num_simplices, SUMS))
     by_point = generator.uniform(-1, 1, (num_points, SUMS))
+
+    if problem.data[name].mean.size > problem.root.dim:
+        by_component = generator.uniform(-1, 1, (problem.data[name].mean.size, SUMS))
 
     def weigh(simplices: np.ndarray) -> np.ndarray:
         rows = []

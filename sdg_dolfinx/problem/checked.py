@@ -22,6 +22,7 @@ from .conditions import Condition, Dirichlet, Neumann, locate
 from .data import cell_reader, facet_reader, is_zero
 from .functions import Functions
 from .jumps import Jumps, find_jumps
+from .tensors import require_positive, require_symmetric
 
 CELL_DATA = ("diffusion", "velocity", "reaction", "source")
 BOUNDARY_DATA = ("dirichlet", "robin", "flux")  # g of u = g; α and h of a∇u·n + αu = h.
@@ -39,6 +40,7 @@ class CheckedProblem:
         data: Those of `CELL_DATA` and `BOUNDARY_DATA` that are not plainly zero.
         is_dirichlet: A mask of the facets of the first mesh, (cells, dim + 1).
         variables: The numbering of the random variables.
+        conservative: Whether the convection is ∇·(bu), and not b·∇u.
     """
 
     comm: MPI.Comm
@@ -46,6 +48,12 @@ class CheckedProblem:
     data: dict[str, Affine]
     is_dirichlet: np.ndarray
     variables: Variables
+    conservative: bool = False
+
+    @property
+    def has_tensor(self) -> bool:
+        """Whether the diffusion is a matrix."""
+        return self.data["diffusion"].mean.size > 1
 
     @cached_property
     def jumps(self) -> Jumps:
@@ -56,7 +64,7 @@ class CheckedProblem:
 
 
 def check_problem(
-    functions: Functions, given: dict[str, Any], bcs: Sequence[Condition]
+    functions: Functions, given: dict[str, Any], bcs: Sequence[Condition], conservative: bool
 ) -> CheckedProblem:
     """Read and check the cell data in `given`, and the conditions (collective)."""
     root = functions.root
@@ -69,7 +77,9 @@ def check_problem(
         if name == "velocity":
             if datum is not None:
                 data[name] = cell_reader(name, functions).vector(datum)
-        elif name == "diffusion" or not is_zero(datum):
+        elif name == "diffusion":
+            data[name] = cell_reader(name, functions).diffusion(datum)
+        elif not is_zero(datum):
             data[name] = cell_reader(name, functions).scalar(datum)
 
     pieces: dict[str, list[Affine]] = defaultdict(list)
@@ -92,7 +102,9 @@ def check_problem(
     inputs = [source for datum in data.values() for source in datum.parts]
     in_operator = [source for name in OPERATOR_DATA & data.keys() for source in data[name].parts]
     variables = Variables(inputs, nonlinear=in_operator)
-    problem = CheckedProblem(comm, root, data, is_dirichlet, variables)
+    problem = CheckedProblem(
+        comm, root, data, is_dirichlet, variables, conservative and "velocity" in data
+    )
     _check_values(problem, functions.owned)
     return problem
 
@@ -109,12 +121,14 @@ def _check_values(problem: CheckedProblem, owned: np.ndarray) -> None:
         for name, datum in problem.data.items():
             points = cells if name in CELL_DATA else boundary
             for part in datum.fields[1:]:
-                part(points)
-            mean = datum.mean(points)[0]
+                values = part(points)
+                if name == "diffusion":
+                    require_symmetric(values, points)
+            mean = datum.mean(points)
             if name == "diffusion":
                 require_positive(mean, points)
             if name in ("reaction", "robin"):
-                anchored.append(points.root_cells[(mean != 0).any(axis=1)])
+                anchored.append(points.root_cells[(mean[0] != 0).any(axis=1)])
     _require_unique_solution(problem, np.concatenate(anchored))
 
 
@@ -128,16 +142,6 @@ def _require_unique_solution(problem: CheckedProblem, anchored: np.ndarray) -> N
         raise ValueError(
             f"bcs: the problem has no unique solution, since {piece} no Dirichlet condition, "
             "no Robin coefficient and no reaction"
-        )
-
-
-def require_positive(diffusion: np.ndarray, points: MeshPoints) -> None:
-    """Refuse values (simplices, points) of the mean diffusion that are not positive."""
-    bad = diffusion <= 0
-    if bad.any():
-        raise ValueError(
-            f"diffusion must be positive, but its mean is {diffusion[bad][0]:g} "
-            f"at x = {points.coordinates[bad][0]}"
         )
 
 

@@ -1,15 +1,20 @@
 """The problem as the user states it."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import dolfinx
+import numpy as np
 
 from ..mesh.root import gather_root
 from .checked import CELL_DATA, CheckedProblem, check_problem
 from .conditions import Condition
 from .functions import Functions
+from .jumps import find_leak
+
+NO_LEAK = 1e-4  # Of the flow: smaller jumps of b·n are round-off, or too small to matter.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,7 +27,7 @@ class ConvectionDiffusion:
 
     Attributes:
         mesh: A mesh of triangles or tetrahedra. It is never changed.
-        diffusion: a, a positive scalar.
+        diffusion: a, a positive scalar or a symmetric positive definite matrix.
         velocity: b, a vector; None for pure diffusion.
         reaction: c.
         source: f.
@@ -30,6 +35,7 @@ class ConvectionDiffusion:
             diffusive flux, which is free outflow.
         cell_tags: The tags that dicts of data refer to.
         facet_tags: The tags that `where` refers to.
+        conservative: True states ∇·(bu) in place of b·∇u, which conserves mass for any velocity.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -41,15 +47,19 @@ class ConvectionDiffusion:
     bcs: Sequence[Condition] = ()
     cell_tags: dolfinx.mesh.MeshTags | None = None
     facet_tags: dolfinx.mesh.MeshTags | None = None
+    conservative: bool = False
     _inputs: tuple[Any, ...] = field(init=False)
+    _warned_of: set[str] = field(init=False, default_factory=set)
 
     def __post_init__(self) -> None:
         """Refuse bad input now."""
         bcs = [self.bcs] if isinstance(self.bcs, Condition) else self.bcs
         if not isinstance(bcs, list | tuple) or not all(isinstance(bc, Condition) for bc in bcs):
             raise TypeError(f"bcs must be a list of Dirichlet, Neumann or Robin, not {self.bcs!r}")
+        if not isinstance(self.conservative, bool | np.bool_):
+            raise TypeError(f"conservative must be True or False, not {self.conservative!r}")
         object.__setattr__(self, "bcs", tuple(bcs))
-        object.__setattr__(self, "_inputs", read(self).variables.inputs)
+        object.__setattr__(self, "_inputs", _checked(self).variables.inputs)
 
     def __repr__(self) -> str:
         """Summarise the problem."""
@@ -59,9 +69,38 @@ class ConvectionDiffusion:
 
 
 def read(problem: ConvectionDiffusion) -> CheckedProblem:
-    """Return the problem with the values that its Functions and Constants have now (collective)."""
+    """Return the problem with the values that its Functions and Constants have now (collective).
+
+    Data that are valid, but probably not what was meant, get a warning the first time.
+    """
     if not isinstance(problem, ConvectionDiffusion):
         raise TypeError(f"problem must be a ConvectionDiffusion, not {type(problem).__name__}")
+    checked = _checked(problem)
+    if "velocity" in checked.data and not checked.conservative:
+        _warn_of_leak(problem, checked)
+    return checked
+
+
+def _checked(problem: ConvectionDiffusion) -> CheckedProblem:
     root, owned = gather_root(problem.mesh, problem.cell_tags, problem.facet_tags)
     data = {name: getattr(problem, name) for name in CELL_DATA}
-    return check_problem(Functions(problem.mesh, root, owned), data, problem.bcs)
+    functions = Functions(problem.mesh, root, owned)
+    return check_problem(functions, data, problem.bcs, bool(problem.conservative))
+
+
+def _warn_of_leak(problem: ConvectionDiffusion, checked: CheckedProblem) -> None:
+    leak, flow = find_leak(checked.comm, checked.root, checked.data["velocity"].fields)
+    if leak > NO_LEAK * flow:
+        _warn_once(
+            problem,
+            "velocity",
+            f"its normal component jumps between cells, by {leak:.3g} in all, which is "
+            f"{100 * leak / flow:.3g} % of the flow through the domain. With b·∇u, mass leaks "
+            "there at that rate times u; pass conservative=True to state ∇·(bu), which keeps it",
+        )
+
+
+def _warn_once(problem: ConvectionDiffusion, argument: str, message: str) -> None:
+    if argument not in problem._warned_of:
+        warnings.warn(f"{argument}: {message}", UserWarning, stacklevel=1)
+        problem._warned_of.add(argument)

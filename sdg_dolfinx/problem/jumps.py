@@ -1,19 +1,23 @@
-"""Finds where the Dirichlet data jump.
+"""Finds where the Dirichlet data jump, and by how much the normal velocity does.
 
-There the energy of the solution is infinite, and a loop that chased it would refine to round-off.
-So the squared energy norm and the indicators are weighted by min(1, distance / radius)².
+At the former the energy of the solution is infinite, and a loop that chased it would refine to
+round-off. So the squared energy norm and the indicators are weighted by min(1, distance / radius)².
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
+from math import factorial
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..mesh import simplex
-from ..mesh.points import MeshPoints
+from ..mesh.points import MeshPoints, barycentric_gradients
 from ..mesh.root import RootMesh
+from ..parallel import together, total
 from .affine import Field
 
 RADIUS = 0.05  # Of the domain's least extent; 0.1 on the paper's square, which restores the rates.
@@ -26,6 +30,7 @@ BISECTIONS = int(-np.log2(NEAR * INTERVALS)) + 1  # Narrow an interval down to `
 NOISE_PLACE = 1 / np.e  # Along an edge: irrational, so that a jump is unlikely to be there.
 TINY = 1e-300  # Stands for the squared length of a segment that is a point.
 TRIANGLE_EDGES = 3
+LEAK_RULE = 3  # Degree of the quadrature on a facet; the size of a leak is needed roughly.
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +76,40 @@ def find_jumps(root: RootMesh, facets: np.ndarray, fields: Sequence[Field]) -> J
     return Jumps(np.unique(np.concatenate(segments), axis=0), radius)
 
 
+def find_leak(comm: MPI.Comm, root: RootMesh, fields: Sequence[Field]) -> tuple[float, float]:
+    """Return ∫|[b·n]| over the interior facets, and the flow to compare it with (collective).
+
+    The flow is half of ∫|b·n| over the boundary, or what circulates inside if that is more. Both
+    are summed over the fields.
+    """
+    nodes, weights = simplex.quadrature(root.dim - 1, LEAK_RULE)
+    mine = root.facets % comm.size == comm.rank
+    cells, sides = np.nonzero(mine)
+    _, facet = np.unique(root.facets[mine], return_inverse=True)
+    on_boundary = root.exterior[mine]
+    points = MeshPoints.on_facets(root, mine, nodes)
+    points = replace(points, corners=_inside(points.corners))
+    vertices = root.points[root.cells[cells]]
+    volumes = np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])) / factorial(root.dim)
+    gradients = barycentric_gradients(vertices)[np.arange(len(cells)), sides]
+    scaled_normals = -root.dim * volumes[:, None] * gradients  # As long as their facets are large.
+    leak = crossing = circulating = 0.0
+    with together(comm):
+        for field in fields:
+            b = field(points)
+            outflow = np.einsum("afp,fa->fp", b, scaled_normals) * weights
+            jumps = np.zeros(outflow.shape)
+            np.add.at(jumps, facet[~on_boundary], outflow[~on_boundary])
+            leak += np.abs(jumps).sum()
+            crossing += np.abs(outflow[on_boundary]).sum() / 2
+            momentum = volumes @ np.linalg.norm(b, axis=0) @ weights / (root.dim + 1)
+            circulating += momentum / root.diameter
+    leak, crossing, circulating = total(comm, [leak, crossing, circulating])
+    return leak, max(crossing, circulating)
+
+
 def _inside(points: np.ndarray) -> np.ndarray:
-    """Move barycentric points just inside their facet."""
+    """Move barycentric points just inside their facet or cell."""
     return (1 - NEAR) * points + NEAR / points.shape[-1]
 
 

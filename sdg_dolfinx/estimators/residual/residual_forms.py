@@ -15,17 +15,19 @@ from ..energy import cell_indicator
 
 
 def fields(s: Symbols) -> ufl.Form:
-    """The moments of a∇u and of b·∇u + cu - f."""
+    """The moments of a∇u and of b·∇u + cu - f; if conservative, of ∇·(bu) + cu - f and bu too."""
     a, b, c, f = _data(s, s.degree)
     u = s.polynomial("u")
-    tests = ufl.TestFunction(s.space(2 * s.degree, s.dim + 1))
-    values = [*(a * grad(u)), dot(b, grad(u)) + c * u - f]
+    tests = ufl.TestFunction(s.space(2 * s.degree, _num_fields(s)))
+    values = [*(a * grad(u)), _convection(s, b, u) + c * u - f]
+    if s.conservative:
+        values.extend(b * u)
     return dot(ufl.as_vector(values), tests) * ufl.dx(1, degree=4 * s.degree)
 
 
 def spatial(s: Symbols) -> ufl.Form:
     """η²_{h,K}."""
-    flux, transport = _fields(s)
+    flux, transport, carried = _fields(s)
     u = s.polynomial("u")
     g = s.polynomial("dirichlet", on=BOUNDARY)
     K = cell_indicator(s)
@@ -33,21 +35,22 @@ def spatial(s: Symbols) -> ufl.Form:
     rho_K = s.constant("rho_h")
     rho_E = s.constant("facet_rho_h", on=FACETS)
     rho_J = s.constant("facet_rho_jump", on=FACETS)
-    between_cells = rho_E("+") * jump(flux, n) ** 2 + rho_J("+") * jump(u) ** 2
+    between_cells = rho_E("+") * jump(flux - carried, n) ** 2 + rho_J("+") * jump(u) ** 2
     on_boundary = _either(s, rho_J * (u - g) ** 2, rho_E * (dot(flux, n) + _unmet_flux(s)) ** 2)
     return _indicator(rho_K * (div(flux) - transport) ** 2, between_cells, on_boundary, K)
 
 
 def parametric(s: Symbols) -> ufl.Form:
     """The part of η²_{q,K} that falls on one index. `facet_carried` is the mean of (b·[u])²."""
-    flux, transport = _fields(s)
+    flux, transport, carried = _fields(s)
     rho_E = s.constant("facet_rho_q", on=FACETS)
     rho_J = s.constant("facet_rho_jump", on=FACETS)
     in_cells = s.constant("rho_q_flux") * dot(flux, flux) + s.constant("rho_q") * transport**2
     on_boundary = _either(
         s, rho_J * s.polynomial("dirichlet", on=BOUNDARY) ** 2, rho_E * _unmet_flux(s) ** 2
     )
-    between_cells = rho_E("+") * s.constant("facet_carried", on=FACETS)("+")
+    of_jump = s.constant("facet_carried", on=FACETS)("+")
+    between_cells = rho_E("+") * (jump(carried, s.n) ** 2 if s.conservative else of_jump)
     return _indicator(in_cells, between_cells, on_boundary, cell_indicator(s))
 
 
@@ -62,23 +65,34 @@ def oscillation(s: Symbols) -> ufl.Form:
     rho_K = s.constant("rho_h")
     rho_E = s.constant("facet_rho_h", on=FACETS)
     rho_J = s.constant("facet_rho_jump", on=FACETS)
-    size_a = scale * avg(abs(a))
+    size_a = scale * avg(abs(s.across(a)))
     size_b = scale * avg(ufl.sqrt(dot(b, b)))
     of_jump = s.constant("facet_penalty", on=FACETS)("+") * size_a + size_b + rho_E("+") * size_b**2
-    in_cells = rho_K * (f**2 + div(a * grad(u)) ** 2 + dot(b, grad(u)) ** 2 + (c * u) ** 2)
-    between_cells = rho_E("+") * jump(a * grad(u), s.n) ** 2 + of_jump * jump(u) ** 2
+    in_cells = rho_K * (f**2 + div(a * grad(u)) ** 2 + _convection(s, b, u) ** 2 + (c * u) ** 2)
+    flux = a * grad(u) - s.conservative * b * u
+    between_cells = rho_E("+") * jump(flux, s.n) ** 2 + of_jump * jump(u) ** 2
     on_boundary = _either(s, rho_J * g**2, rho_E * (h**2 + (alpha * u) ** 2))
     return _indicator(in_cells, between_cells, on_boundary, cell_indicator(s))
 
 
 def _data(s: Symbols, degree: int) -> tuple[Any, ...]:
-    a, c, f = (s.polynomial(name, degree) for name in ("diffusion", "reaction", "source"))
-    return a, s.polynomial("velocity", degree, s.dim), c, f
+    c, f = (s.polynomial(name, degree) for name in ("reaction", "source"))
+    return s.diffusion(degree), s.polynomial("velocity", degree, s.dim), c, f
 
 
-def _fields(s: Symbols) -> tuple[Any, Any]:
-    *flux, transport = s.polynomial("fields", 2 * s.degree, s.dim + 1)
-    return ufl.as_vector(flux), transport
+def _convection(s: Symbols, b: Any, u: Any) -> Any:
+    return div(b * u) if s.conservative else dot(b, grad(u))
+
+
+def _num_fields(s: Symbols) -> int:
+    return (2 if s.conservative else 1) * s.dim + 1
+
+
+def _fields(s: Symbols) -> tuple[Any, Any, Any]:
+    """Return a∇u, the rest of the equation, and bu where the flux holds it, else zero."""
+    values = list(s.polynomial("fields", 2 * s.degree, _num_fields(s)))
+    transport, *carried = values[s.dim :]
+    return ufl.as_vector(values[: s.dim]), transport, ufl.as_vector(carried or [0] * s.dim)
 
 
 def _unmet_flux(s: Symbols) -> Any:

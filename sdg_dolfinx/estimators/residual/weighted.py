@@ -86,7 +86,7 @@ def _weights(scales: Scales) -> FormData:
     space = scales.space
     mesh = scales.space.mesh
     L = scales.length
-    a = scales.in_cells("diffusion")
+    a = scales.weakest_diffusion  # So the bound's constant does not grow with the anisotropy.
     b = scales.in_cells("velocity")
     c, alpha = _sinks(scales)
     a_E = scales.on_both_sides(a).max(axis=0)
@@ -99,7 +99,8 @@ def _weights(scales: Scales) -> FormData:
     # A residual on a missing index has no zero moments, so h is not its length scale. It diffuses
     # to the nearest Dirichlet facet (Hardy's inequality), is flushed out, or is absorbed.
     reach = np.minimum(HARDY * _distance_to_dirichlet(space) + mesh.diameters, L)
-    diffusing = scales.facet_diffusion / scales.on_both_sides(reach).max(axis=0)
+    weakest = a_E if space.problem.has_tensor else scales.facet_diffusion
+    diffusing = weakest / scales.on_both_sides(reach).max(axis=0)
     flushing = _flushing_rate(scales, alpha)
     return {
         "rho_h": 1 / (a * (space.degree / mesh.diameters) ** 2 + c),
@@ -119,7 +120,7 @@ def _sinks(scales: Scales) -> tuple[np.ndarray, np.ndarray]:
     c = np.zeros(len(scales.space.mesh.root_cells))
     alpha = np.zeros(len(facets.cell))
     if "reaction" in data.mean:
-        c, _ = data.extremes(data.mean["reaction"])
+        c = data.least(data.mean["reaction"])
     if "robin" in data.mean:
         values = scales.traces(data.mean["robin"], facets.side[facets.boundary])
         alpha[facets.boundary] = values.min(axis=1)

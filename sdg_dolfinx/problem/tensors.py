@@ -1,0 +1,71 @@
+"""Pointwise algebra of a diffusion that is a matrix, and the check that it is a valid one."""
+
+from math import isqrt
+
+import numpy as np
+
+from ..mesh.points import MeshPoints
+
+ASYMMETRY = 1e-9  # Of the largest entry: more than the round-off of turning a symmetric matrix.
+SINGULAR = 1e-15  # Of the trace: a smaller eigenvalue is the round-off of zero.
+
+
+def as_matrices(entries: np.ndarray) -> np.ndarray:
+    """Return entries (..., dim²), row after row, as (..., dim, dim)."""
+    dim = isqrt(entries.shape[-1])
+    return entries.reshape(*entries.shape[:-1], dim, dim)
+
+
+def sampled_matrices(values: np.ndarray) -> np.ndarray:
+    """Return a field's values (dim², simplices, points) as (simplices, points, dim, dim)."""
+    return as_matrices(np.moveaxis(values, 0, -1))
+
+
+def least_eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """Return the least eigenvalue of each symmetric matrix (..., dim, dim)."""
+    if matrices.shape[-1] != 2:
+        return np.linalg.eigvalsh(matrices)[..., 0]
+    first = matrices[..., 0, 0]
+    second = matrices[..., 1, 1]
+    return (first + second) / 2 - np.hypot((first - second) / 2, matrices[..., 0, 1])
+
+
+def normal_diffusion(values: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Return n·a·n (facets, points) of values (1 or dim², facets, points), n (facets, dim)."""
+    if len(values) == 1:
+        return values[0]
+    return np.einsum("fa,fpab,fb->fp", normals, sampled_matrices(values), normals)
+
+
+def require_symmetric(values: np.ndarray, points: MeshPoints) -> None:
+    """Refuse values (1 or dim², simplices, points) of the diffusion that are not symmetric."""
+    if len(values) == 1:
+        return
+    a = sampled_matrices(values)
+    bad = np.abs(a - a.swapaxes(2, 3)).max(axis=(2, 3)) > ASYMMETRY * np.abs(values).max(axis=0)
+    if bad.any():
+        raise ValueError(
+            f"diffusion must be a symmetric matrix, but holds {a[bad][0].tolist()} "
+            f"at x = {points.coordinates[bad][0]}"
+        )
+
+
+def require_positive(values: np.ndarray, points: MeshPoints) -> np.ndarray:
+    """Refuse values (1 or dim², simplices, points) of the mean diffusion that are not positive.
+
+    Returns:
+        Their least eigenvalues, (simplices, points).
+    """
+    if len(values) == 1:
+        least = values[0]
+        bad = least <= 0
+        fault = "must be positive, but its mean is"
+    else:
+        require_symmetric(values, points)
+        a = sampled_matrices(values)
+        least = least_eigenvalues(a)
+        bad = least <= SINGULAR * np.abs(np.einsum("spaa->sp", a))
+        fault = "must be positive definite, but its mean has the eigenvalue"
+    if bad.any():
+        raise ValueError(f"diffusion {fault} {least[bad][0]:g} at x = {points.coordinates[bad][0]}")
+    return least
