@@ -51,20 +51,22 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
     marking = mark(
         estimate, theta_h=settings.theta_h, theta_q=settings.theta_q, strategy=settings.strategy
     )
-    proposal = propose(u, marking)
     if not estimate.sharp or settings.strategy == "uniform":
+        proposal = propose(u, marking)
         return _obstacle(estimate, proposal, settings.max_dofs) or proposal
 
+    evidence = estimate.evidence if settings.refinement == "auto" else None
+    proposal = propose(u, marking, evidence)
     enough = log(excess / AIM) / _rate(estimate, settings.target, earlier)
     growth = _growth(u, proposal)
     if growth > enough:
         marking = trimmed(estimate, marking, enough / growth)
-        proposal = propose(u, marking)
+        proposal = propose(u, marking, evidence)
     reason = _obstacle(estimate, proposal, settings.max_dofs)
     if not reason:
         return proposal
     for portion in RETREATS:
-        proposal = propose(u, trimmed(estimate, marking, portion))
+        proposal = propose(u, trimmed(estimate, marking, portion), evidence)
         if _growth(u, proposal) < min(MAY_REACH * enough, log(WORTH_A_STEP)):
             break
         if not _obstacle(estimate, proposal, settings.max_dofs):

@@ -9,7 +9,7 @@ import numpy as np
 from ..estimators.energy import EnergyNorm
 from ..estimators.modes import Modes, dirichlet_values
 from ..galerkin.solver import one_thread, solve_galerkin
-from ..mesh.refinement import Refinement
+from ..mesh.refinement import Subdivision
 from ..parallel import total
 from . import memory
 from .loop import Step
@@ -24,7 +24,7 @@ class Reference:
         self._theta_q = theta_q
         self._solutions: list[np.ndarray] = []
         self._jumps: list[float] = []
-        self._pending: Refinement | None = None
+        self._pending: Subdivision | None = None
 
     @one_thread
     def record(self, step: Step) -> None:

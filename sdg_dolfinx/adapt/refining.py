@@ -9,9 +9,10 @@ from ..estimators.estimate import Evidence, check_approximation
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
 from ..mesh.refined import RefinedMesh
-from ..mesh.refinement import Refinement
+from ..mesh.refinement import Refinement, Subdivision
 from ..parallel import together, total
 from .marking import Marking
+from .stretching.stretch import stretched
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Proposal:
 
     mesh: RefinedMesh
     indices: IndexSet
-    refinement: Refinement | None
+    refinement: Subdivision | None
 
     def carry(self, u: Approximation) -> Approximation:
         """Return the same function on the new mesh and index set (collective)."""
@@ -40,8 +41,11 @@ class Proposal:
         return Approximation(space, self.indices, coefficients)
 
 
-def propose(u: Approximation, marking: Marking) -> Proposal:
-    """Return the mesh and the index set that a marking asks for (collective)."""
+def propose(u: Approximation, marking: Marking, evidence: Evidence | None = None) -> Proposal:
+    """Return the mesh and the index set that a marking asks for (collective).
+
+    Cells are stretched only where `evidence` speaks for it.
+    """
     mesh = u.space.mesh
     with together(mesh.comm):
         if not isinstance(marking, Marking):
@@ -58,13 +62,16 @@ def propose(u: Approximation, marking: Marking) -> Proposal:
     indices = u.indices.enriched(tuple(sorted(index)) for index in marking.indices)
     if not total(mesh.comm, np.count_nonzero(marking.cells)):
         return Proposal(mesh, indices, None)
-    refinement = refinement_of(u.space, marking.cells, None)
+    refinement = refinement_of(u.space, marking.cells, evidence)
     return Proposal(refinement.mesh, indices, refinement)
 
 
-def refinement_of(space: SpatialSystem, cells: np.ndarray, evidence: Evidence | None) -> Refinement:
-    """Return the refinement of the marked owned cells (collective)."""
-    return Refinement(space.mesh, cells)
+def refinement_of(
+    space: SpatialSystem, cells: np.ndarray, evidence: Evidence | None
+) -> Subdivision:
+    """Return the refinement of the marked owned cells; isotropic without evidence (collective)."""
+    pieces = stretched(space, cells, evidence) if evidence else None
+    return Subdivision(pieces) if pieces else Refinement(space.mesh, cells)
 
 
 def refine(u: Approximation, marking: Marking) -> Approximation:

@@ -11,7 +11,7 @@ from ..fields.variables import Variables
 from ..linalg.petsc_options import PREFIX, PetscOptions
 from ..mesh.refined import RefinedMesh
 from ..problem.equation import ConvectionDiffusion, read
-from .options import Options
+from .options import MAX_DEGREE_3D, Options
 from .system import SpatialSystem
 
 
@@ -71,6 +71,8 @@ def discretise(
     petsc = PetscOptions(petsc_options, petsc_options_prefix)
     options = Options(degree, penalty, petsc, jit_options)
     checked = read(problem)
+    if checked.root.dim == 3 and options.degree > MAX_DEGREE_3D:
+        raise ValueError(f"degree must be at most {MAX_DEGREE_3D} in 3D, not {options.degree}")
     first = _first_indices(checked.variables, indices)
     mesh = RefinedMesh.first(checked.comm, checked.root)
     space = SpatialSystem(checked, mesh, options)

@@ -134,6 +134,11 @@ class RefinedMesh:
         inverse_heights = np.linalg.norm(barycentric_gradients(self.vertices), axis=2)
         return self.dim * self.volumes[:, None] * inverse_heights
 
+    @property
+    def heights(self) -> np.ndarray:
+        """The distance of each vertex from the facet opposite, (local, dim + 1)."""
+        return self.dim * self.volumes[:, None] / self.areas
+
     @cached_property
     def normals(self) -> np.ndarray:
         """Unit normals that point away from the first side, (facets, dim)."""

@@ -9,67 +9,76 @@ import numpy as np
 from . import simplex
 from .points import barycentric_gradients
 from .refined import RefinedMesh
+from .splitting import Pieces, coordinate_order, distorted
 
 MIN_RELATIVE_SIZE = 1e-9  # Of the domain: below this, a cell only chases a singularity.
-MIN_SPACINGS = 1e4  # Of floating-point numbers across a cell: keeps four digits of its shape.
-
-# A linear map near the identity, with no symmetry: well above the round-off in a cell's shape.
-DISTORTION = np.eye(3) + 1e-3 * np.sqrt(np.array([[29, 2, 3], [0, 5, 0.7], [0, 0, 0]]))
+MIN_SPACINGS = 1e4  # Of floating-point numbers along a cell: keeps four digits of its shape, ...
+MIN_SPACINGS_ACROSS = 1e3  # ... and across it, which is what binds a stretched one.
+CARRIED_CELLS = 2**12  # At a time: bounds the memory of their restriction matrices.
 
 
 def divisible(mesh: RefinedMesh) -> np.ndarray:
     """Return which owned cells are far enough from round-off to be refined."""
     smallest = max(MIN_RELATIVE_SIZE * mesh.root.diameter, MIN_SPACINGS * mesh.root.spacing)
-    return mesh.diameters[: mesh.num_owned] > smallest
+    thinnest = MIN_SPACINGS_ACROSS * mesh.root.spacing
+    return ((mesh.diameters > smallest) & (mesh.heights.min(axis=1) > thinnest))[: mesh.num_owned]
 
 
-class Refinement:
-    """The mesh that results when every edge of the marked cells is halved (collective).
+class Subdivision:
+    """The mesh whose cells are the pieces of another's (collective).
+
+    Attributes:
+        mesh: The finer mesh, rebalanced.
+    """
+
+    def __init__(self, pieces: Pieces) -> None:
+        coarse = pieces.coarse
+        self._parents = pieces.parents
+        self._corners = pieces.corners
+        self.mesh = RefinedMesh(
+            coarse.comm,
+            coarse.root,
+            *pieces.numbered(),
+            coarse.root_cells[pieces.parents],
+            pieces.corners @ coarse.corners[pieces.parents],
+        )
+
+    def carry(self, coefficients: np.ndarray, degree: int) -> np.ndarray:
+        """Return polynomials (modes, owned cells, size) on the finer mesh (collective)."""
+        modes, _, size = coefficients.shape
+        children = np.empty((modes, len(self._parents), size))
+        for start in range(0, len(self._parents), CARRIED_CELLS):
+            part = slice(start, start + CARRIED_CELLS)
+            shapes, shape = np.unique(self._corners[part], axis=0, return_inverse=True)
+            restrictions = simplex.restrictions(degree, shapes)[shape.ravel()]
+            by_cell = coefficients[:, self._parents[part]].transpose(1, 0, 2)
+            children[:, part] = (by_cell @ restrictions).transpose(1, 0, 2)
+        return self.mesh.distribute(children, axis=1)
+
+
+class Refinement(Subdivision):
+    """What results when DOLFINx halves every edge of the marked cells (collective).
 
     Args:
         coarse: The mesh to refine.
         marked: A mask of its owned cells.
-
-    Attributes:
-        mesh: The refined and rebalanced mesh.
     """
 
     def __init__(self, coarse: RefinedMesh, marked: np.ndarray) -> None:
-        dim = coarse.dim
         with _distorted(coarse) as vertices:
-            fine, self._parents = _refine(coarse.dolfinx_mesh, marked)
+            fine, parents = _refine(coarse.dolfinx_mesh, marked)
 
-        x = fine.geometry.x[:, :dim]
+        x = fine.geometry.x[:, : coarse.dim]
         nodes = fine.geometry.dofmaps[0]
-        corners = _corners_in_parents(x[nodes], vertices[self._parents])
-        x[nodes] = corners @ coarse.vertices[self._parents]
+        corners = _corners_in_parents(x[nodes], vertices[parents])
+        x[nodes] = corners @ coarse.vertices[parents]
 
-        order = np.lexsort(x[nodes].transpose(2, 0, 1)[::-1])
+        order = coordinate_order(x[nodes])
         nodes = np.take_along_axis(nodes, order, axis=1)
-        self._corners = np.take_along_axis(corners, order[:, :, None], axis=1)
+        corners = np.take_along_axis(corners, order[:, :, None], axis=1)
         node_map = fine.geometry.index_map()
-        self.mesh = RefinedMesh(
-            coarse.comm,
-            coarse.root,
-            x[: node_map.size_local],
-            node_map.local_to_global(nodes.ravel()).reshape(nodes.shape),
-            coarse.root_cells[self._parents],
-            self._corners @ coarse.corners[self._parents],
-        )
-
-    def carry(self, coefficients: np.ndarray, degree: int) -> np.ndarray:
-        """Return polynomials (modes, owned cells, size) on the refined mesh (collective)."""
-        modes, _, size = coefficients.shape
-        children = np.empty((modes, len(self._parents), size))
-        # A coordinate is 0, 1/2 or 1, so a child's place in its parent is a number in base 3.
-        coordinates = self._corners.reshape(-1, (self.mesh.dim + 1) ** 2)
-        digits = (2 * coordinates).astype(np.int64)
-        shapes = digits @ 3 ** np.arange(digits.shape[1])
-        for shape in np.unique(shapes):
-            alike = np.flatnonzero(shapes == shape)
-            restriction = simplex.restriction(degree, self._corners[alike[0]])
-            children[:, alike] = coefficients[:, self._parents[alike]] @ restriction
-        return self.mesh.distribute(children, axis=1)
+        numbers = node_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
+        super().__init__(Pieces(coarse, parents, corners, x[nodes], numbers, node_map.size_global))
 
 
 def _corners_in_parents(children: np.ndarray, parents: np.ndarray) -> np.ndarray:
@@ -85,13 +94,11 @@ def _corners_in_parents(children: np.ndarray, parents: np.ndarray) -> np.ndarray
 def _distorted(mesh: RefinedMesh) -> Iterator[np.ndarray]:
     """Distort the mesh for the length of the block, and yield its vertices, as `mesh.vertices`.
 
-    DOLFINx chooses how to cut a cell by comparing its edges. Regular meshes are full of ties, which
-    round-off and the numbering would decide: differently in other units, or on other ranks.
+    DOLFINx chooses how to cut a cell by comparing its edges, and regular meshes are full of ties.
     """
     x = mesh.dolfinx_mesh.geometry.x[:, : mesh.dim]
     kept = x.copy()
-    offsets = (kept - mesh.root.points[0]) / mesh.root.diameter
-    x[:] = (offsets[:, :, None] * DISTORTION[: mesh.dim, : mesh.dim]).sum(axis=1)
+    x[:] = distorted((kept - mesh.root.points[0]) / mesh.root.diameter)
     try:
         yield x[mesh.dolfinx_mesh.geometry.dofmaps[0]]
     finally:

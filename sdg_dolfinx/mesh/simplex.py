@@ -66,6 +66,12 @@ def facet_vertices(dim: int) -> np.ndarray:
 
 
 @cache
+def edge_vertices(dim: int) -> np.ndarray:
+    """Return the start and the end of each edge, (edges, 2); the start has the lower number."""
+    return np.column_stack(np.triu_indices(dim + 1, 1))
+
+
+@cache
 def projector(dim: int, degree: int, rule: int) -> np.ndarray:
     """Return the map (points, size) from values at `quadrature(dim, rule)` to the L² projection."""
     points, weights = quadrature(dim, rule)
@@ -91,11 +97,13 @@ def facet_projector(dim: int, degree: int, rule: int) -> np.ndarray:
     return scales * inverses.transpose(0, 2, 1)
 
 
-def restriction(degree: int, corners: np.ndarray) -> np.ndarray:
-    """Return the map (size, size) of coefficients to those on the sub-simplex with `corners`."""
-    dim = len(corners) - 1
+def restrictions(degree: int, corners: np.ndarray) -> np.ndarray:
+    """Return maps (n, size, size) of coefficients to those on sub-simplices with `corners`."""
+    dim = corners.shape[1] - 1
     points, _ = quadrature(dim, 2 * degree)
-    return basis(degree, points @ corners).T @ projector(dim, degree, 2 * degree)
+    values = basis(degree, (points @ corners).reshape(-1, dim + 1))
+    values = values.reshape(len(corners), len(points), -1)
+    return values.transpose(0, 2, 1) @ projector(dim, degree, 2 * degree)
 
 
 def to_barycentric(points: np.ndarray) -> np.ndarray:

@@ -1,10 +1,11 @@
 """The problems, each stated twice: for the package, and for its true solution.
 
-All are on [-1, 1]² and start from the 8 × 8 mesh. Every ξ is uniform on [-1, 1].
+All are on [-1, 1]² and start from the 8 × 8 mesh, or from a turned, unstructured one of as many
+cells. Every ξ is uniform on [-1, 1].
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from mpi4py import MPI
@@ -15,6 +16,7 @@ from scipy.special import erf
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
+from tests.irregular_meshes import rotation, unstructured, wall
 
 from .elements import Data, by_collocation, by_perturbation, eigenpairs
 from .truth import Axis, Truth, collocate, graded
@@ -22,6 +24,7 @@ from .truth import Axis, Truth, collocate, graded
 SMALL, LARGE = 0.03 * np.sqrt(3), 0.3 * np.sqrt(3)  # Factors of ξ for deviations of 3 % and 30 %.
 KAPPA, VISCOSITY = 0.05, 1e-2  # The paper's values.
 SINGULAR = 1e-5  # The cells of a reference beside a singular point.
+ANGLE = 0.5  # Of the turned meshes.
 
 
 @dataclass(frozen=True)
@@ -33,12 +36,14 @@ class Case:
         problem: Makes the problem.
         mean: The mean of its data, for the energy norm.
         truth: Computes the solution. `truth(1)` is finer in every way than `truth(0)`.
+        angle: By which the problem is turned against `mean` and `truth`.
     """
 
     degree: int
     problem: Callable[[], sdg.ConvectionDiffusion]
     mean: Data
     truth: Callable[[int], Truth]
+    angle: float = 0.0
 
 
 def square():
@@ -83,6 +88,35 @@ def boundary_layer(degree, viscosity, random, reach):
 
     lines = graded(0.5, {1: viscosity / 4}, ratio=1.6)
     return Case(degree, problem, Data(viscosity, (0, 1)), profile(formula, lines, [12]))
+
+
+def turned_outflow(degree, viscosity):
+    """`boundary_layer` with a random speed on the turned mesh. The layer holds all the variance."""
+    straight = boundary_layer(degree, viscosity, "velocity", LARGE)
+
+    def problem():
+        mesh = unstructured(MPI.COMM_SELF, 2, 8, angle=ANGLE)
+        b = uniform(1, LARGE) * tuple(rotation(2, ANGLE)[1])
+        bcs = [sdg.Dirichlet(1.0, wall(2, ANGLE, 1, -1)), sdg.Dirichlet(0.0, wall(2, ANGLE, 1, 1))]
+        return sdg.ConvectionDiffusion(mesh, diffusion=viscosity, velocity=b, bcs=bcs)
+
+    return replace(straight, problem=problem, angle=ANGLE)
+
+
+def turned_reaction(degree, diffusion):
+    """-a u'' + c u = c with u = 0 at the top, on the turned mesh. Only the layer is random."""
+
+    def problem():
+        mesh = unstructured(MPI.COMM_SELF, 2, 8, seed=1, angle=ANGLE)
+        c = uniform(1, LARGE)
+        bcs = [sdg.Dirichlet(0.0, wall(2, ANGLE, 1, 1))]
+        return sdg.ConvectionDiffusion(mesh, diffusion=diffusion, reaction=c, source=c, bcs=bcs)
+
+    def formula(y, xi):
+        return -np.expm1(np.sqrt((1 + LARGE * xi[0]) / diffusion) * (y - 1))
+
+    lines = graded(0.5, {1: np.sqrt(diffusion) / 4}, ratio=1.6)
+    return Case(degree, problem, Data(diffusion, reaction=1), profile(formula, lines, [12]), ANGLE)
 
 
 def outflow_layer(degree, viscosity):
@@ -259,4 +293,7 @@ CASES = {
     "unresolved_layer": boundary_layer(2, 1e-4, "velocity", SMALL),
     "unresolved_outflow": outflow_layer(2, 1e-4),
     "thin_interior_layer": interior_layer(2, 1e-4),
+    "turned_outflow": turned_outflow(2, 1e-4),
+    "turned_thin_outflow": turned_outflow(2, 1e-7),
+    "turned_reaction": turned_reaction(2, 1e-10),
 }

@@ -12,6 +12,7 @@ from sdg_dolfinx import discretise
 from sdg_dolfinx.estimators.estimate import Error
 from sdg_dolfinx.galerkin.system import SpatialSystem
 from sdg_dolfinx.mesh import simplex
+from tests.irregular_meshes import rotation
 
 from .elements import value
 from .quadrature import on_edges, on_triangles
@@ -21,12 +22,16 @@ INWARDS = 1e-9  # Of the way to the centroid: where a cell's own side of a datum
 TOUCHING = 1e-6  # Of the weight at the centroid: a vertex with less lies on a jump.
 
 
-def true_error(problem, solution, truth, mean, count=GAUSS_POINTS):
-    """Return the relative errors of a Solution of a problem whose data have the given mean."""
+def true_error(problem, solution, truth, mean, angle=0.0):
+    """Return the relative errors of a Solution of a problem whose data have the given mean.
+
+    The problem may be turned by an angle against that mean and the truth.
+    """
+    count = max(GAUSS_POINTS, solution.degree + 1)
     if unknown := {(k,) for k in solution.indices.variables}.difference(truth.indices):
         raise ValueError(f"the true solution has too few terms: it lacks {min(unknown)}")
     lines = [axis.lines for axis in truth.axes]
-    cells = _Cells(problem, solution)
+    cells = _Cells(problem, solution, angle)
     total = Counter(error=truth.tail_energy, norm=truth.tail_energy)
     total.update(_in_cells(cells, truth, mean, on_triangles(cells.vertices, lines, count)))
     total.update(_on_boundary(cells, truth, mean, lines, count))
@@ -41,10 +46,11 @@ def true_error(problem, solution, truth, mean, count=GAUSS_POINTS):
 class _Cells:
     """Evaluates a Solution."""
 
-    def __init__(self, problem, u):
+    def __init__(self, problem, u, angle):
         first = discretise(problem, degree=u.degree).space
         self.space = SpatialSystem(first.problem, u.refined_mesh, first.options)
-        self.indices, self.vertices = u.indices.sparse, u.refined_mesh.vertices
+        self.indices = u.indices.sparse
+        self.vertices = u.refined_mesh.vertices @ rotation(2, angle).T
         self.centroids = self.vertices.mean(axis=1)
         self.jumps = u.jumps
         self.weights = self.jumps.weights(self.centroids)

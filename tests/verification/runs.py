@@ -67,17 +67,17 @@ def truth_of(name, finer=False):
     return CASES[name].truth(int(finer))
 
 
-def run(name, target, rtol, *, max_dofs=None, every_step=False, finer=False):
+def run(name, target, rtol, *, max_dofs=None, every_step=False, finer=False, **options):
     """Solve a case as a user would, and measure the last step or every one."""
     case, steps = CASES[name], []
     problem, max_dofs = case.problem(), max_dofs or BUDGETS[target]
 
     def measure(solution):
-        true = true_error(problem, solution, truth_of(name, finer), case.mean)
+        true = true_error(problem, solution, truth_of(name, finer), case.mean, case.angle)
         sizes = solution.refined_mesh.num_cells, len(solution.indices), solution.num_dofs
         steps.append(Step(*sizes, solution.error, true))
 
-    options = {"degree": case.degree, "target": target, "rtol": rtol, "max_dofs": max_dofs}
+    options |= {"degree": case.degree, "target": target, "rtol": rtol, "max_dofs": max_dofs}
     options |= {"progress": False, "callback": measure if every_step else None}
     with warnings.catch_warnings(action="ignore", category=sdg.ConvergenceWarning):
         solution = sdg.solve(problem, **options)

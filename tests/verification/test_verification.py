@@ -29,7 +29,7 @@ def test_an_interior_layer_is_solved_to_the_tolerance_with_a_sharp_estimate():
     [(1e-1, 5000), *(pytest.param(rtol, 20_000, marks=pytest.mark.slow) for rtol in TOLERANCES)],
 )
 def test_a_layer_that_the_budget_cannot_resolve_is_not_called_converged(target, rtol, max_dofs):
-    result = run("unresolved_layer", target, rtol, max_dofs=max_dofs)
+    result = run("unresolved_layer", target, rtol, max_dofs=max_dofs, refinement="isotropic")
     assert result.achieved > 2
     assert not result.converged
     assert "max_dofs" in result.reason
@@ -37,7 +37,7 @@ def test_a_layer_that_the_budget_cannot_resolve_is_not_called_converged(target, 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize("name", [name for name in CASES if name != "unresolved_layer"])
+@pytest.mark.parametrize("name", CASES)
 def test_no_false_stop_and_a_sharp_estimate_at_the_final_step(name, target):
     """The two share their runs, which a second test on another worker would have to repeat."""
     results = tightening(name, target)

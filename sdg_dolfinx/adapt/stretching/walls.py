@@ -1,0 +1,176 @@
+"""Finds the facets that have a layer too thin for their cells, and how wide it is.
+
+The data say where a layer can be: at a Dirichlet condition, and on the weak side of a jump of the
+diffusion. The solution says whether there is one: it then leaves a gap that a degree more does
+not close.
+"""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ...estimators.modes import Modes
+from ...estimators.scales import Scales
+from ...galerkin.scheme import spread_of
+from ...mesh.grading import Walls
+from ...mesh.points import MeshPoints
+from ...mesh.refinement import MIN_SPACINGS
+from ...parallel import together
+
+INTERFACE = 0.88  # The weight of a side in the scheme's averages if its diffusion is 7 times less.
+THIN = 7.7  # Widths in the height of a cell, from which on cuts are cheaper than halving.
+PERSISTENT = 0.02  # Of a cell's squared error: a gap that holds more is not that of a smooth u.
+FAINT = 1e-3  # Of the largest squared gap at a marked cell: a smaller one can wait.
+REACH = 3**0.5  # Deviations of the data that the cuts cover: all of a uniform law.
+WIDEST = 10.0  # Times its least width; a layer that spreads more is left to halving.
+NEAREST = 0.6  # Widths from the wall to the first cut, for each degree.
+FARTHEST = 6.0  # Widths to the last, beyond which a quarter of a per cent of the layer is left.
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidates:
+    """Facets that can have a layer. Each array is over them.
+
+    Attributes:
+        facet: Its number among the mesh's facets.
+        cell: The owned cell that would hold the layer.
+        side: The facet's number in that cell.
+        outwards: 1 if the facet's normal points out of that cell, else -1.
+        diffusion: The mean diffusion across the facet, in that cell.
+    """
+
+    facet: np.ndarray
+    cell: np.ndarray
+    side: np.ndarray
+    outwards: np.ndarray
+    diffusion: np.ndarray
+
+
+def find_walls(
+    better: Modes, weights: np.ndarray, errors: np.ndarray, marked: np.ndarray
+) -> Walls | None:
+    """Return the walls to cut along, or None if no marked cell is at one (collective).
+
+    Args:
+        better: The solution at one degree more.
+        weights: What the square of each mode counts, (modes,).
+        errors: The squared energy error, so weighted, (owned cells,).
+        marked: A mask of the owned cells.
+    """
+    space = better.space
+    mesh = space.mesh
+    scales = Scales(space)
+    found = _candidates(scales)
+    with together(mesh.comm):
+        thinnest, widest = _widths(scales, found)
+    height = mesh.heights[found.cell, found.side]
+    nearest = NEAREST * space.options.degree * thinnest
+    can_be_cut = (height > THIN * thinnest) & (nearest > MIN_SPACINGS * mesh.root.spacing)
+
+    gaps = weights @ _squared_gaps(scales, better, found) * scales.singularity_weights[found.cell]
+    upwinding = np.abs(scales.normal_velocity) @ scales.weights / 2
+    # The energy of a layer is about a / δ times its squared height.
+    stiffness = (scales.penalty + upwinding)[found.facet] + found.diffusion / thinnest
+    energy = stiffness * gaps * scales.areas[found.facet]
+    has_layer = can_be_cut & (energy > PERSISTENT * errors[found.cell])
+    largest = mesh.comm.allreduce(gaps[has_layer & marked[found.cell]].max(initial=0), op=MPI.MAX)
+    if not largest:
+        return None
+    chosen = has_layer & (gaps > FAINT * largest)
+
+    # What is left of the layer spreads over the next cell, and must be small in L² even so.
+    farthest = widest * (FARTHEST + np.log(height / thinnest).clip(0) / 2)
+    inner = found.facet < mesh.facets.boundary.start
+    return Walls(found.cell, found.side, nearest, farthest, inner)[chosen]
+
+
+def _candidates(scales: Scales) -> _Candidates:
+    mesh = scales.space.mesh
+    facets = mesh.facets
+    scheme = scales.space.scheme
+    weight = scheme["facet_weight"]
+    inner_weight = weight[facets.interior]
+    is_wall = scheme["facet_is_dirichlet"] > 0
+    is_wall[facets.interior] = inner_weight > INTERFACE
+    first = np.flatnonzero(is_wall)
+    second = np.flatnonzero((1 - inner_weight > INTERFACE) & (facets.other_cell < mesh.num_owned))
+    facet = np.r_[first, second]
+    # Each side of an interior facet gives half of the weighted average.
+    share = np.where(facet < facets.boundary.start, 0.5, 1)
+    return _Candidates(
+        facet,
+        np.r_[facets.cell[first], facets.other_cell[second]],
+        np.r_[facets.side[first], facets.other_side[second]],
+        np.r_[np.ones(len(first)), -np.ones(len(second))],
+        share * scales.facet_diffusion[facet] / np.r_[weight[first], 1 - weight[second]],
+    )
+
+
+def _squared_gaps(scales: Scales, u: Modes, found: _Candidates) -> np.ndarray:
+    """Return the mean square of each mode's jump, or of u - g, (modes, candidates) (collective)."""
+    mesh = u.space.mesh
+    facets = mesh.facets
+    values = mesh.with_ghosts(u.values, axis=1)
+    inner = found.facet < facets.boundary.start
+    between = found.facet[inner]
+    outer = found.facet[~inner]
+    gaps = scales.traces(values[:, facets.cell[found.facet]], facets.side[found.facet])
+    beyond = values[:, facets.other_cell[between]]
+    gaps[:, inner] -= scales.traces(beyond, facets.other_side[between])
+    given = u.dirichlet[:, outer - facets.boundary.start]
+    gaps[:, ~inner] -= scales.traces(given, facets.side[outer])
+    return gaps**2 @ scales.weights
+
+
+def _widths(scales: Scales, found: _Candidates) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest width of the layer over ξ, each (candidates,).
+
+    A layer exp(-x / δ) has a / δ² = b·n / δ + c + |b| / L, where L is how far it has run along
+    the wall. That gives a / b·n at an outflow, √(a / c) under reaction and √(a L / |b|) along a
+    wall; at an inflow there is no thin one.
+    """
+    space = scales.space
+    points = space.data.quadrature_points("cells", space.degree)[found.cell]
+    normals = space.mesh.normals[found.facet]
+    bn = found.outwards[:, None] * scales.normal_velocity[found.facet]  # (candidates, points)
+    speed = scales.in_cells("velocity")[found.cell]
+    reaction = scales.in_cells("reaction")[found.cell]
+    of_diffusion = np.exp(REACH * _variation(scales, "diffusion", points))
+    of_reaction = np.exp(REACH * _variation(scales, "reaction", points))
+    of_bn = REACH * _deviation(scales, "velocity", points, normals)
+
+    def rate(a: np.ndarray, outflow: np.ndarray, c: np.ndarray) -> np.ndarray:
+        """Return 1 / δ, but no less than for a layer as wide as the domain."""
+        decay = c + speed / scales.length
+        return ((outflow + np.sqrt(outflow**2 + 4 * a * decay)) / (2 * a)).clip(1 / scales.length)
+
+    a = found.diffusion
+    thinnest = 1 / rate(a / of_diffusion, bn.max(axis=1) + of_bn, reaction * of_reaction)
+    widest = 1 / rate(a * of_diffusion, bn.min(axis=1) - of_bn, reaction / of_reaction)
+    return thinnest, widest.clip(thinnest, WIDEST * thinnest)
+
+
+def _variation(scales: Scales, name: str, points: MeshPoints) -> np.ndarray:
+    """Return the deviation of the logarithm of a positive datum, if it were lognormal, (cells,)."""
+    data = scales.space.problem.data
+    if name not in data:
+        return np.zeros(len(points.root_cells))
+    square = (data[name].mean(points) ** 2).sum(axis=0).mean(axis=1)
+    variance = _deviation(scales, name, points) ** 2
+    return np.sqrt(np.log1p(variance / np.where(square > 0, square, np.inf)))
+
+
+def _deviation(
+    scales: Scales, name: str, points: MeshPoints, along: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the deviation of a datum, or of its component along vectors (cells, dim), (cells,)."""
+    data = scales.space.problem.data
+    variance = np.zeros(len(points.root_cells))
+    for _, part in spread_of(data[name]) if name in data else ():
+        values = part(points)
+        if along is not None:
+            values = np.einsum("acp,ca->cp", values, along)[None]
+        variance += (values**2).sum(axis=0).mean(axis=1)
+    return np.sqrt(variance)
