@@ -21,6 +21,7 @@ from .galerkin.positivity import PositivityWarning
 from .galerkin.solver import solve_galerkin
 from .io.meshes.reading import read_mesh
 from .linalg.mean_solver import LinearSolveError
+from .plots.previews import preview
 from .problem.conditions import Dirichlet, Neumann, Robin
 from .problem.equation import ConvectionDiffusion
 from .results.quantity import Quantity
@@ -54,6 +55,7 @@ __all__ = [
     "mark",
     "parameter",
     "plots",
+    "preview",
     "read_mesh",
     "refine",
     "solve",

@@ -107,3 +107,16 @@ def test_every_realisation_of_a_lognormal_field_meets_its_measurements():
 def test_refusals(changes, message):
     with pytest.raises(ValueError, match=message):
         conductivity(**changes)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_solve_with_a_conditioned_source_is_kriging():
+    """With next to no diffusion, u is the source."""
+    model = gstools.Gaussian(dim=2, len_scale=0.7)
+    f = sdg.karhunen_loeve(MESH, model, mean=0, std=1, measurements=(BOREHOLES, VALUES))
+    solution = sdg.solve(sdg.ConvectionDiffusion(MESH, diffusion=1e-12, reaction=1, source=f))
+    mean, variance = gstools.krige.Simple(model, BOREHOLES.T, VALUES)(X)
+    found = solution.at(X.T)
+    assert np.linalg.norm(found.mean - mean) < 0.02 * np.linalg.norm(mean)
+    assert np.linalg.norm(found.std - variance**0.5) < 0.02 * np.linalg.norm(variance**0.5)

@@ -9,6 +9,11 @@ from . import nodes
 from .datum import Datum, NonAffine
 
 
+def as_formula(name: str, datum: Datum) -> NonAffine:
+    """Return any datum with the methods of one that is not affine."""
+    return NonAffine(name, _node(datum))
+
+
 def add(name: str, data: Sequence[Datum]) -> Datum:
     """Add data of one size."""
     affine = [datum for datum in data if isinstance(datum, Affine)]
@@ -23,7 +28,7 @@ def add(name: str, data: Sequence[Datum]) -> Datum:
 def piecewise(name: str, data: Sequence[Datum], regions: Sequence[np.ndarray]) -> Datum:
     """Join data of one size, each on its region."""
     if any(isinstance(datum, NonAffine) for datum in data):  # Then no piece sees another.
-        data = [NonAffine(name, _node(datum)) for datum in data]
+        data = [as_formula(name, datum) for datum in data]
     return add(name, [datum.within(region) for datum, region in zip(data, regions, strict=True)])
 
 

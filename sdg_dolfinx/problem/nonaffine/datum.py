@@ -20,7 +20,7 @@ from .factorised import GAUSS_POINTS, DivergenceError, Polynomial, expectations
 from .leaves import HELD_TERMS, HELD_VALUES, Modes, Sample, has_rest, held_terms
 from .nodes import Node, Range
 from .rules import is_normal
-from .terms import Terms, is_short, product
+from .terms import Terms, centred, is_short, product
 
 FEW_VARIABLES = 2  # For these a Gauss product is quicker than an integral of exponentials.
 
@@ -216,6 +216,8 @@ def _terms(formula: Node, modes: Modes, squared: bool) -> Terms | None:
     terms = fold(formula, combine)
     if terms is None:
         return None
+    if squared:  # Large constants would only add round-off to a variance.
+        terms = [centred(term) for term in terms if term.exponent or term.powers]
     most_singular = 0 if _num_variables(modes.terms) <= FEW_VARIABLES else 1
     needed = terms + product(terms, terms) if squared else terms
     return terms if all(len(term.singular) <= most_singular for term in needed) else None

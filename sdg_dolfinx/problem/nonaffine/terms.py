@@ -68,6 +68,14 @@ def raised(terms: Terms, power: float) -> Terms | None:
     return result
 
 
+def centred(term: Term) -> Term:
+    """Return an affine term less its mean, and any other as it is."""
+    if term.exponent or list(term.powers.values()) != [1]:
+        return term
+    (base,) = term.powers
+    return Term(term.coefficient, None, {Linear(np.zeros_like(base.mean), base.modes): 1.0})
+
+
 def is_short(terms: Terms) -> bool:
     """Return whether the moments of a sum are worth computing term by term."""
     sizes = [prod(2 * np.ceil(max(p, 0)) + 1 for p in term.powers.values()) for term in terms]

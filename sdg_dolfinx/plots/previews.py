@@ -1,0 +1,167 @@
+"""A datum before any solve: its mean, deviation and realisations, as Functions and pictures."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from .. import checks
+from ..chaos.wide_laws import at_scores, suited
+from ..mesh import simplex
+from ..mesh.nodal import Nodal
+from ..mesh.points import MeshPoints, barycentric_gradients
+from ..mesh.refined import RefinedMesh
+from ..mesh.root import gather_root
+from ..parallel import together
+from ..problem.data import cell_reader
+from ..problem.functions import Functions
+from ..problem.nonaffine.arithmetic import as_formula
+from ..problem.nonaffine.datum import NonAffine
+from .canvas import subplots
+from .sections import AXES, Plane, section
+
+DRAWN_TERMS = 4096  # Of an untruncated field: on a square, waves down to a thirtieth of it.
+MOST_REALISATIONS = 10_000  # Each is a Function, and takes milliseconds to make.
+PICTURE_DEGREE = 4  # Shows more of a realisation than a coarse mesh's Functions can.
+PAGE_WIDTH = 10  # Inches.
+PANEL_WIDTH = 3.8  # Inches that the domain takes, beside its labels and colour bar.
+LABEL_ROOM = 0.8  # Inches, above and below it.
+MAX_ASPECT = 8  # A domain that is longer than this is stretched to fill the axes.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Preview:
+    """What `preview` returns. Everything is collective; the fields are internal."""
+
+    functions: Functions
+    datum: NonAffine
+    degree: int
+
+    @cached_property
+    def mean(self) -> dolfinx.fem.Function:
+        """The expected value."""
+        with together(self.functions.mesh.comm):
+            values = self.datum.mean(self._nodes)
+        return self._function("mean", values)
+
+    @cached_property
+    def std(self) -> dolfinx.fem.Function:
+        """The standard deviation of each component."""
+        with together(self.functions.mesh.comm):
+            values = np.sqrt(self.datum.variance(self._nodes))
+        return self._function("std", values)
+
+    def sample(self, count: int, seed: int = 0) -> list[dolfinx.fem.Function]:
+        """Return realisations, the same on any number of ranks.
+
+        Data that share an input, and are sampled with one seed, need not share its values: put
+        them into one tuple for that.
+        """
+        count = checks.integer("count", count, 0, MOST_REALISATIONS)
+        with together(self.functions.mesh.comm):
+            found = self._realisations(self._nodes, count, seed)
+        return [self._function(f"realisation_{k}", values) for k, values in enumerate(found)]
+
+    def plot(self, *, seed: int = 0, component: int = 0, plane: Plane = None, **style: Any) -> Any:
+        """Return a new figure of the mean, the deviation and two realisations.
+
+        Args:
+            seed: Chooses the realisations, as in `sample`.
+            component: Of a vector, or of a matrix row after row.
+            plane: In 3D, an axis and a position, such as ("z", 0.5); by default halfway up.
+            **style: Passed to matplotlib's `tripcolor`: `cmap`, `norm="log"`, ...
+        """
+        component = checks.integer("component", component, 0, self.datum.size - 1)
+        mesh = RefinedMesh.first(self.functions.mesh.comm, self.functions.root)
+        cut = section(mesh, plane)
+        nodal = Nodal(mesh, PICTURE_DEGREE)
+        shown = np.unique(cut.cells)
+        nodes = MeshPoints(mesh.root, mesh.root_cells[shown], mesh.corners[shown], nodal.nodes)
+        with together(mesh.comm):
+            first, second = self._realisations(nodes, 2, seed)
+            pictures = {
+                "mean": self.datum.mean(nodes),
+                "std": np.sqrt(self.datum.variance(nodes)),
+                "a realisation": first,
+                "another": second,
+            }
+
+        width, height = np.ptp(cut.root_points, axis=0)
+        aspect = "equal" if 1 / MAX_ASPECT <= height / width <= MAX_ASPECT else "auto"
+        row_height = PANEL_WIDTH * np.clip(height / width, 1 / MAX_ASPECT, 1) + LABEL_ROOM
+        figure, panels = subplots(2, 2, figsize=(PAGE_WIDTH, 2 * row_height))
+        xlabel, ylabel = (AXES[k] for k in cut.shown)
+        for ax, (title, found) in zip(panels.flat, pictures.items(), strict=True):
+            at_nodes = np.zeros((mesh.num_owned, len(nodal.nodes)))
+            at_nodes[shown] = found[component]
+            points, values = cut.triangles(nodal.function(title, at_nodes))
+            ax.set(title=title + cut.caption, xlabel=xlabel, ylabel=ylabel, aspect=aspect)
+            ax.margins(0)
+            known = np.concatenate(mesh.comm.allgather(found[component].ravel()))
+            if len(points):
+                defaults: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
+                defaults["cmap"] = "magma" if title == "std" else None
+                x, y = points.reshape(-1, 2).T
+                triangles = np.arange(values.size).reshape(-1, 3)
+                in_range = values.ravel().clip(known.min(), known.max())  # Polynomials overshoot.
+                colours = ax.tripcolor(x, y, triangles, in_range, **defaults | style)
+                figure.colorbar(colours, ax=ax)
+        return figure
+
+    def _realisations(self, points: MeshPoints, count: int, seed: int) -> np.ndarray:
+        seed = checks.integer("seed", seed, 0)
+        draws = {}
+        for position, z in enumerate(self.datum.inputs):
+            terms = z.num_terms if z.truncated else min(z.num_terms, DRAWN_TERMS)
+            scores = np.random.default_rng([seed, position]).normal(size=(count, terms))
+            draws[z] = (at_scores(suited(z.law), scores.T) - z.law.mean) / z.law.std
+        return self.datum.values(points, count, draws) if count else np.zeros(0)
+
+    @cached_property
+    def _space(self) -> dolfinx.fem.FunctionSpace:
+        dim = self.functions.root.dim
+        shape = {1: None, dim**2: (dim, dim)}.get(self.datum.size, (self.datum.size,))
+        element = basix.ufl.element("DG", simplex.SIMPLEX[dim], self.degree, shape=shape)
+        return dolfinx.fem.functionspace(self.functions.mesh, element)
+
+    @cached_property
+    def _nodes(self) -> MeshPoints:
+        """The nodes in the owned cells of the user's mesh, whose vertices have their own order."""
+        root = self.functions.root
+        owned = self.functions.owned
+        geometry = self.functions.mesh.geometry
+        theirs = geometry.x[geometry.dofmaps[0][: len(owned)], : root.dim]
+        ours = root.points[root.cells[owned]]
+        corners = np.einsum("cva,cwa->cwv", barycentric_gradients(ours), theirs - ours[:, :1])
+        corners[..., 0] += 1
+        element = basix.ufl.element("DG", simplex.SIMPLEX[root.dim], self.degree)
+        nodes = simplex.to_barycentric(element.basix_element.points)
+        return MeshPoints(root, owned, corners.round(), nodes)
+
+    def _function(self, name: str, values: np.ndarray) -> dolfinx.fem.Function:
+        """Return the Function with `values` (components, owned cells, nodes)."""
+        function = dolfinx.fem.Function(self._space, name=name)
+        dofs = self._space.dofmap.list[: len(self.functions.owned)]
+        function.x.array.reshape(-1, self.datum.size)[dofs] = np.moveaxis(values, 0, -1)
+        function.x.scatter_forward()
+        return function
+
+
+def preview(
+    mesh: dolfinx.mesh.Mesh, datum: Any, *, cell_tags: Any = None, degree: int = 2
+) -> Preview:
+    """Return a datum's `mean`, `std` and `sample(count)` as Functions, and `plot()` (collective).
+
+    Args:
+        mesh: The mesh that the Functions are on. They are discontinuous, and exact at their nodes.
+        datum: Any datum, random or not.
+        cell_tags: The tags that dicts of data refer to.
+        degree: That of the Functions.
+    """
+    degree = checks.integer("degree", degree, 0, PICTURE_DEGREE)
+    functions = Functions(mesh, *gather_root(mesh, cell_tags))
+    reader = replace(cell_reader("datum", functions), tensors=True)
+    return Preview(functions, as_formula(reader.name, reader.read(datum)), degree)
