@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import combinations
+from math import comb, prod
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,11 @@ from .laws import chaospy
 # A multi-index lists its variables in ascending order, each as often as its degree:
 # () is the constant polynomial and (0, 0, 7) is ψ_2(ξ_0) ψ_1(ξ_7).
 Index = tuple[int, ...]
+
+# Far beyond any solve, but small enough to tell a slip at once from a set that is meant.
+MAX_DEGREE = 200  # The total degree of an index.
+MAX_INDICES = 2_000_000  # In a set of a total degree: more than 200 variables have at degree 3.
+MAX_ADDED = 100_000  # Indices that are not given, but lie below those that are.
 
 
 def raised(index: Index, variable: int) -> Index:
@@ -51,6 +57,7 @@ class IndexSet:
         for row in map(np.asarray, degrees):
             if row.ndim != 1 or (row.size and (row.dtype.kind not in "iu" or row.min() < 0)):
                 raise ValueError(f"degrees: a multi-index holds non-negative integers, not {row}")
+            _check_degree(row.sum(dtype=float))
             self._min_width = max(self._min_width, len(row))
             variables = np.repeat(np.arange(len(row)), row.astype(int))
             indices.append(tuple(variables.tolist()))
@@ -59,8 +66,13 @@ class IndexSet:
     @classmethod
     def total_degree(cls, variables: int, degree: int) -> "IndexSet":
         """Return all the indices in the first `variables` variables up to a total degree."""
-        variables = checks.integer("variables", variables, 0)
-        degree = checks.integer("degree", degree, 0)
+        variables = checks.integer("variables", variables, 0, MAX_INDICES)
+        degree = checks.integer("degree", degree, 0, MAX_DEGREE)
+        if comb(variables + degree, degree) > MAX_INDICES:
+            raise ValueError(
+                f"degree {degree} in {variables} variables gives more than {MAX_INDICES:,} "
+                "indices, which is the limit; start lower, and let `solve` add those that matter"
+            )
         if variables == 0 or degree == 0:
             return cls.from_sparse((), variables)
         # No index has more variables than its degree, and chaospy is slow with many.
@@ -168,10 +180,25 @@ def _sparse(variables: Sequence[int], degrees: Sequence[int]) -> Index:
 def _closure(start: Iterable[Index], indices: Iterable[Index]) -> tuple[Index, ...]:
     """Return `start`, then `indices`, then all that is missing below them."""
     members = dict.fromkeys([*start, *indices])
+    _check_degree(max(map(len, members)))
+    most = len(members) + MAX_ADDED
     unchecked = list(members)
     while unchecked:
-        for _, _, parent in parents(unchecked.pop()):
+        below = list(parents(unchecked.pop()))
+        for _, _, parent in below:
             if parent not in members:
                 members[parent] = None
                 unchecked.append(parent)
+        if max(len(members), prod(degree + 1 for _, degree, _ in below)) > most:
+            raise ValueError(
+                f"degrees: more than {MAX_ADDED:,} indices, which is the limit, lie below the "
+                "given ones and would have to be added"
+            )
     return tuple(members)
+
+
+def _check_degree(degree: float) -> None:
+    if degree > MAX_DEGREE:
+        raise ValueError(
+            f"degrees: an index has the total degree {degree:,.0f}, and the limit is {MAX_DEGREE}"
+        )
