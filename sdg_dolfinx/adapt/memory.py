@@ -21,10 +21,12 @@ FILL = {2: 4.0, 3: 12.0}  # Blocks in the factors for each cell, over log₂ cel
 KEPT = 0.5  # Of a step's needs: what is still held when it ends, and is freed for the next.
 BYTES_PER_VALUE = 8.0
 GB = 1e9
-CGROUPS = (  # Of versions 2 and 1: the folder, and its files of the limit and of the use.
-    ("/sys/fs/cgroup", "memory.max", "memory.current"),
-    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
-)
+MEMBERSHIP = Path("/proc/self/cgroup")  # Lines of number:controllers:group.
+CGROUPS = Path("/sys/fs/cgroup")
+VERSIONS = {  # By controller, which is also the folder: the files of the limit and of the use.
+    "": ("memory.max", "memory.current"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes"),
+}
 
 
 def needed(space: SpatialSystem, cells: int, indices: IndexSet, enriched: bool = True) -> float:
@@ -63,14 +65,31 @@ def shortage(comm: MPI.Comm, extra: float) -> str | None:
 
 def _free_on_node() -> float:
     free = psutil.virtual_memory().available
-    for folder, limit, used in CGROUPS:
-        with suppress(OSError, ValueError):  # No such group, or "max" for no limit.
-            limit_bytes = int(Path(folder, limit).read_text())
-            used_bytes = int(Path(folder, used).read_text())
-            lines = Path(folder, "memory.stat").read_text().splitlines()
-            stat = dict(line.split() for line in lines)
-            cached = sum(int(stat.get(name, 0)) for name in ("inactive_file", "active_file"))
-            free = min(free, limit_bytes - used_bytes + cached)
+    for controller, (limit, used) in VERSIONS.items():
+        group = _own_group(controller)
+        for level in (group, *group.parents):  # Slurm and systemd set the limit further up.
+            with suppress(OSError, ValueError):  # No such group, or "max" for no limit.
+                free = min(free, _free_in_group(CGROUPS / controller / level, limit, used))
+    return free
+
+
+def _own_group(controller: str) -> Path:
+    """Return this process's control group, relative to the controller's folder."""
+    with suppress(OSError):
+        for line in MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controller in controllers.split(","):
+                return Path(group.lstrip("/"))
+    return Path()
+
+
+def _free_in_group(folder: Path, limit: str, used: str) -> int:
+    """Return the bytes left under a group's limit; files in its cache can be dropped."""
+    free = int((folder / limit).read_text()) - int((folder / used).read_text())
+    with suppress(OSError):
+        stat = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        for name in ("inactive_file", "active_file"):
+            free += int(stat.get(f"total_{name}", stat.get(name, 0)))  # Version 1 has both.
     return free
 
 
