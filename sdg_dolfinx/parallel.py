@@ -1,6 +1,10 @@
 """Helpers that keep the ranks in step: shared errors, sums and row exchange."""
 
+import atexit
 import pickle
+import signal
+import sys
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +13,20 @@ from mpi4py import MPI
 
 import numpy as np
 
-_lasting: dict[tuple[int, ...], MPI.Comm] = {}
+GRACE = 5  # Seconds for which a rank that an exception has ended waits for the others.
+
+_lasting: list[MPI.Comm] = []
+_dropped: list[Any] = []  # The C++ parts of meshes that have died since the last `guard`.
+
+
+@atexit.register
+def _leave_no_rank_waiting() -> None:
+    """End the job if Ctrl-C or an error ended only this rank, which would hang in MPI_Finalize.
+
+    The alarm kills the process if it is still there, and the launcher then ends the others.
+    """
+    if hasattr(sys, "last_exc") and not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1:
+        signal.alarm(GRACE)
 
 
 @contextmanager
@@ -18,6 +35,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
     The block itself must not communicate.
     """
+    comm = lasting(comm)
     failure = None
     try:
         yield
@@ -50,14 +68,28 @@ def total(comm: MPI.Comm, values: Any) -> Any:
 def lasting(comm: MPI.Comm) -> MPI.Comm:
     """Return a communicator over the same ranks that is never freed (collective).
 
-    A mesh frees its communicator when it dies, and PETSc objects may outlive it.
+    A mesh frees its communicator when it dies. PETSc objects may outlive it, and mpi4py's
+    lower-case collectives are not safe on it: see `guard`.
     """
     if comm.size == 1:
         return MPI.COMM_SELF
-    ranks = tuple(comm.allgather(MPI.COMM_WORLD.rank))
-    if ranks not in _lasting:
-        _lasting[ranks] = comm.Dup()
-    return _lasting[ranks]
+    for kept in _lasting:
+        if comm.Compare(kept) in (MPI.IDENT, MPI.CONGRUENT):
+            return kept
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
+
+
+def guard(mesh: Any) -> None:
+    """Keep a DOLFINx mesh from freeing its communicator while an exception is on its way.
+
+    A lower-case collective, be it ours, the user's or DOLFINx's, hangs a callback on the
+    communicator. During an exception that fails with a lock held, and the next collective never
+    returns. So the part of the mesh that owns the communicator is freed later, by the next call.
+    """
+    _dropped.clear()
+    domain = mesh.ufl_domain()  # The mesh and every expression on it hold this.
+    weakref.finalize(mesh if domain is None else domain, _dropped.append, mesh._cpp_object)
 
 
 class Exchange:

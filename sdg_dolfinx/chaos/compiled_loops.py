@@ -1,10 +1,11 @@
 """The two compiled loops of sampling."""
 
-import numba
 import numpy as np
 
+from .._environment import compiled
 
-@numba.njit(cache=True)
+
+@compiled
 def recur(links: np.ndarray, factors: np.ndarray, xi: np.ndarray, psi: np.ndarray) -> None:
     """Fill in Ψ_ν = (ξ_i - α) a Ψ_{ν-e_i} - b Ψ_{ν-2e_i}: the recurrence in one variable.
 
@@ -24,7 +25,7 @@ def recur(links: np.ndarray, factors: np.ndarray, xi: np.ndarray, psi: np.ndarra
             out[s] = (x[s] - alpha) * a * parent[s] - b * grandparent[s]
 
 
-@numba.njit(cache=True)
+@compiled
 def interpolate(z: np.ndarray, low: float, high: float, values: np.ndarray) -> None:
     """Replace z by its `np.interp` on equally spaced knots from `low` to `high`; no search."""
     last = len(values) - 1

@@ -19,6 +19,7 @@ from llvmlite.binding import get_host_cpu_features
 from petsc4py import PETSc
 
 from ..linalg.kernels.copies import place_rows
+from ..linalg.kernels.form_cache import FFCX_OPTIONS, precompile
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
 from .symbols import SUBDOMAIN, FormData, Home, Named, Symbols
@@ -30,7 +31,7 @@ FormOf = Callable[[Symbols], ufl.Form]
 _FLAGS = [f"-m{name}" for name in ("avx2", "fma") if get_host_cpu_features().get(name)]
 JIT_OPTIONS = {
     "cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno", *_FLAGS],
-    "timeout": 600,  # Seconds to wait for another process that compiles the same form.
+    "timeout": 60,  # Seconds to wait for a live process that compiles the same form.
 }
 
 CELL = IntegralType.cell
@@ -105,7 +106,8 @@ class Forms:
         options = JIT_OPTIONS | (self.jit_options or {})
         key = (form_of, mesh.dim, degree, terms, repr(options), mesh.comm.handle)
         if key not in _compiled:
-            _compiled[key] = fem.compile_form(mesh.comm, form, {"scalar_type": np.float64}, options)
+            precompile(mesh.comm, form, options)
+            _compiled[key] = fem.compile_form(mesh.comm, form, FFCX_OPTIONS, options)
         compiled = _compiled[key]
 
         present = {integral.integral_type() for integral in form.integrals()}

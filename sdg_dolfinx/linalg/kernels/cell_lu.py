@@ -7,11 +7,11 @@ the lanes of vector registers: the fronts of a 2D mesh are too small for BLAS to
 from collections.abc import Callable
 from functools import cache, lru_cache
 
-import numba
 import numpy as np
 from scipy.sparse import bsr_array, csr_array, diags_array
 from scipy.sparse.linalg import spilu
 
+from ..._environment import compiled
 from .simd import DOUBLE_BYTES, add_product, aligned, prefetch
 
 PANEL = 16  # Columns that share one pass over the factors; three rows of them fill the registers.
@@ -36,17 +36,18 @@ class CellLU:
         columns = self._place[neighbours]
         _, _, filled_columns = self._pattern
         self.blocks = np.zeros((len(filled_columns), size, size))
-        factorise, self._substitute = _kernels(size)
-        factorise(self.blocks, *self._pattern, matrix.data, starts, columns, self._order)
+        _factorisation(size)(self.blocks, *self._pattern, matrix.data, starts, columns, self._order)
         self._panel = aligned(count, size, PANEL)
 
     def solve(self, right: np.ndarray, out: np.ndarray) -> None:
         """Write K⁻¹ times each row of `right` (columns, unknowns) into that of `out`."""
+        count, size, _ = self._panel.shape
         for start in range(0, len(right), PANEL):
             rows = slice(start, start + PANEL)
-            self._substitute(
-                self.blocks, *self._pattern, self._place, right[rows], out[rows], self._panel
-            )
+            width = 1 if len(right[rows]) == 1 else PANEL  # A lone column need not fill a panel.
+            work = self._panel.reshape(-1, size, width)[:count]
+            substitute = _substitution(size, width)
+            substitute(self.blocks, *self._pattern, self._place, right[rows], out[rows], work)
 
 
 @lru_cache(maxsize=1)  # Both degrees and all the samples of a mesh share it.
@@ -73,7 +74,7 @@ def _minimum_degree(graph: csr_array) -> np.ndarray:
     return np.argsort(factors.perm_c)
 
 
-@numba.njit(cache=True)
+@compiled
 def _fill(
     starts: np.ndarray, neighbours: np.ndarray, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -121,7 +122,7 @@ def _fill(
     return lower, upper, columns
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled
 def _invert(block: np.ndarray, inverse: np.ndarray) -> None:
     """Invert a block, which is left zero, by Gauss-Jordan elimination with row pivoting."""
     n = len(block)
@@ -148,13 +149,11 @@ def _invert(block: np.ndarray, inverse: np.ndarray) -> None:
 
 
 @cache
-def _kernels(size: int) -> tuple[Callable[..., None], Callable[..., None]]:
-    """Return the factorisation and the substitution for blocks of a size."""
-    # The bytes of a block of the factors, and of a cell's part of a panel.
-    block = DOUBLE_BYTES * size * size
-    strip = DOUBLE_BYTES * size * PANEL
+def _factorisation(size: int) -> Callable[..., None]:
+    """Return the factorisation for blocks of a size."""
+    block = DOUBLE_BYTES * size * size  # Bytes.
 
-    @numba.njit(cache=True)
+    @compiled
     def factorise(
         blocks: np.ndarray,
         lower: np.ndarray,
@@ -195,7 +194,17 @@ def _kernels(size: int) -> tuple[Callable[..., None], Callable[..., None]]:
                         blocks[p, a, b] = -blocks[p, a, b]
                         row[j, a, b] = 0.0
 
-    @numba.njit(cache=True)
+    return factorise
+
+
+@cache
+def _substitution(size: int, width: int) -> Callable[..., None]:
+    """Return the substitution for blocks of a size, and panels of `width` columns."""
+    # The bytes of a block of the factors, and of a cell's part of a panel.
+    block = DOUBLE_BYTES * size * size
+    strip = DOUBLE_BYTES * size * width
+
+    @compiled
     def substitute(
         blocks: np.ndarray,
         lower: np.ndarray,
@@ -204,38 +213,38 @@ def _kernels(size: int) -> tuple[Callable[..., None], Callable[..., None]]:
         place: np.ndarray,  # The new number of each cell
         right: np.ndarray,
         out: np.ndarray,
-        y: np.ndarray,  # Work space (cells, size, PANEL)
+        y: np.ndarray,  # Work space (cells, size, width)
     ) -> None:
         n = len(place)
         last = len(right) - 1
-        z = np.empty((size, PANEL))
+        z = np.empty((size, width))
         y0 = np.intp(y.ctypes.data)
         z0 = np.intp(z.ctypes.data)
         blocks0 = np.intp(blocks.ctypes.data)
         for cell in range(n):
             prefetch(y0 + place[min(cell + CELLS_AHEAD, n - 1)] * strip, strip)
-            for c in range(PANEL):
+            for c in range(width):
                 for a in range(size):
                     y[np.uint64(place[cell]), a, c] = right[min(c, last), cell * size + a]
         for i in range(n):
             for a in range(size):
-                for c in range(PANEL):
+                for c in range(width):
                     z[a, c] = y[i, a, c]
                     y[i, a, c] = 0.0
             for p in range(lower[i], lower[i + 1]):
                 prefetch(blocks0 + (p + 1) * block + AHEAD, block)
                 j = columns[np.uint64(p)]
                 target, known = (z0, y0 + j * strip) if j < i else (y0 + i * strip, z0)
-                add_product(target, blocks0 + p * block, known, size, PANEL)
+                add_product(target, blocks0 + p * block, known, size, width)
         for i in range(n - 1, -1, -1):
             for p in range(upper[i + 1], upper[i]):
                 prefetch(blocks0 + (p + 1) * block + AHEAD, block)
                 known = y0 + columns[np.uint64(p)] * strip
-                add_product(y0 + i * strip, blocks0 + p * block, known, size, PANEL)
+                add_product(y0 + i * strip, blocks0 + p * block, known, size, width)
         for cell in range(n):
             prefetch(y0 + place[min(cell + CELLS_AHEAD, n - 1)] * strip, strip)
             for c in range(len(right)):
                 for a in range(size):
                     out[c, cell * size + a] = y[np.uint64(place[cell]), a, c]
 
-    return factorise, substitute
+    return substitute

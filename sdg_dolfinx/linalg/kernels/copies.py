@@ -1,12 +1,12 @@
 """Moves of short rows, on which NumPy spends more time in its loops than on the values."""
 
-import numba
 import numpy as np
 
+from ..._environment import compiled
 from .simd import LANES
 
 
-@numba.njit(cache=True)
+@compiled
 def interleave(tiles: np.ndarray, rows: np.ndarray, order: np.ndarray) -> None:
     """Copy rows[:, order] (cells, values) into tiles (tiles, values, LANES), padded with zeros."""
     for tile in range(len(tiles)):
@@ -17,7 +17,7 @@ def interleave(tiles: np.ndarray, rows: np.ndarray, order: np.ndarray) -> None:
                 tiles[tile, k, lane] = rows[cell, column] if cell < len(rows) else 0.0
 
 
-@numba.njit(cache=True)
+@compiled
 def place_rows(table: np.ndarray, start: int, array: np.ndarray, rows: np.ndarray) -> None:
     """Write array[rows] into the columns of a table from `start` on."""
     for i in range(len(table)):
@@ -28,7 +28,7 @@ def place_rows(table: np.ndarray, start: int, array: np.ndarray, rows: np.ndarra
             table[i, np.uint64(start + k)] = array[row, k]
 
 
-@numba.njit(cache=True)
+@compiled
 def map_rows(values: np.ndarray, maps: np.ndarray, kinds: np.ndarray, out: np.ndarray) -> None:
     """Set each out[i] to values[i] @ maps[kinds[i]]."""
     for i in range(len(out)):

@@ -8,9 +8,9 @@ dense blocks, with no indirection.
 from collections.abc import Callable
 from functools import cache
 
-import numba
 import numpy as np
 
+from ..._environment import compiled
 from .simd import DOUBLE_BYTES, LANES, add_lane_products, gather_lanes, prefetch
 
 LINE = DOUBLE_BYTES * LANES  # Bytes in a vector of lanes, and in a cache line.
@@ -28,7 +28,7 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
     cell_bytes = DOUBLE_BYTES * size
     tile_bytes = (size + 1) * LINE
 
-    @numba.njit(cache=True)
+    @compiled
     def kernel(
         out: np.ndarray,  # (rows of G, owned cells, size)
         owned: np.ndarray,  # (columns of G, owned cells, size)
