@@ -3,8 +3,8 @@
 from threadpoolctl import ThreadpoolController
 
 from .. import checks
+from ..linalg.failures import LinearSolveError, reason_name
 from ..linalg.gmres import gmres
-from ..linalg.mean_solver import LinearSolveError, reason_name
 from ..linalg.preconditioner import SWEEPS, Preconditioner, colours
 from .approximation import Approximation
 from .positivity import check_positivity
@@ -40,6 +40,7 @@ def solve_galerkin(guess: Approximation, *, rtol: float = 1e-10) -> Approximatio
     preconditioner = Preconditioner(operator, space.mean_solver, colours(indices, sweep))
     load = space.load(indices)
     reason, iterations = gmres(operator, preconditioner, load, u, rtol, space.options.petsc)
+    space.options.petsc.warn_of_unused(space.mesh.comm)
     if reason < 0:
         raise LinearSolveError(
             f"the linear solve failed with {reason_name(reason)} after {iterations} iterations; "

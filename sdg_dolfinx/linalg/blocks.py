@@ -1,5 +1,6 @@
 """The pattern of dense cell blocks that all the K_i share, and the K_i stored in it."""
 
+import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,6 +36,7 @@ class Pattern:
         stencil[: mesh.num_owned] = np.where(self._filled, self._cells, self._cells[:, :1])
         self.stencil = stencil.reshape(self._tiles, LANES, self.slots).transpose(0, 2, 1).copy()
         self._storage = _storage(self._tiles, self.slots * size, size, LANES)
+        self._vacant: list[np.ndarray] = []  # The storage of matrices that were dropped.
 
     def assemble(self, fill: Callable[[PETSc.Mat], None]) -> "Blocks":
         """Return the matrix that `fill` assembles, by local cells, into a PETSc matrix."""
@@ -47,8 +49,10 @@ class Pattern:
     def by_cell(self, values: np.ndarray) -> bsr_array:
         """Return this rank's rows of a matrix, with global columns."""
         starts = np.concatenate([[0], np.cumsum(self._filled.sum(axis=1))])
+        # SciPy would sort only a copy of blocks that are not contiguous.
+        blocks = np.ascontiguousarray(self._blocks(values)[self._filled])
         matrix = bsr_array(
-            (self._blocks(values)[self._filled], self._global_cells[self._filled], starts),
+            (blocks, self._global_cells[self._filled], starts),
             shape=(self.mesh.num_owned * self.size, self.mesh.num_cells * self.size),
         )
         matrix.sort_indices()
@@ -68,7 +72,9 @@ class Pattern:
 
     def _stored(self, entries: np.ndarray) -> "Blocks":
         """Return the matrix with the entries (owned cells, row, slots, column), or those flat."""
-        values = next(self._storage)
+        place = self._vacant.pop() if self._vacant else next(self._storage)
+        values = place.view()
+        weakref.finalize(values, self._vacant.append, place)
         if self._tiles:
             places = np.arange(self.slots * self.size**2).reshape(self.size, -1)
             rows = entries.reshape(self.mesh.num_owned, -1)

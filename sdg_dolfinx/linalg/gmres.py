@@ -1,14 +1,15 @@
-"""GMRES on a PETSc shell matrix."""
+"""GMRES, or the Krylov method that the user chooses, on a PETSc shell matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..parallel import total
+from .failures import plain_errors
 from .kronecker import KroneckerSum
-from .mean_solver import LinearSolveError
 from .petsc_options import PetscOptions
 from .preconditioner import Preconditioner
 
@@ -17,23 +18,24 @@ BASIS_VALUES = 2**27  # A rank's GMRES basis grows to 1 GB before it restarts, .
 RESTART = (10, 300)  # ... within these bounds on its length.
 SHORT_CYCLE = 4  # PETSc allocates ten vectors at a time, but most solves need only these, ...
 LARGE_VECTOR = 2**19  # ... which is worth trying first from so many values on a rank.
-UNFINISHED = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+SAFETY = 0.5  # A correction aims at this much of the error that is allowed.
+ROUND_OFF = 1e-6  # A relative error below this that a correction does not reduce is noise.
+METHOD_OPTIONS = {"ksp_type", "ksp_pc_side", "ksp_norm_type", "pc_type"}
+Reason = PETSc.KSP.ConvergedReason
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Shell:
-    """Lets PETSc call a function (x, out) of arrays as a matrix or as a preconditioner."""
+    """Lets PETSc call a function (x, out) of arrays, times `scale`, as matrix or preconditioner."""
 
     function: Callable[[np.ndarray, np.ndarray], None]
     shape: tuple[int, ...]
-    failures: list[BaseException]
+    scale: float = 1.0
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        try:
-            self.function(x.array_r.reshape(self.shape), y.array_w.reshape(self.shape))
-        except BaseException as error:  # PETSc would bury it, so stop the iteration and keep it.
-            self.failures.append(error)
-            y.set(np.nan)
+        self.function(x.array_r.reshape(self.shape), y.array_w.reshape(self.shape))
+        if self.scale != 1:
+            y.scale(self.scale)
 
     apply = mult
 
@@ -46,77 +48,142 @@ def gmres(
     rtol: float,
     options: PetscOptions,
 ) -> tuple[int, int]:
-    """Improve `u` in place; return PETSc's reason for stopping and the iterations (collective)."""
-    reason = UNFINISHED
+    """Improve `u` in place; return PETSc's reason for stopping and the iterations (collective).
+
+    Whatever the method, the preconditioned residual decides: it has the units of the solution.
+    """
+    system = _System(operator, preconditioner, load, u, rtol, options)
+    chosen = options.chosen().keys()
+    if chosen & METHOD_OPTIONS or not preconditioner.mean.exact:
+        return system.correct()
     first = 0
-    if _global_size(operator, u) > LARGE_VECTOR * operator.mesh.comm.size:
-        with options.in_petsc({}) as database:
-            bounded = "ksp_max_it" in database or "ksp_gmres_restart" in database
-        if not bounded:
-            reason, first = _iterate(operator, preconditioner, load, u, rtol, options, SHORT_CYCLE)
-    if reason != UNFINISHED:
-        return reason, first
-    reason, rest = _iterate(operator, preconditioner, load, u, rtol, options, MAX_ITERATIONS)
+    is_large = system.global_size > LARGE_VECTOR * operator.mesh.comm.size
+    if is_large and not chosen & {"ksp_max_it", "ksp_gmres_restart"}:
+        reason, first = system.iterate(SHORT_CYCLE)
+        if reason != Reason.DIVERGED_MAX_IT:
+            return reason, first
+    reason, rest = system.iterate(MAX_ITERATIONS)
     return reason, first + rest
 
 
-def _iterate(
-    operator: KroneckerSum,
-    preconditioner: Preconditioner,
-    load: np.ndarray,
-    u: np.ndarray,
-    rtol: float,
-    options: PetscOptions,
-    limit: int,
-) -> tuple[int, int]:
-    """Run one KSP for at most `limit` iterations."""
-    comm = operator.mesh.comm
-    global_size = _global_size(operator, u)
-    sizes = (u.size, global_size)
-    failures: list[BaseException] = []
+@dataclass(frozen=True, eq=False)
+class _System:
+    """The arguments of `gmres`. Every method is collective."""
 
-    def multiply(x: np.ndarray, out: np.ndarray) -> None:
-        out[:] = 0
-        operator.add_to(out, x)
+    operator: KroneckerSum
+    preconditioner: Preconditioner
+    load: np.ndarray
+    u: np.ndarray
+    rtol: float
+    options: PetscOptions
 
-    matrix = PETSc.Mat().createPython((sizes, sizes), _Shell(multiply, u.shape, failures), comm)
-    right = PETSc.Vec().createWithArray(load.reshape(-1), sizes, comm=comm)
-    solution = PETSc.Vec().createWithArray(u.reshape(-1), sizes, comm=comm)
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOptionsPrefix(options.prefix)
-    ksp.setOperators(matrix)
-    ksp.getPC().setType(PETSc.PC.Type.PYTHON)
-    ksp.getPC().setPythonContext(_Shell(preconditioner, u.shape, failures))
-    restart = int(np.clip(BASIS_VALUES * comm.size // global_size, *RESTART))
-    defaults = {
-        "ksp_type": "gmres" if preconditioner.mean.exact else "fgmres",
-        "ksp_gmres_restart": min(restart, limit),
-        "ksp_max_it": limit,
-        "ksp_rtol": rtol,
-        "ksp_atol": 0.0,
-    }
-    norm = np.sqrt(total(comm, np.vdot(u, u)))
-    if norm:
-        defaults["ksp_initial_guess_nonzero"] = True
-        if preconditioner.mean.exact:  # The guess gives the scale, which saves PETSc a sweep.
-            defaults |= {"ksp_converged_use_initial_residual_norm": True, "ksp_atol": rtol * norm}
-    try:
-        with options.in_petsc(defaults):
+    @property
+    def global_size(self) -> int:
+        modes, _, size = self.u.shape
+        return modes * self.operator.mesh.num_cells * size
+
+    def iterate(self, limit: int) -> tuple[int, int]:
+        """Run GMRES with the preconditioner on the left, for at most `limit` iterations."""
+        defaults = {}
+        if norm := self._norm(self.u):  # The guess gives the scale, which saves PETSc a sweep.
+            defaults = {
+                "ksp_initial_guess_nonzero": True,
+                "ksp_converged_use_initial_residual_norm": True,
+                "ksp_atol": self.rtol * norm,
+            }
+        with self._ksp(limit, defaults) as ksp:
+            self._solve(ksp, self.load, self.u)
+            return ksp.getConvergedReason(), ksp.getIterationNumber()
+
+    def correct(self) -> tuple[int, int]:
+        """Add corrections by any method until the preconditioned residual is small.
+
+        The method may test another norm, and has thresholds of its own. So it only gets to reduce
+        a residual by a factor, in units in which that and the correction are both of size 1.
+        """
+        u = self.u
+        step = np.empty(u.shape)
+        iterations = 0
+        last = np.inf
+        with self._ksp(MAX_ITERATIONS, {}) as ksp:
+            database = PETSc.Options(self.options.prefix)  # Not every method reads these.
+            rtol = database.getReal("ksp_rtol")
+            atol = database.getReal("ksp_atol")
+            limit = database.getInt("ksp_max_it")
+            while True:
+                residual = self.operator.add_to(self.load.copy(), u, -1.0)
+                self.preconditioner(residual, step)
+                error = self._norm(step)
+                size = self._norm(u + step)
+                allowed = max(rtol * size, atol)
+                if error <= allowed:
+                    return Reason.CONVERGED_RTOL, iterations
+                if last <= error <= ROUND_OFF * size:
+                    return Reason.CONVERGED_STEP_LENGTH, iterations
+                if iterations >= limit:
+                    return Reason.DIVERGED_MAX_IT, iterations
+                last = error
+
+                imbalance = self._norm(residual)
+                ksp.getOperators()[0].getPythonContext().scale = error / imbalance
+                if ksp.getPC().getType() == PETSc.PC.Type.PYTHON:
+                    ksp.getPC().getPythonContext().scale = imbalance / error
+                reduction = SAFETY * allowed / error
+                ksp.setTolerances(rtol=reduction, atol=0.0, max_it=limit - iterations)
+                residual /= imbalance
+                step[:] = 0
+                self._solve(ksp, residual, step)
+                iterations += max(ksp.getIterationNumber(), 1)
+                if ksp.getConvergedReason() < 0:
+                    return ksp.getConvergedReason(), iterations
+                u += error * step
+
+    @contextmanager
+    def _ksp(self, limit: int, defaults: dict) -> Iterator[PETSc.KSP]:
+        """Make the outer KSP, and free it without a collective, which Ctrl-C would leave alone."""
+        comm = self.operator.mesh.comm
+        sizes = (self.u.size, self.global_size)
+        restart = int(np.clip(BASIS_VALUES * comm.size // self.global_size, *RESTART))
+        usual = {
+            "ksp_type": "gmres" if self.preconditioner.mean.exact else "fgmres",
+            "ksp_gmres_restart": min(restart, limit),
+            "ksp_max_it": limit,
+            "ksp_rtol": self.rtol,
+            "ksp_atol": 0.0,
+        }
+        with ExitStack() as stack:
+            stack.enter_context(plain_errors("petsc_options: the linear solve could not run"))
+            stack.enter_context(self.options.in_petsc(usual | defaults))
+            product = _Shell(self._multiply, self.u.shape)
+            sweep = _Shell(self.preconditioner, self.u.shape)
+            for shell in (product, sweep):  # A traceback can keep PETSc from letting go of them.
+                stack.callback(delattr, shell, "function")
+            matrix = PETSc.Mat().createPython((sizes, sizes), product, comm)
+            stack.callback(matrix.destroy)
+            ksp = PETSc.KSP().create(comm)
+            stack.callback(ksp.destroy)
+            ksp.setOptionsPrefix(self.options.prefix)
+            ksp.setOperators(matrix)
+            ksp.getPC().setType(PETSc.PC.Type.PYTHON)
+            ksp.getPC().setPythonContext(sweep)
             ksp.setFromOptions()
-            ksp.solve(right, solution)
-        reason = ksp.getConvergedReason()
-        iterations = ksp.getIterationNumber()
-    except PETSc.Error as error:
-        raise LinearSolveError(f"petsc_options: the linear solve could not run\n{error}") from None
-    finally:
-        for made in (ksp, matrix, right, solution):
-            made.destroy()
+            yield ksp
+
+    def _solve(self, ksp: PETSc.KSP, right: np.ndarray, out: np.ndarray) -> None:
+        comm = self.operator.mesh.comm
+        sizes = (out.size, self.global_size)
+        b = PETSc.Vec().createWithArray(right.reshape(-1), sizes, comm=comm)
+        x = PETSc.Vec().createWithArray(out.reshape(-1), sizes, comm=comm)
+        try:
+            ksp.solve(b, x)
+        finally:
+            b.destroy()
+            x.destroy()
         PETSc.garbage_cleanup(comm)
-    if failures:
-        raise failures[0]
-    return reason, iterations
 
+    def _multiply(self, x: np.ndarray, out: np.ndarray) -> None:
+        out[:] = 0
+        self.operator.add_to(out, x)
 
-def _global_size(operator: KroneckerSum, u: np.ndarray) -> int:
-    modes, _, size = u.shape
-    return modes * operator.mesh.num_cells * size
+    def _norm(self, modes: np.ndarray) -> float:
+        return total(self.operator.mesh.comm, np.vdot(modes, modes)) ** 0.5

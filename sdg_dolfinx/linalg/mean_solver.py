@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from math import ceil
+from typing import Any
 
 from mpi4py import MPI
 
@@ -9,81 +10,97 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import bsr_array
 
+from ..parallel import total
 from .blocks import Blocks
-from .kernels.cell_lu import PANEL, CellLU
+from .failures import LinearSolveError, plain_errors, reason_name
+from .kernels.cell_lu import PANEL
 from .petsc_options import PetscOptions
+from .replicated import Replicated
 
 # Up to so many unknowns, by dimension, every rank holds all the factors (300 MB at most).
 REPLICATED_SIZE = {2: 2**17, 3: 2**14}
 SERIAL_SIZE = {2: 2**19, 3: 2**14}  # The same on one rank; beyond it MUMPS's BLAS is quicker.
-TRUSTED_ERROR = 1e-6  # Factors that miss a known solution by more need pivoting between cells.
 CACHED_VALUES = 2**18  # Values a rank hands over at a time: what stays in its cache, ...
 BOUNDED_VALUES = 2**22  # ... or for another solver, what bounds that solver's own copies.
+INNER_RTOL = 1e-10  # Of an iterative solver, as the estimator takes the difference of solutions.
 
+DIRECT = ("lu", "cholesky", "qr", "svd", "redundant")  # Preconditioners that need no iteration.
+PACKAGES = ("mumps", "superlu_dist")  # Of distributed factors, the best first.
 MUMPS = {
-    "mean_pc_type": "lu",
-    "mean_pc_factor_mat_solver_type": "mumps",
     "mean_mat_mumps_icntl_14": 100,  # Per cent of spare work space, for pivots that are delayed.
     "mean_mat_mumps_icntl_27": 64,  # Right-hand sides in one pass over the factors.
 }
-
-
-class LinearSolveError(RuntimeError):
-    """A linear system could not be solved."""
 
 
 class MeanSolver:
     """K_0⁻¹, factorised once. Making and using one is collective.
 
     A matrix of moderate size is factorised by each rank, which then solves for its share of the
-    modes. MUMPS distributes a larger one. Any option `mean_pc_*` or `mean_mat_*` selects the
-    second way, and changes it.
+    modes. One of `PACKAGES`, if PETSc has any, distributes a larger one. Any option `mean_pc_*` or
+    `mean_mat_*` selects the second way, and changes it.
     """
 
     def __init__(self, mean: Blocks, options: PetscOptions) -> None:
-        rows = mean.by_cell()
         mesh = mean.pattern.mesh
-        size = mean.pattern.size
+        comm = mesh.comm
+        PETSc.garbage_cleanup(comm)  # On several ranks, solvers that were dropped live until this.
+        rows = mean.by_cell()
+        _, unknowns = rows.shape
         self._mean = mean
         self._options = options
-        self._comm = mesh.comm
+        self._comm = comm
         self._rows = rows.shape
-        _, unknowns = rows.shape
-        self._ksp = PETSc.KSP().create(mesh.comm)
-        self._ksp.setOptionsPrefix(options.prefix + "mean_")
-        self._ksp.setType(PETSc.KSP.Type.PREONLY)
-        with options.in_petsc({}) as database:
-            chosen = any(key.startswith(("mean_pc_", "mean_mat_")) for key in database.getAll())
-            direct = database.getString("mean_pc_type", "lu") == "lu"
-        limit = (SERIAL_SIZE if mesh.comm.size == 1 else REPLICATED_SIZE)[mesh.dim]
-        factors = None if chosen or unknowns > limit else _Replicated(mesh.comm, rows)
-        if factors and factors.trusted:
-            self._ksp.setOperators(_to_petsc(mesh.comm, rows, PETSc.Mat.Type.BAIJ))
-            self._ksp.getPC().setType(PETSc.PC.Type.PYTHON)
-            self._ksp.getPC().setPythonContext(factors)
-            panels = ceil(CACHED_VALUES / (PANEL * unknowns))
-            self._width = PANEL * mesh.comm.size * panels
-            defaults = {}
+        chosen = {key: value for key, value in options.chosen().items() if key.startswith("mean_")}
+        self._unit = _unit(comm, rows) if chosen else 1.0
+        limit = (SERIAL_SIZE if comm.size == 1 else REPLICATED_SIZE)[mesh.dim]
+        is_ours = not any(key.startswith(("mean_pc_", "mean_mat_")) for key in chosen)
+        self._factors = None
+        if is_ours and (unknowns <= limit or not _package()):
+            self._factors = Replicated(comm, rows / self._unit if chosen else rows)
+
+        defaults: dict[str, Any] = {"mean_ksp_rtol": INNER_RTOL} if chosen else {}
+        if self._factors and self._factors.trusted:
+            self._width = PANEL * comm.size * ceil(CACHED_VALUES / (PANEL * unknowns))
         else:
-            self._ksp.setOperators(_to_petsc(mesh.comm, rows, PETSc.Mat.Type.AIJ))
-            self._width = max(PANEL, BOUNDED_VALUES * mesh.comm.size // unknowns)
-            # MUMPS orders the graph of cells, not of unknowns, when it is told their ratio.
-            defaults = MUMPS | {"mean_mat_mumps_icntl_15": -size} if direct else {}
-        with options.in_petsc(defaults):
-            try:
-                self._ksp.setFromOptions()
-                self._ksp.setUp()
-                self._ksp.setUpOnBlocks()
-            except PETSc.Error as error:
-                raise LinearSolveError(
-                    f"petsc_options: cannot set up the mean solver\n{error}"
-                ) from None
-        if self._ksp.getPC().getFailedReason():
+            self._factors = None
+            self._unit = _unit(comm, rows)
+            self._width = max(PANEL, BOUNDED_VALUES * comm.size // unknowns)
+            defaults |= _defaults(str(chosen.get("mean_pc_type", "lu")), mean.pattern.size)
+        if chosen or not self._factors:
+            matrix = _to_petsc(comm, rows / self._unit)
+        else:  # Nothing multiplies by it, so spare the copy.
+            matrix = PETSc.Mat().createPython((rows.shape, rows.shape), comm=comm)
+        self._ksp = PETSc.KSP().create(comm)
+        try:
+            self._set_up(matrix, defaults)
+        except BaseException:
+            self._ksp.destroy()
+            raise
+        finally:
+            matrix.destroy()
+        if not self.exact:
+            self._width = 1  # PETSc would report the fate of the last column only.
+
+    def _set_up(self, matrix: PETSc.Mat, defaults: dict[str, Any]) -> None:
+        ksp = self._ksp
+        pc = ksp.getPC()
+        ksp.setOptionsPrefix(self._options.prefix + "mean_")
+        ksp.setType(PETSc.KSP.Type.PREONLY)
+        ksp.setOperators(matrix)
+        if self._factors:
+            pc.setType(PETSc.PC.Type.PYTHON)
+            pc.setPythonContext(self._factors)
+        failure = "petsc_options: cannot set up the mean solver"
+        with self._options.in_petsc(defaults), plain_errors(failure):
+            ksp.setFromOptions()
+            if pc.getType() == PETSc.PC.Type.LU and self._comm.size > 1 and not _package():
+                pc.setType(PETSc.PC.Type.REDUNDANT)  # PETSc's own LU is serial.
+            ksp.setUp()
+            ksp.setUpOnBlocks()
+        if total(self._comm, bool(pc.getFailedReason())):
             raise LinearSolveError(
                 "the mean matrix is singular, or its factors do not fit in memory"
             )
-        if not self.exact:
-            self._width = 1  # PETSc would report the fate of the last column only.
 
     @cached_property
     def transposed(self) -> "MeanSolver":
@@ -102,81 +119,65 @@ class MeanSolver:
             panel = modes[start : start + self._width]
             values, solution = buffers[:, : len(panel)]
             right.take(panel, axis=0, out=values, mode="wrap")  # Other modes make a second copy.
-            shape = (self._rows, (PETSc.DECIDE, len(panel)))
-            B = PETSc.Mat().createDense(shape, array=values.reshape(-1), comm=self._comm)
-            X = PETSc.Mat().createDense(shape, array=solution.reshape(-1), comm=self._comm)
-            self._ksp.matSolve(B, X)
-            B.destroy()
-            X.destroy()
-            reason = self._ksp.getConvergedReason()
-            if reason < 0:
-                raise LinearSolveError(
-                    f"the solve with the mean matrix failed: {reason_name(reason)}"
-                )
+            if self._unit != 1:
+                values /= self._unit
+            if self.exact:
+                self._solve_columns(values, solution)
+            else:  # An iteration has absolute thresholds, so it gets a right-hand side of size 1.
+                norm = total(self._comm, np.vdot(values, values)) ** 0.5 or 1.0
+                self._solve_columns(values / norm, solution)
+                solution *= norm
             out[panel] = solution
 
+    def _solve_columns(self, right: np.ndarray, out: np.ndarray) -> None:
+        shape = (self._rows, (PETSc.DECIDE, len(right)))
+        B = PETSc.Mat().createDense(shape, array=right.reshape(-1), comm=self._comm)
+        X = PETSc.Mat().createDense(shape, array=out.reshape(-1), comm=self._comm)
+        try:
+            with plain_errors("petsc_options: the solve with the mean matrix could not run"):
+                self._ksp.matSolve(B, X)
+        finally:
+            B.destroy()
+            X.destroy()
+        reason = self._ksp.getConvergedReason()
+        if reason < 0:
+            raise LinearSolveError(f"the solve with the mean matrix failed: {reason_name(reason)}")
 
-class _Replicated:
-    """A PETSc preconditioner that holds all the factors on each rank, and shares out the columns.
 
-    Attributes:
-        trusted: Whether the factors recover a known solution.
+def _package() -> str | None:
+    """Return the best package for distributed factors that this PETSc was built with."""
+    return next(filter(PETSc.Sys.hasExternalPackage, PACKAGES), None)
+
+
+def _defaults(preconditioner: str, size: int) -> dict[str, Any]:
+    """Return the options that go with one of PETSc's preconditioners, for blocks of a size."""
+    if preconditioner not in DIRECT:
+        return {"mean_ksp_type": "gmres"}
+    if preconditioner != "lu":
+        return {}
+    package = _package()
+    defaults: dict[str, Any] = {"mean_pc_type": "lu"}
+    if package:
+        defaults["mean_pc_factor_mat_solver_type"] = package
+    if package == "mumps":  # It orders the graph of cells, not of unknowns, if told their ratio.
+        defaults |= MUMPS | {"mean_mat_mumps_icntl_15": -size}
+    return defaults
+
+
+def _unit(comm: MPI.Comm, rows: bsr_array) -> float:
+    """Return a power of 2 amid the sizes of the cells' entries (collective).
+
+    PETSc gets the matrix in this unit, since its test for a zero pivot is absolute.
     """
-
-    def __init__(self, comm: MPI.Comm, rows: bsr_array) -> None:
-        shares = comm.allgather(rows) if comm.size > 1 else [rows]
-        self._comm = comm
-        self._sizes = np.array([share.shape[0] for share in shares])
-        counts = np.concatenate([[0], *(np.diff(share.indptr) for share in shares)])
-        blocks = np.concatenate([share.data for share in shares])
-        columns = np.concatenate([share.indices for share in shares])
-        matrix = bsr_array((blocks, columns, counts.cumsum()), shape=(rows.shape[1],) * 2)
-        self._factors = CellLU(matrix)
-        known, found = np.random.default_rng(0).random((2, 1, rows.shape[1]))
-        self._factors.solve((matrix @ known[0])[None], found)
-        self.trusted = comm.allreduce(abs(found - known).max() < TRUSTED_ERROR, op=MPI.LAND)
-
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._solve(x.array_r[None], y.array_w[None])
-
-    def matApply(self, _: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:  # noqa: N802
-        self._solve(X.getDenseArray(readonly=True).T, Y.getDenseArray().T)
-
-    def _solve(self, right: np.ndarray, out: np.ndarray) -> None:
-        """Solve for arrays (columns, this rank's unknowns)."""
-        comm = self._comm
-        sizes = self._sizes
-        if comm.size == 1:
-            return self._factors.solve(right, out)
-        shares = (len(right) + np.arange(comm.size)) // comm.size
-        width = shares[comm.rank]
-        ends = sizes.cumsum()[:-1]
-        by_rank = shares * sizes[comm.rank]
-        by_column = width * sizes
-        message = np.empty(by_column.sum())
-        whole = np.empty((width, sizes.sum()))
-        pieces = np.split(message, width * ends)
-        parts = [piece.reshape(width, n) for piece, n in zip(pieces, sizes, strict=True)]
-        comm.Alltoallv((right.reshape(-1), by_rank), (message, by_column))
-        np.concatenate(parts, axis=1, out=whole)
-        self._factors.solve(whole, whole)
-        for part, solved in zip(parts, np.split(whole, ends, axis=1), strict=True):
-            part[:] = solved
-        comm.Alltoallv((message, by_column), (out.reshape(-1), by_rank))
+    of_blocks = abs(rows.data).max(axis=(1, 2))
+    _, exponents = np.frexp(np.maximum.reduceat(of_blocks, rows.indptr[:-1]))
+    extremes = comm.allgather([exponents.min(), exponents.max()] if len(exponents) else [])
+    known = np.concatenate(extremes)
+    return 2.0 ** ((known.min() + known.max()) // 2)
 
 
-def _to_petsc(comm: MPI.Comm, rows: bsr_array, kind: str) -> PETSc.Mat:
-    """Return the distributed matrix of each rank's rows, of type AIJ or BAIJ."""
-    size = rows.blocksize[0]
-    blocked = kind == PETSc.Mat.Type.BAIJ
-    stored = rows if blocked else rows.tocsr()
-    starts = stored.indptr.astype(PETSc.IntType)
-    columns = stored.indices.astype(PETSc.IntType)
-    csr = (starts, columns, stored.data.ravel())
-    create = PETSc.Mat().createBAIJ if blocked else PETSc.Mat().createAIJ
-    return create((rows.shape, rows.shape), size, csr=csr, comm=comm)
-
-
-def reason_name(reason: int) -> str:
-    """Return PETSc's name for why a KSP stopped."""
-    return next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+def _to_petsc(comm: MPI.Comm, rows: bsr_array) -> PETSc.Mat:
+    """Return the distributed matrix of each rank's rows."""
+    stored = rows.tocsr()
+    csr = (stored.indptr.astype(PETSc.IntType), stored.indices.astype(PETSc.IntType), stored.data)
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), rows.blocksize[0], csr=csr, comm=comm)

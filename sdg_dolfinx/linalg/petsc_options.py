@@ -1,13 +1,19 @@
 """The user's options for the linear solvers, and how they reach PETSc."""
 
+import contextlib
+import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 from petsc4py import PETSc
 
 PREFIX = "sdg_"
+# A warning points at the first line outside these. The standard library wraps `solve_galerkin`.
+_OUR_FRAMES = (str(Path(__file__).parents[1]), str(Path(contextlib.__file__).with_suffix("")))
 
 
 @dataclass(frozen=True)
@@ -16,15 +22,24 @@ class PetscOptions:
 
     given: Mapping[str, Any] | None = None
     prefix: str = PREFIX
+    _unread: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         """Check the options."""
         if not isinstance(self.given, Mapping | None):
             raise TypeError(f"petsc_options must be a dict, not {self.given!r}")
+        if not all(isinstance(key, str) for key in self.given or {}):
+            raise TypeError(f"petsc_options must have strings for keys: {self.given!r}")
         if not isinstance(self.prefix, str):
             raise TypeError(f"petsc_options_prefix must be a string: {self.prefix!r}")
+        self._unread.update(self.given or {})
 
-    @contextmanager
+    def chosen(self) -> dict[str, Any]:
+        """Return all that the user has set, in the dict or in PETSc's database, by plain names."""
+        settings = PETSc.Options(self.prefix).getAll() | dict(self.given or {})
+        return {key.lstrip("-").lower(): value for key, value in settings.items()}
+
+    @contextlib.contextmanager
     def in_petsc(self, defaults: Mapping[str, Any]) -> Iterator[PETSc.Options]:
         """Put the options into PETSc's database for the length of the block.
 
@@ -39,7 +54,23 @@ class PetscOptions:
         try:
             yield database
         finally:
+            for key in list(self._unread):
+                if database.used(self.prefix + key.lstrip("-")):  # This call adds no prefix.
+                    self._unread.remove(key)
             for key in wanted:
                 del database[key]
             for key, value in earlier.items():
                 database[key] = value
+
+    def warn_of_unused(self, comm: MPI.Comm) -> None:
+        """Name, once, the keys of the dict that no rank has read so far (collective)."""
+        if not self.given:
+            return
+        unused = set.intersection(*comm.allgather(self._unread))
+        self._unread.clear()
+        if unused:
+            warnings.warn(
+                f"petsc_options: nothing reads {', '.join(map(repr, sorted(unused)))}. Check the "
+                'spelling; the options of the mean solver begin with "mean_"',
+                skip_file_prefixes=_OUR_FRAMES,
+            )

@@ -1,0 +1,29 @@
+"""The ways in which a linear solve fails."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+
+class LinearSolveError(RuntimeError):
+    """A linear system could not be solved."""
+
+
+def reason_name(reason: int) -> str:
+    """Return PETSc's name for why a KSP stopped."""
+    return next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+
+
+@contextmanager
+def plain_errors(message: str) -> Iterator[None]:
+    """Raise PETSc's own errors as a `LinearSolveError`, and those that it wraps as they were.
+
+    It wraps all that our callbacks raise, Ctrl-C too.
+    """
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.__cause__ is not None:
+            raise error.__cause__ from None
+        raise LinearSolveError(f"{message}\n{error}") from None
