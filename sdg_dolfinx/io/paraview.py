@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from mpi4py import MPI
+
 import basix
 import dolfinx
 import numpy as np
@@ -13,6 +15,7 @@ from .files import PathLike, as_path, require_writable, writing
 
 END = b"</VTKFile>"
 TAIL_BYTES = 2 * len(END)  # Searched for it, since white space may follow.
+DOT = "-dot-"  # For a dot in the names of the pieces, which DOLFINx would cut off there.
 
 
 def write_fields(path: PathLike, mesh: RefinedMesh, degree: int, coefficients: np.ndarray) -> None:
@@ -33,10 +36,20 @@ def write_fields(path: PathLike, mesh: RefinedMesh, degree: int, coefficients: n
         with writing(path, comm), dolfinx.io.VTXWriter(comm, path, functions) as writer:
             writer.write(0.0)
     else:
-        with writing(path, comm):
-            with dolfinx.io.VTKFile(comm, path, "w") as file:
-                file.write_function(functions)
-            _require_whole(path.with_name(f"{path.stem}_p{comm.rank}_000000.vtu"))
+        _write_pvd(path, comm, functions)
+
+
+def _write_pvd(path: Path, comm: MPI.Comm, functions: list[dolfinx.fem.Function]) -> None:
+    """Write a .pvd file and the pieces that it lists (collective)."""
+    stem = path.stem.replace(".", DOT)
+    written = path.with_stem(stem)
+    with writing(path, comm):
+        with dolfinx.io.VTKFile(comm, written, "w") as file:
+            file.write_function(functions)
+        del file  # It writes itself once more as it dies.
+        _require_whole(path.with_name(f"{stem}_p{comm.rank}_000000.vtu"))
+        if comm.rank == 0:
+            written.replace(path)
 
 
 def _require_whole(piece: Path) -> None:

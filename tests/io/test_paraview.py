@@ -1,5 +1,7 @@
 """What VTK reads back from the files for ParaView."""
 
+from xml.etree import ElementTree
+
 from mpi4py import MPI
 
 import numpy as np
@@ -44,6 +46,20 @@ def test_vtk_finds_the_moments_at_and_between_the_nodes(shared_path, dim, n):
         ids = [cell.GetPointId(k) for k in range(len(weights))]
         for name in ("mean", "variance"):
             assert fields[name][ids] @ weights == pytest.approx(moments(np.array(x[:dim]))[name])
+
+
+def test_names_with_dots_keep_their_own_data(shared_path):
+    sizes = {"nu_0.1": 1, "nu_0.01": 2, "nu_0": 3, "nu_0.1.fine": 4}
+    for name, n in sizes.items():
+        prescribed(n=n).write(shared_path / f"{name}.pvd")
+    assert {path.stem for path in shared_path.glob("*.pvd")} == set(sizes)
+    for name, n in sizes.items():
+        listed = ElementTree.parse(shared_path / f"{name}.pvd").find(".//DataSet").get("file")
+        reader = vtkXMLPUnstructuredGridReader()
+        reader.SetFileName(str(shared_path / listed))
+        reader.Update()
+        ghosts = vtk_to_numpy(reader.GetOutput().GetCellData().GetArray("vtkGhostType"))
+        assert (ghosts == 0).sum() == prescribed(n=n).refined_mesh.num_cells
 
 
 def test_adios_files_hold_the_values_and_can_be_rewritten(shared_path):
