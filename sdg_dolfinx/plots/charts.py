@@ -163,7 +163,7 @@ def sobol(quantity: Quantity, ax: Axes | None = None, *, by: str | None = None) 
     rows = np.arange(len(largest))
     ax.barh(rows - BAR_HEIGHT / 2, first[largest], BAR_HEIGHT, label="first order")
     ax.barh(rows + BAR_HEIGHT / 2, total[largest], BAR_HEIGHT, label="total")
-    ax.set_yticks(rows, [names[k] for k in largest])
+    ax.set_yticks(rows, [names[k] for k in largest], parse_math=False, usetex=False)
     ax.set(xlabel="Sobol index", ylim=(LEGEND_ROOM * len(rows) - BAR_HEIGHT, BAR_HEIGHT - 1))
     if len(total) > MAX_BARS:
         ax.set_title(f"the largest {MAX_BARS} of {len(total)}")
