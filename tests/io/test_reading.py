@@ -8,6 +8,7 @@ import meshio
 import numpy as np
 import pytest
 
+import sdg_dolfinx as sdg
 from sdg_dolfinx.io.meshes.reading import read_mesh
 
 COMM = MPI.COMM_WORLD
@@ -126,10 +127,11 @@ def test_gmsh_without_groups(shared_path, version):
     "content",
     [
         SQUARE.encode(),
+        SQUARE.replace("2.2 0", "2.200000 0").encode(),
         SQUARE.replace("\n", "\r\n").encode("utf-8-sig"),
         SQUARE.replace("\n", " \n\n").encode("utf-16"),
     ],
-    ids=["plain", "windows", "utf-16"],
+    ids=["plain", "version", "windows", "utf-16"],
 )
 def test_two_cells(shared_path, content):
     on_first_rank((shared_path / "square.msh").write_bytes, content)
@@ -151,6 +153,86 @@ def test_xdmf_of_meshio(shared_path, dim, storage):
 
     on_first_rank(write)
     check_halves(read_mesh(shared_path / "halves.xdmf"), dim)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"FirstNodeTag": 700, "Binary": 1, "MshFileVersion": 2.2},
+        {"FirstNodeTag": 700, "Binary": 1},
+        {"SaveParametric": 1, "MshFileVersion": 2.2},
+    ],
+)
+def test_other_options_of_gmsh(shared_path, monkeypatch, options):
+    on_first_rank(write_gmsh, shared_path / "halves.msh", 3, **options)
+    monkeypatch.setenv("HOME", str(shared_path))
+    check_halves(read_mesh("~/halves.msh"), 3)
+
+
+@pytest.mark.parallel
+def test_groups_lost_under_save_all_are_explained(shared_path):
+    on_first_rank(write_gmsh, shared_path / "all.msh", MshFileVersion=2.2, SaveAll=1)
+    with pytest.warns(UserWarning, match=r"Mesh\.SaveAll"):
+        mesh, _, tags = read_mesh(shared_path / "all.msh")
+    with pytest.raises(ValueError, match=r"'inlet' has no facets.*Mesh\.SaveAll"):
+        sdg.ConvectionDiffusion(mesh, diffusion=1, bcs=[sdg.Dirichlet(0, "inlet")], facet_tags=tags)
+
+
+@pytest.mark.filterwarnings("ignore:the mesh file")
+@pytest.mark.parametrize("options", [{}, {"ElementOrder": 2}, {"RecombineAll": 1}])
+def test_mixed_xdmf_with_points(shared_path, options):
+    def write():
+        write_gmsh(shared_path / "halves.msh", MshFileVersion=2.2, **options)
+        mesh = meshio.gmsh.read(shared_path / "halves.msh")
+        cells = [("vertex", np.array([[0], [3]])), *mesh.cells]
+        tags = {"region": [np.array([7.0, 7.0]), *map(np.float64, mesh.cell_data["gmsh:physical"])]}
+        meshio.xdmf.write(shared_path / "m.xdmf", meshio.Mesh(mesh.points, cells, cell_data=tags))
+
+    on_first_rank(write)
+    check_halves(read_mesh(shared_path / "m.xdmf"), 2)
+
+
+def write_pair(folder, dim, shuffled=False, shift=0):
+    """cells.xdmf and facets.xdmf, whose first node is unused."""
+    write_gmsh(folder / "halves.msh", dim, MshFileVersion=2.2)
+    mesh = meshio.gmsh.read(folder / "halves.msh")
+    points = np.vstack([[9, 9, 0], mesh.points])
+    kinds = ["line", "triangle", "tetra"]
+    for name, kind in [("cells", kinds[dim - 1]), ("facets", kinds[dim - 2])]:
+        order = np.arange(len(points))
+        at = points[:, :dim]
+        if name == "facets" and shuffled:
+            order = np.random.default_rng(0).permutation(order)
+            at = points[order] + shift
+        cells = {kind: np.argsort(order)[mesh.get_cells_type(kind) + 1]}
+        tags = {name: [mesh.get_cell_data("gmsh:physical", kind)]}
+        meshio.xdmf.write(folder / f"{name}.xdmf", meshio.Mesh(at, cells, cell_data=tags))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "shuffled"), [(2, False), (2, True), (3, False)])
+def test_a_pair_of_xdmf_files(shared_path, dim, shuffled):
+    on_first_rank(write_pair, shared_path, dim, shuffled)
+    cells = shared_path / "cells.xdmf"
+    for tags in [(), ("cells", "facets")]:
+        check_halves(read_mesh(cells, facets=shared_path / "facets.xdmf", tags=tags), dim)
+    with pytest.warns(UserWarning, match="renumbered.*argument facets"):
+        read_mesh(cells)
+
+
+@pytest.mark.parallel
+def test_wrong_files_of_facets(shared_path):
+    on_first_rank(write_pair, shared_path, 2, shuffled=True, shift=0.01)
+    for path, facets, message in [
+        ("cells.xdmf", "facets.xdmf", r"facets\.xdmf: .*the mesh has no node at"),
+        ("cells.xdmf", "cells.xdmf", "no tags on elements of dimension 1"),
+        ("cells.xdmf", "halves.msh", "facets must end in"),
+        ("halves.msh", "facets.xdmf", "only to XDMF"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read_mesh(shared_path / path, facets=shared_path / facets)
+    with pytest.raises(ValueError, match="goes in the argument facets"):
+        read_mesh(shared_path / "facets.xdmf")
 
 
 def write_dolfinx(path, dim, encoding="HDF5", names=("cells", "facets")):
@@ -192,11 +274,15 @@ def test_xdmf_with_several_sets_of_tags(shared_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"RecombineAll": 1}, "type quad"),
-        ({"ElementOrder": 2}, "triangle6"),
         ({"groups": ["inlet"]}, "no triangles or tetrahedra"),
         ({"groups": ["right", "inlet"]}, "tag 1 is not a facet"),
-        ({"groups": ["left", "inlet", "again"]}, r"1 \('inlet'\) and 13 \('again'\)"),
+        ({"MshFileVersion": 1}, "its format is 1:"),
+        ({"MshFileVersion": 3}, "its format is 3:"),
+        ({"SaveParametric": 1}, ": its nodes have parametric.*SaveParametric"),
+        ({"SaveParametric": 1, "Binary": 1}, ": its nodes have parametric.*SaveParametric"),
+        ({"SaveParametric": 1, "Binary": 1, "MshFileVersion": 2.2}, ": it has .ParametricNodes"),
+        ({"FirstNodeTag": 10**9}, "renumber them"),
+        ({"ElementOrder": 3, "SecondOrderIncomplete": 1}, "type 20, which meshio cannot read"),
         ({"MshFileVersion": 4.0}, "save it in format 4.1"),
     ],
 )
@@ -211,6 +297,8 @@ def test_unsupported_meshes(shared_path, options, message):
     [
         (SQUARE, "", "does not begin with"),
         ("1 4 8\n", "1 4 7\n", "node that does not exist"),
+        ("1 4 8\n", "1 4 0\n", "node that does not exist"),
+        ("6 9 9 9", "4 9 9 9", "numbers of its nodes repeat"),
         ("1 4 8\n", "1 4 80\n", "damaged"),
         ("1 4 8\n", "1 4\n", "length of .Elements"),
         ("$Elements\n3", "$Elements\n2", "length of .Elements"),
@@ -220,7 +308,7 @@ def test_unsupported_meshes(shared_path, options, message):
         ("8 0 1 3", "8 2 2 3", "no area"),
         ("8 0 1 3", "8 2 1 3", "overlap"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_damaged_text(shared_path, old, new, message):
     on_first_rank((shared_path / "bad.msh").write_bytes, SQUARE.replace(old, new).encode())

@@ -1,94 +1,84 @@
-"""A mesh file's contents as plain arrays, and the checks that make them safe for DOLFINx."""
+"""From what a file lists to a mesh of simplices, with the checks that make it safe for DOLFINx."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-#: The dimension of each supported element, by meshio's name for it.
-SIMPLICES = {"vertex": 0, "line": 1, "triangle": 2, "tetra": 3}
+from ...mesh.tags import UNTAGGED, merge_groups, overlaps
+from .elements import Block, Listing, MeshFileError, require_nodes, top_dimension
+from .splitting import split_cells, split_facets
 
-#: Triangles whose z varies by less than this share of their extent lie in a plane.
+#: A coordinate that varies by less than this share of the mesh's extent is constant.
 FLATNESS = 1e-10
 
 #: Relative error of a coordinate that has been through a few operations, or a text file.
 ROUND_OFF = 16 * np.finfo(np.float64).eps
 
-
-class MeshFileError(ValueError):
-    """A fault of a mesh file, worded to follow "cannot read the mesh file NAME: "."""
-
-
-@dataclass(frozen=True)
-class Block:
-    """Elements of one kind, which other blocks may list again.
-
-    Attributes:
-        kind: meshio's name for the kind.
-        vertices: Shape (n, vertices an element).
-        tags: Shape (n,), or None if the elements have no tags.
-    """
-
-    kind: str
-    vertices: np.ndarray
-    tags: np.ndarray | None = None
+#: Fills the row of an element that has fewer corners than others.
+NO_CORNER = -1
 
 
 @dataclass(frozen=True)
 class Marked:
-    """Tags on some of the cells or facets of a mesh.
+    """Cells or facets, each once, with their tags.
 
     Attributes:
-        vertices: Each entity once, shape (n, vertices an entity).
-        values: Shape (n,).
-        names: The tag for each physical name.
+        vertices: Shape (n, vertices an entity).
+        values: A tag or `UNTAGGED`, shape (n,).
+        names: The tag for each physical name, and for each overlap of groups.
     """
 
     vertices: np.ndarray
     values: np.ndarray
-    names: dict[str, int] = field(default_factory=dict)
+    names: dict[str, int]
 
 
 @dataclass(frozen=True)
 class MeshArrays:
-    """A valid mesh: points (V, dim), all in use, cells (C, dim + 1), and tags where it has any."""
+    """A valid mesh of simplices.
+
+    Attributes:
+        points: Shape (V, dim), all in use.
+        cells: All the cells.
+        facets: The facets that have a tag.
+        notices: What the user should know, worded to follow "the mesh file NAME ".
+    """
 
     points: np.ndarray
-    cells: np.ndarray
-    cell_tags: Marked | None
-    facet_tags: Marked | None
+    cells: Marked
+    facets: Marked
+    notices: tuple[str, ...] = ()
 
 
-def assemble(
-    points: np.ndarray, blocks: list[Block], names: dict[int, dict[str, int]]
-) -> MeshArrays:
-    """Check and merge what a file lists; `names` holds the physical names of each dimension."""
-    blocks = [block for block in blocks if len(block.vertices)]
-    if others := sorted({block.kind for block in blocks} - SIMPLICES.keys()):
-        raise MeshFileError(
-            f"it has elements of type {', '.join(others)}; quadrilateral, hexahedral and "
-            "higher-order cells are not supported, only first-order triangles and tetrahedra"
-        )
-    dim = max((SIMPLICES[block.kind] for block in blocks), default=0)
+def assemble(listing: Listing) -> MeshArrays:
+    """Check, merge and split what a file lists."""
+    blocks = [block for block in listing.blocks if len(block.nodes)]
+    dim = top_dimension(blocks)
     if dim < 2:
         raise MeshFileError(
-            "it has no triangles or tetrahedra (once there are physical groups, gmsh saves only "
-            "their elements: add one for the surface or volume)"
+            "it has no triangles or tetrahedra, nor other cells (once there are physical groups, "
+            "gmsh saves only their elements: add one for the surface or volume; an XDMF file of "
+            "facets goes in the argument facets)"
         )
-    for block in blocks:
-        if block.vertices.shape[1:] != (SIMPLICES[block.kind] + 1,):
-            raise MeshFileError(f"a {block.kind} has the wrong number of nodes")
-        if block.vertices.min() < 0 or block.vertices.max() >= len(points):
-            raise MeshFileError(f"a {block.kind} refers to a node that does not exist")
+    require_nodes(blocks, len(listing.points))
+    cell_blocks = [block for block in blocks if block.dim == dim]
+    facet_blocks = [block for block in blocks if block.dim == dim - 1 and block.tags is not None]
+    cells = _merged(cell_blocks, listing.names.get(dim, {}))
+    facets = _merged(facet_blocks, listing.names.get(dim - 1, {}))
 
-    cells = np.concatenate([b.vertices for b in blocks if SIMPLICES[b.kind] == dim])
-    cells = cells[np.sort(_distinct(cells)[0])]
-    used = np.unique(cells)
-    number = np.full(len(points), -1, dtype=np.int64)
-    number[used] = np.arange(len(used))
-    points, cells = _coordinates(points[used], dim), number[cells]
-    cell_tags, facet_tags = (_marked(blocks, d, number, names.get(d, {})) for d in (dim, dim - 1))
-    _check_facets(points, cells, facet_tags)
-    return MeshArrays(points, cells, cell_tags, facet_tags)
+    corners = cells.vertices[cells.vertices != NO_CORNER]
+    axes = _axes(listing.points[np.unique(corners)], dim)
+    points, cells = _simplex_cells(listing.points[:, axes].astype(np.float64), cells)
+    facets = _simplex_facets(points, facets)
+    _check_facets(points, cells.vertices, facets)
+
+    used = np.unique(cells.vertices)
+    return MeshArrays(
+        points[used],
+        Marked(np.searchsorted(used, cells.vertices), cells.values, cells.names),
+        Marked(np.searchsorted(used, facets.vertices), facets.values, facets.names),
+        (*listing.notices, *_notices(cell_blocks, axes, cells.names | facets.names)),
+    )
 
 
 def _distinct(entities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,62 +91,122 @@ def _distinct(entities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[new], labels
 
 
-def _coordinates(points: np.ndarray, dim: int) -> np.ndarray:
-    """Return `dim` coordinates of each point, without the constant z of a planar mesh."""
+def _merged(blocks: list[Block], names: dict[str, int]) -> Marked:
+    """Return each element once, in the file's order, with its row filled up by `NO_CORNER`."""
+    if not blocks:
+        return Marked(np.empty((0, 0), np.int64), np.empty(0, np.int32), names)
+    width = max(block.corners.shape[1] for block in blocks)
+    rows = []
+    tags = []
+    for block in blocks:
+        filling = np.full((len(block.nodes), width - block.corners.shape[1]), NO_CORNER)
+        rows.append(np.hstack([block.corners, filling]))
+        tags.append(np.full(len(block.nodes), UNTAGGED) if block.tags is None else block.tags)
+    vertices = np.concatenate(rows)
+    first, labels = _distinct(vertices)
+    values, names = merge_groups(labels, np.concatenate(tags), names)
+    order = np.argsort(first)
+    return Marked(vertices[first[order]], values[order], names)
+
+
+def _by_shape(marked: Marked) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the corners and the tags of the elements of each shape."""
+    counts = (marked.vertices != NO_CORNER).sum(axis=1)
+    return [
+        (marked.vertices[counts == count, :count], marked.values[counts == count])
+        for count in np.unique(counts)
+    ]
+
+
+def _simplex_cells(points: np.ndarray, cells: Marked) -> tuple[np.ndarray, Marked]:
+    vertices = []
+    values = []
+    for corners, tags in _by_shape(cells):
+        points, simplices, parents = split_cells(points, corners)
+        if len(np.unique(parents)) < len(corners):
+            raise MeshFileError("a cell repeats its nodes, and has no area or volume")
+        vertices.append(simplices)
+        values.append(tags[parents])
+    return points, Marked(np.concatenate(vertices), np.concatenate(values), cells.names)
+
+
+def _simplex_facets(points: np.ndarray, facets: Marked) -> Marked:
+    vertices = [np.empty((0, points.shape[1]), np.int64)]
+    values = [np.empty(0, np.int32)]
+    for corners, tags in _by_shape(facets):
+        simplices, parents = split_facets(points, corners)
+        vertices.append(simplices)
+        values.append(tags[parents])
+    return Marked(np.concatenate(vertices), np.concatenate(values), facets.names)
+
+
+def _axes(points: np.ndarray, dim: int) -> list[int]:
+    """Return the `dim` axes along which the points extend."""
     if points.ndim != 2 or not dim <= points.shape[1] <= 3:
         raise MeshFileError(f"its nodes do not have {dim} coordinates")
     if not np.isfinite(points).all():
         raise MeshFileError("a coordinate is NaN or infinite")
-    z, extent = points[:, dim:], np.ptp(points, axis=0).max()
-    if z.size and np.ptp(z) > FLATNESS * extent + ROUND_OFF * np.abs(z).max():
+    axes = list(range(points.shape[1]))
+    if len(axes) == dim:
+        return axes
+    extents = np.ptp(points, axis=0)
+    constant = extents <= FLATNESS * extents.max() + ROUND_OFF * np.abs(points).max(axis=0)
+    if not constant.any():
         raise MeshFileError(
-            "its triangles do not lie in a plane z = constant, and it has no tetrahedra "
+            "its cells are surfaces that do not lie in a plane of constant x, y or z "
             "(for a solid, mesh the volume and put it in a physical group)"
         )
-    return np.ascontiguousarray(points[:, :dim], dtype=np.float64)
+    axes.remove(np.flatnonzero(constant)[-1])
+    return axes
 
 
-def _marked(
-    blocks: list[Block], dim: int, number: np.ndarray, names: dict[str, int]
-) -> Marked | None:
-    """Merge the tags of one dimension, with the vertices renumbered by `number`."""
-    tagged = [b for b in blocks if SIMPLICES[b.kind] == dim and b.tags is not None]
-    if not tagged:
-        return None
-    vertices = np.concatenate([block.vertices for block in tagged])
-    values = np.concatenate([np.asarray(block.tags) for block in tagged])
-    if len(values) != len(vertices) or np.any(values != values.astype(np.int32)):
-        raise MeshFileError("its tags are not one 32-bit integer for each element")
-    first, labels = _distinct(vertices)
-    if (clashes := np.flatnonzero(values != values[first][labels])).size:
-        named = {tag: f"{tag} ({name!r})" for name, tag in names.items()}
-        one, other = (
-            named.get(tag, tag) for tag in values[[first[labels[clashes[0]]], clashes[0]]]
-        )
-        raise MeshFileError(
-            f"a {tagged[0].kind} has both the tags {one} and {other}, but can keep only one: "
-            "make the groups disjoint"
-        )
-    return Marked(number[vertices[first]], values[first].astype(np.int32), names)
-
-
-def _check_facets(points: np.ndarray, cells: np.ndarray, tags: Marked | None) -> None:
+def _check_facets(points: np.ndarray, cells: np.ndarray, tagged: Marked) -> None:
     """Refuse flat or overlapping cells, and tags on what is not a facet."""
     cells = np.sort(cells, axis=1)
-    orientation = np.sign(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
-    if not orientation.all():
-        where = points[cells[np.argmin(orientation != 0)]].mean(axis=0)
+    volumes = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])
+    if not volumes.all():
+        where = points[cells[volumes == 0][0]].mean(axis=0)
         raise MeshFileError(f"the cell at {where} has no area or volume")
+
     corners = range(cells.shape[1])
     facets = np.concatenate([np.delete(cells, i, axis=1) for i in corners])
-    sides = np.concatenate([(-1) ** i * orientation > 0 for i in corners])
-    first, labels = _distinct(facets if tags is None else np.r_[facets, tags.vertices])
-    neighbours = np.bincount(2 * labels[: len(facets)] + sides)  # on each side of each facet
-    if neighbours.max() > 1:
-        where = points[facets[first[neighbours.argmax() // 2]]].mean(axis=0)
-        raise MeshFileError(f"its cells overlap near {where}")
-    if tags is not None and (stray := first[labels[len(facets) :]] >= len(facets)).any():
+    sides = np.concatenate([(-1) ** i * volumes > 0 for i in corners])  # Where the cell lies.
+    first, labels = _distinct(np.vstack([facets, tagged.vertices]))
+    facet_labels, tagged_labels = np.split(labels, [len(facets)])
+    for side in (sides, ~sides):
+        neighbours = np.bincount(facet_labels[side], minlength=1)
+        if neighbours.max() > 1:
+            where = points[facets[first[neighbours.argmax()]]].mean(axis=0)
+            raise MeshFileError(
+                f"its cells overlap near {where}: a cell is inverted or too twisted to be split, "
+                "or bodies overlap that gmsh's fragment would join"
+            )
+
+    stray = first[tagged_labels] >= len(facets)
+    if stray.any():
         raise MeshFileError(
-            f"an element with tag {tags.values[stray][0]} is not a facet of any cell "
+            f"an element with tag {tagged.values[stray][0]} is not a facet of any cell "
             "(in gmsh, embed its curve or surface, and put the cells beside it in a physical group)"
         )
+
+
+def _notices(cells: list[Block], axes: list[int], names: dict[str, int]) -> list[str]:
+    """Say how the mesh differs from the file's."""
+    notices = []
+    if kinds := sorted({block.kind for block in cells if block.kind != block.shape}):
+        notices.append(
+            f"has higher-order cells ({', '.join(kinds)}): only their corners are kept, so curved "
+            "sides become straight"
+        )
+    if shapes := sorted({block.shape for block in cells} - {"triangle", "tetra"}):
+        simplices = "triangles" if len(axes) == 2 else "tetrahedra"
+        notices.append(f"has cells of type {', '.join(shapes)}: they are split into {simplices}")
+    if axes[:2] != [0, 1]:
+        first, second = ("xyz"[axis] for axis in axes)
+        notices.append(f"lies in the {first}{second} plane: {first} becomes x[0] and {second} x[1]")
+    if overlaps(names):
+        notices.append(
+            "has groups that overlap: `where`, dicts of data and `find` take a whole group, but "
+            "UFL's measures see one tag on each cell or facet, as the tags' `names` list them"
+        )
+    return notices

@@ -1,157 +1,168 @@
 """Reading gmsh's .msh files.
 
-meshio parses the nodes and elements. The physical groups are read here, because meshio fails when
-only some elements have one, keeps just the first group of an entity, and confuses equal names in
-different dimensions.
+meshio parses the nodes, elements and entities, a section at a time. Its reader of whole files fails
+when only some elements have a physical group, keeps just the first group of an entity, confuses
+equal names in different dimensions, and takes counts and node numbers on trust.
 """
 
-import codecs
-import io
-import re
 import tempfile
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-import meshio
 import numpy as np
+from meshio import ReadError
+from meshio.gmsh import _gmsh22, _gmsh41
 
-from .mesh_arrays import SIMPLICES, Block, MeshArrays, MeshFileError, assemble
+from .elements import Block, Listing, MeshFileError
+from .msh_sections import Sections, physical_names, read_sections
 
-#: The line that opens a section.
-HEADER = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
+#: How many numbers the nodes may skip. meshio makes a table of them all, at 8 bytes each.
+MOST_GAPS = 2**26
 
-#: A line of $PhysicalNames: dimension, tag and quoted name.
-NAME = re.compile(r'\s*(\d)\s+(-?\d+)\s+"(.*)"\s*')
+#: A node in binary format 2.2, which meshio reads only if the numbers start at 1 and have no gaps.
+BINARY_NODE = np.dtype([("number", "i4"), ("x", "f8", 3)])
 
-
-def read_msh(path: Path) -> MeshArrays:
-    """Read a file in format 2.2 or 4.1, text or binary."""
-    sections = _sections(path.read_bytes())
-    version, mode, size = sections["MeshFormat"].split()[:3]
-    if version not in (b"2", b"2.0", b"2.1", b"2.2", b"4.1"):
-        raise MeshFileError(f"its format is {version.decode()}: save it in format 4.1 or 2.2")
-    if "PartitionedEntities" in sections:
-        raise MeshFileError("it is partitioned: save it without partitions")
-    legacy, binary = version != b"4.1", mode == b"1"
-    if not binary:
-        for name in ("MeshFormat", "Nodes", "Elements"):
-            sections[name] = re.sub(rb"\n\s*\n", b"\n", sections[name].strip().expandtabs(1))
-    _check_nodes(sections["Nodes"], legacy, binary, int(size))
-
-    with tempfile.NamedTemporaryFile() as file:  # meshio needs a real file
-        for name in ("MeshFormat", "Nodes", "Elements"):
-            file.write(b"$%s\n%s\n$End%s\n" % (name.encode(), sections[name], name.encode()))
-        file.flush()
-        mesh = meshio.gmsh.read(file.name)
-    if not binary:
-        _check_elements(sections["Elements"], legacy, mesh.cells)
-
-    blocks = [Block(cells.type, cells.data) for cells in mesh.cells]
-    if legacy:
-        for cells, tags in zip(mesh.cells, mesh.cell_data.get("gmsh:physical", []), strict=False):
-            if tags.any():  # 0 stands for no group
-                blocks.append(Block(cells.type, cells.data[tags != 0], tags[tags != 0]))
-    elif "Entities" in sections:
-        groups = _groups(sections["Entities"], binary, int(size))
-        for cells, entity in zip(mesh.cells, mesh.cell_data["gmsh:geometrical"], strict=True):
-            if cells.type in SIMPLICES and len(entity):
-                for tag in groups.get((SIMPLICES[cells.type], entity[0]), []):
-                    blocks.append(Block(cells.type, cells.data, np.full(len(entity), tag)))
-    return assemble(mesh.points, blocks, _names(sections.get("PhysicalNames", b"0")))
+NO_GROUP = 0  # The physical tag, in format 2.2, of an element that has none.
 
 
-def _sections(content: bytes) -> dict[str, bytes]:
-    """Return the body of each section, also after an editor has changed the file's encoding."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16").encode()
-    content = content.removeprefix(codecs.BOM_UTF8)
-    sections: dict[str, bytes] = {}
-    position = 0
-    while header := HEADER.match(content, position):
-        name, closing = header[1].decode(), b"\n$End" + header[1]
-        end = content.find(closing, header.end() - 1)
-        if end < 0:
-            raise MeshFileError(f"it is damaged or cut short: ${name} has no $End{name}")
-        if name in ("Nodes", "Elements") and name in sections:
-            raise MeshFileError(f"it has more than one ${name} section")
-        sections[name], position = content[header.end() : end], end + len(closing)
-    if "MeshFormat" not in sections:
-        raise MeshFileError("it does not begin with $MeshFormat, as a gmsh file does")
-    if rest := content[position:].strip():
-        raise MeshFileError(f"it is damaged: {rest[:30]!r} stands outside any section")
-    for name in ("Nodes", "Elements"):
-        if name not in sections:
-            raise MeshFileError(
-                f"it has no ${name} section: it is cut short, or was saved unmeshed"
-            )
-    return sections
-
-
-def _check_nodes(body: bytes, legacy: bool, binary: bool, size: int) -> None:
-    """Compare the length of $Nodes with its header, which meshio takes on trust."""
-    if legacy:
-        header = body.partition(b"\n")[0]
-        expected = len(header) + 1 + 28 * int(header) if binary else 1 + 4 * int(header)
-    elif binary:
-        blocks, nodes = np.frombuffer(body, f"u{size}", 2).tolist()
-        expected = 4 * size + blocks * (12 + size) + nodes * (24 + size)
-    else:
-        expected = 4 + 4 * sum(map(int, body.split(maxsplit=2)[:2]))
-    if expected != len(body if binary else body.split()):
-        raise MeshFileError(
-            "the length of $Nodes does not match its header: it is damaged, or was saved with "
-            "Mesh.SaveParametric"
-        )
-
-
-def _check_elements(body: bytes, legacy: bool, blocks: list[meshio.CellBlock]) -> None:
-    """Make sure that meshio used each number in a text $Elements section exactly once."""
-    if legacy:  # a line has a number, a type, a count of tags, the tags and the nodes
-        expected = 1 + sum(3 + int(line.split()[2]) for line in body.splitlines()[1:])
-    else:
-        expected = 4 + sum(4 + len(block.data) for block in blocks)
-    if expected + sum(block.data.size for block in blocks) != len(body.split()):
-        raise MeshFileError("it is damaged: the length of $Elements does not match its header")
-
-
-def _groups(body: bytes, binary: bool, size: int) -> dict[tuple[int, int], list[int]]:
-    """Return the physical tags of each (dimension, entity) in the $Entities of format 4.1."""
-    stream, words = io.BytesIO(body), iter(body.split())
-
-    def take(dtype: str, count: int) -> list:
-        if binary:
-            return np.frombuffer(
-                stream.read(count * np.dtype(dtype).itemsize), dtype, count
-            ).tolist()
-        return [(float if dtype == "f8" else int)(next(words)) for _ in range(count)]
-
-    groups, unsigned = {}, f"u{size}"
-    for dim, count in enumerate(take(unsigned, 4)):
-        for _ in range(count):
-            (entity,) = take("i4", 1)
-            take("f8", 6 if dim else 3)  # its bounding box
-            # A negative tag only reverses the entity's orientation.
-            groups[dim, entity] = [abs(tag) for tag in take("i4", *take(unsigned, 1))]
-            if dim:
-                take("i4", *take(unsigned, 1))  # the entities that bound it
-    if not binary and next(words, None) is not None:
-        raise MeshFileError("it is damaged: the length of $Entities does not match its header")
-    return groups
-
-
-def _names(body: bytes) -> dict[int, dict[str, int]]:
-    """Return the physical names of each dimension."""
+def read_msh(path: Path, chosen: Collection[str]) -> Listing:
+    """Read format 2.2 or 4.1, with the groups named in `chosen`, or if that is empty with all."""
+    sections = read_sections(path.read_bytes())
     try:
-        lines = body.decode().strip().split("\n")[1:]
-    except UnicodeDecodeError:
+        points, blocks = _read_22(sections) if sections.legacy else _read_41(sections)
+    except KeyError as error:
         raise MeshFileError(
-            "its physical names are not in UTF-8: save it in that encoding"
-        ) from None
-    names: dict[int, dict[str, int]] = {}
-    for line in filter(str.strip, lines):
-        if not (match := NAME.fullmatch(line)):
-            raise MeshFileError(
-                f'{line!r} in $PhysicalNames is not of the form: dimension tag "name"'
-            )
-        if names.setdefault(int(match[1]), {}).setdefault(match[3], int(match[2])) != int(match[2]):
-            raise MeshFileError(f"two groups of dimension {match[1]} have the name {match[3]!r}")
-    return names
+            f"it has elements of type {error.args[0]}, which meshio cannot read: save it with "
+            "Mesh.ElementOrder = 1"
+        ) from error
+    listing = Listing(points, blocks, physical_names(sections))
+    in_groups = any(block.tags is not None and len(block.tags) for block in blocks)
+    if sections.legacy and listing.names and not in_groups:
+        notice = (
+            "names physical groups, but no element is in one: format 2.2 loses them under "
+            "Mesh.SaveAll, so switch that off or save in format 4.1"
+        )
+        listing = replace(listing, notices=(notice,))
+    return _only(listing, chosen) if chosen else listing
+
+
+def _read_22(sections: Sections) -> tuple[np.ndarray, list[Block]]:
+    points, numbers = _nodes_22(sections)
+    runs: list[tuple[str, np.ndarray]] = []
+    _, tags = _parse(
+        sections, "Elements", _gmsh22._read_cells, runs, _with_spare(numbers), sections.text
+    )
+    if sections.text:  # A line has a number, a type, a count of tags, the tags and the nodes.
+        lines = sections.bodies["Elements"].splitlines()[1:]
+        before_nodes = sum(3 + int(line.split()[2]) for line in lines)
+        sections.require_length("Elements", 1 + before_nodes + sum(run.size for _, run in runs))
+
+    groups = tags.get("gmsh:physical", {})
+    blocks = []
+    for kind in dict.fromkeys(kind for kind, _ in runs):
+        block = Block(kind, np.vstack([run for other, run in runs if other == kind]) - 1)
+        blocks.append(block)
+        if kind in groups:
+            blocks.append(block.tagged(groups[kind], none=NO_GROUP))
+    return points, blocks
+
+
+def _nodes_22(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coordinates and the numbers of the nodes."""
+    header, _, rest = sections.bodies["Nodes"].partition(b"\n")
+    count = int(header)
+    if sections.text:
+        sections.require_length("Nodes", 1 + 4 * count)
+        return _parse(sections, "Nodes", _gmsh22._read_nodes, sections.text)
+    sections.require_length("Nodes", len(header) + 1 + BINARY_NODE.itemsize * count)
+    nodes = np.frombuffer(rest, BINARY_NODE)
+    return nodes["x"], nodes["number"]
+
+
+def _read_41(sections: Sections) -> tuple[np.ndarray, list[Block]]:
+    layout = (sections.text, sections.size)
+    points, numbers = _nodes_41(sections)
+    from_zero = _with_spare(numbers) - 1
+    runs, data, _ = _parse(
+        sections, "Elements", _gmsh41._read_elements, from_zero, None, None, *layout, {}
+    )
+    if sections.text:  # The section and each run have a header of 4, and each element a number.
+        lengths = [4 + len(run.data) + run.data.size for run in runs]
+        sections.require_length("Elements", 4 + sum(lengths))
+
+    blocks = [Block(run.type, run.data - 1) for run in runs]
+    if "Entities" not in sections.bodies:
+        return points, blocks
+    groups, _ = _parse(sections, "Entities", _gmsh41._read_entities, *layout)
+    tagged = []
+    for block, entities in zip(blocks, data.get("gmsh:geometrical", []), strict=True):
+        for tag in groups[block.dim].get(entities[0], []):
+            # A negative tag only reverses the entity's orientation.
+            tagged.append(block.tagged(np.full(len(entities), abs(tag))))
+    return points, blocks + tagged
+
+
+def _nodes_41(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coordinates and the numbers of the nodes."""
+    body = sections.bodies["Nodes"]
+    size = sections.size
+    try:
+        points, from_zero, _ = _parse(sections, "Nodes", _gmsh41._read_nodes, sections.text, size)
+    except ReadError as error:
+        raise MeshFileError(
+            "its nodes have parametric coordinates: save it without Mesh.SaveParametric"
+        ) from error
+    if sections.text:  # The section and each run have a header of 4, and a node has 4 numbers.
+        runs = int(body.split(maxsplit=1)[0])
+        expected = 4 * (1 + runs + len(points))
+    else:  # A run begins with 3 integers and a size; a node has a size and 3 doubles.
+        runs = int(np.frombuffer(body, f"u{size}", 1)[0])
+        expected = 4 * size + runs * (3 * 4 + size) + len(points) * (size + 3 * 8)
+    sections.require_length("Nodes", expected)
+    return points, from_zero + 1
+
+
+def _with_spare(numbers: np.ndarray) -> np.ndarray:
+    """Check the nodes' numbers, and put a spare one before them.
+
+    meshio takes an element's node 0 for that of the highest number. That is then the spare one,
+    which has the index -1 once 1 is subtracted, like any other node that does not exist.
+    """
+    if not (numbers >= 0).all() or len(np.unique(numbers)) < len(numbers):
+        raise MeshFileError("it is damaged: the numbers of its nodes repeat, or are negative")
+    highest = numbers.max(initial=0)
+    if highest > len(numbers) + MOST_GAPS:
+        raise MeshFileError(
+            f"its {len(numbers)} nodes have numbers up to {highest:.0f}: renumber them from 1"
+        )
+    return np.r_[highest + 1, numbers].astype(np.int64)
+
+
+def _parse(sections: Sections, name: str, reader: Callable[..., Any], *arguments: Any) -> Any:
+    """Give a section to one of meshio's readers, which need a real file."""
+    with tempfile.TemporaryFile() as file:
+        file.write(sections.bodies[name])
+        file.write(f"\n$End{name}\n".encode())
+        file.seek(0)
+        return reader(file, *arguments)
+
+
+def _only(listing: Listing, chosen: Collection[str]) -> Listing:
+    """Drop the groups that are not named in `chosen`."""
+    present = [name for names in listing.names.values() for name in names]
+    if missing := [name for name in chosen if name not in present]:
+        raise MeshFileError(f"tags names {missing}, but its physical names are {present}")
+    names = {
+        dim: {name: tag for name, tag in named.items() if name in chosen}
+        for dim, named in listing.names.items()
+    }
+    blocks = []
+    for block in listing.blocks:
+        if block.tags is None:
+            blocks.append(block)
+        else:
+            kept = np.isin(block.tags, list(names.get(block.dim, {}).values()))
+            blocks.append(Block(block.kind, block.nodes[kept], block.tags[kept]))
+    return replace(listing, blocks=blocks, names=names)

@@ -1,7 +1,10 @@
 """Meshes and their tags from gmsh and XDMF files."""
 
 import os
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,11 +15,16 @@ import dolfinx
 import numpy as np
 
 from ...mesh.partition import partitioner
-from ...mesh.tags import NamedTags
+from ...mesh.tags import UNTAGGED, NamedTags
 from ...parallel import together
-from .mesh_arrays import Marked, MeshArrays, MeshFileError
+from ..files import PathLike
+from .elements import MeshFileError
+from .mesh_arrays import Marked, MeshArrays, assemble
 from .msh import read_msh
-from .xdmf import read_xdmf
+from .xdmf import attribute_names, read_xdmf, with_facets
+
+MSH = (".msh", ".msh2", ".msh4")
+XDMF = (".xdmf", ".xmf")
 
 
 class TaggedMesh(NamedTuple):
@@ -28,60 +36,100 @@ class TaggedMesh(NamedTuple):
 
 
 def read_mesh(
-    path: str | os.PathLike[str],
+    path: PathLike,
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
     tags: str | Collection[str] = (),
+    facets: PathLike | None = None,
 ) -> TaggedMesh:
-    """Read a mesh of triangles or tetrahedra with its cell and facet tags (collective).
+    """Read a mesh with its cell and facet tags (collective).
 
-    The first rank reads the file. Triangles in a plane z = constant give a 2D mesh. The mesh is
+    The first rank reads the file. Cells in a plane of constant x, y or z give a 2D mesh. Other
+    cells than straight triangles and tetrahedra are made into those, with a warning. The mesh is
     ghosted by shared facet, and tags on interior facets are kept.
 
     Args:
         path: A gmsh `.msh` file (format 2.2 or 4.1, text or binary), or an `.xdmf` file as DOLFINx
             or meshio writes it.
         comm: The ranks that share the mesh.
-        tags: For an XDMF file with several sets of cell or facet tags, the names of those to read.
+        tags: The names of the physical groups, or of an XDMF file's sets of tags, to read.
+            By default all.
+        facets: A second XDMF file, which holds the facet tags.
 
     Raises:
-        FileNotFoundError: If the file, or a data file that it refers to, does not exist.
-        ValueError: If it is damaged, has other cells, or gives two tags to one cell or facet.
+        FileNotFoundError: If a file, or a data file that it refers to, does not exist.
+        ValueError: If it is damaged, or holds no mesh of a 2D or 3D domain.
     """
     arrays = None
     with together(comm):
-        path = Path(path)
+        path = _as_path("path", path)
+        facets = None if facets is None else _as_path("facets", facets)
+        chosen = [tags] if isinstance(tags, str) else list(tags)
         if comm.rank == 0:
-            arrays = _read(path, [tags] if isinstance(tags, str) else tags)
-    dim = comm.bcast(arrays.points.shape[1] if arrays else None)
-    if arrays is None:
-        arrays = MeshArrays(np.empty((0, dim)), np.empty((0, dim + 1), np.int64), None, None)
-    element = basix.ufl.element(
-        "Lagrange", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,)
-    )
-    mesh = dolfinx.mesh.create_mesh(
-        comm, arrays.cells, element, arrays.points, partitioner(comm, len(arrays.cells))
-    )
+            read = _from_xdmf if path.suffix.lower() in XDMF else _from_msh
+            arrays = read(path, chosen, facets)
+    outline = comm.bcast(_without_rows(arrays) if arrays else None)
+    arrays = arrays or outline
+    for notice in arrays.notices:
+        warnings.warn(f"the mesh file {path} {notice}", stacklevel=2)
+
+    dim = arrays.points.shape[1]
+    cells = arrays.cells.vertices
+    shape = "triangle" if dim == 2 else "tetrahedron"
+    element = basix.ufl.element("Lagrange", shape, 1, shape=(dim,))
+    points = np.ascontiguousarray(arrays.points)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner(comm, len(cells)))
     mesh.topology.create_connectivity(dim - 1, dim)
     return TaggedMesh(
         mesh,
-        _distribute(mesh, dim, arrays.cell_tags, "cell_tags"),
-        _distribute(mesh, dim - 1, arrays.facet_tags, "facet_tags"),
+        _distribute(mesh, dim, arrays.cells, "cell_tags"),
+        _distribute(mesh, dim - 1, arrays.facets, "facet_tags"),
     )
 
 
-def _read(path: Path, tags: Collection[str]) -> MeshArrays:
-    """Read a file on one rank, and turn whatever a parser makes of damage into a ValueError."""
+def _from_msh(path: Path, chosen: list[str], facets: Path | None) -> MeshArrays:
+    with _blaming(path):
+        if path.suffix.lower() not in MSH:
+            raise MeshFileError("path must end in .msh or .xdmf")
+        if facets:
+            raise MeshFileError("the argument facets applies only to XDMF files")
+        return assemble(read_msh(path, chosen))
+
+
+def _from_xdmf(path: Path, chosen: list[str], facets: Path | None) -> MeshArrays:
+    with _blaming(path):
+        listing = read_xdmf(path, chosen)
+        present = attribute_names(path)
+    if facets:
+        with _blaming(facets):
+            if facets.suffix.lower() not in XDMF:
+                raise MeshFileError("facets must end in .xdmf")
+            names = attribute_names(facets)
+            listing = with_facets(listing, facets, [name for name in chosen if name in names])
+            present += names
+    with _blaming(path):
+        if missing := [name for name in chosen if name not in present]:
+            raise MeshFileError(f"tags names {missing}, but its attributes are {present}")
+        arrays = assemble(listing)
+    if len(arrays.points) < len(listing.points) and not len(arrays.facets.values):
+        notice = (
+            "has nodes that are no cell's corner, so the others are renumbered: read facet tags "
+            "with the argument facets, as DOLFINx's read_meshtags would misplace them"
+        )
+        arrays = replace(arrays, notices=(*arrays.notices, notice))
+    return arrays
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Turn whatever a parser makes of damage into a ValueError that names the file."""
     if not path.exists():
         raise FileNotFoundError(f"the mesh file {path} does not exist")
     try:
-        if path.suffix.lower() in (".xdmf", ".xmf"):
-            return read_xdmf(path, tags)
-        if path.suffix.lower() not in (".msh", ".msh2", ".msh4"):
-            raise MeshFileError("path must end in .msh or .xdmf")
-        if tags:
-            raise MeshFileError("the argument tags applies only to XDMF files")
-        return read_msh(path)
+        if not path.is_file():
+            raise MeshFileError("it is not a regular file")
+        with np.errstate(all="ignore"):  # Numbers that are out of range are refused by name.
+            yield
     except (FileNotFoundError, PermissionError):
         raise
     except Exception as error:
@@ -89,17 +137,31 @@ def _read(path: Path, tags: Collection[str]) -> MeshArrays:
         raise ValueError(f"cannot read the mesh file {path}: {cause}") from error
 
 
-def _distribute(
-    mesh: dolfinx.mesh.Mesh, dim: int, marked: Marked | None, name: str
-) -> NamedTags | None:
+def _as_path(argument: str, path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{argument} must be a string or a Path, not {path!r}")
+    return Path(path).expanduser()
+
+
+def _without_rows(arrays: MeshArrays) -> MeshArrays:
+    """Return what the other ranks start from: the dimension, the names and the notices."""
+    cells, facets = (
+        Marked(marked.vertices[:0], marked.values[:0], marked.names)
+        for marked in (arrays.cells, arrays.facets)
+    )
+    return MeshArrays(arrays.points[:0], cells, facets, arrays.notices)
+
+
+def _distribute(mesh: dolfinx.mesh.Mesh, dim: int, marked: Marked, name: str) -> NamedTags | None:
     """Hand the first rank's tags to every rank that has their entities (collective)."""
-    names = mesh.comm.bcast(marked.names if marked else None)
-    if names is None:
+    tagged = marked.values != UNTAGGED
+    if not mesh.comm.bcast(tagged.any()) and not marked.names:
         return None
-    marked = marked or Marked(np.empty((0, dim + 1), np.int64), np.empty(0, np.int32))
-    vertices, values = dolfinx.io.distribute_entity_data(mesh, dim, marked.vertices, marked.values)
+    vertices, values = dolfinx.io.distribute_entity_data(
+        mesh, dim, marked.vertices[tagged], marked.values[tagged]
+    )
     mesh.topology.create_connectivity(dim, 0)
     entities = dolfinx.graph.adjacencylist(vertices.astype(np.int32))
     tags = dolfinx.mesh.meshtags_from_entities(mesh, dim, entities, values)
     tags.name = name
-    return NamedTags(tags, names)
+    return NamedTags(tags, marked.names)
