@@ -4,6 +4,7 @@ Data, tags and boundary conditions belong to this first mesh. A cell of a refine
 remembers where in it it lies, so nothing has to be carried through refinement and rebalancing.
 """
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial
@@ -15,6 +16,7 @@ import dolfinx
 import numpy as np
 
 from ..parallel import together
+from .contacts import find_contact
 from .simplex import facet_vertices
 from .tags import UNTAGGED, Tags
 
@@ -135,7 +137,9 @@ def gather_root(
         _gather_tags(mesh, facet_tags, vertex_of_node, _facet_rows(cells), cells.shape),
     )
     _check_cells(root)
-    return root, position[first : first + num_owned]
+    owned_numbers = position[first : first + num_owned]
+    _warn_of_contact(mesh, root, owned_numbers)
+    return root, owned_numbers
 
 
 def _gather_tags(
@@ -194,6 +198,19 @@ def _check_cells(root: RootMesh) -> None:
     proper = np.abs(np.linalg.det(edges)) > FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)
     if not proper.all():
         raise ValueError(f"mesh has a cell with no volume at {corners[~proper][0].mean(axis=0)}")
+
+
+def _warn_of_contact(mesh: dolfinx.mesh.Mesh, root: RootMesh, owned: np.ndarray) -> None:
+    """Warn of bodies that touch or overlap without being joined (collective)."""
+    contact = find_contact(mesh, owned, root.points, root.cells, root.facets)
+    if contact is not None:
+        warnings.warn(
+            f"mesh has parts that touch or overlap near x = {contact} but share no facets there, "
+            "so nothing flows between them. Join them before meshing, with gmsh's occ.fragment "
+            "(BooleanFragments or Coherence in a .geo file). If the cut is meant, use "
+            "warnings.filterwarnings('ignore', 'mesh has parts')",
+            stacklevel=1,  # From one place, so that Python shows it once for each mesh.
+        )
 
 
 def _allgather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
