@@ -18,8 +18,8 @@ import meshio
 
 from sdg_dolfinx import read_mesh
 from tests.io.geo import write_geo
+from tests.io.test_other_cells import CASES
 from tests.io.test_reading import write_dolfinx, write_pair
-from tests.io.test_splitting import CASES
 
 ADDRESS_SPACE = 6 * 2**30
 RESIDENT = 2**30  # A small file must not fill the memory that the cap would allow.

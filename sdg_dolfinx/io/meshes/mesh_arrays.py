@@ -6,7 +6,7 @@ import numpy as np
 
 from ...mesh.tags import UNTAGGED, merge_groups, overlaps
 from .elements import Block, Listing, MeshFileError, require_nodes, top_dimension
-from .splitting import split_cells, split_facets
+from .to_simplices import split_cells, split_facets
 
 #: A coordinate that varies by less than this share of the mesh's extent is constant.
 FLATNESS = 1e-10
