@@ -18,7 +18,7 @@ Index = tuple[int, ...]
 # Far beyond any solve, but small enough to tell a slip at once from a set that is meant.
 MAX_DEGREE = 200  # The total degree of an index.
 MAX_INDICES = 2_000_000  # In a set of a total degree: more than 200 variables have at degree 3.
-MAX_ADDED = 100_000  # Indices that are not given, but lie below those that are.
+MAX_ADDED = 70_000  # Indices that are not given, but lie below those that are.
 
 
 def raised(index: Index, variable: int) -> Index:
