@@ -127,11 +127,12 @@ def test_gmsh_without_groups(shared_path, version):
     "content",
     [
         SQUARE.encode(),
+        SQUARE.replace("\n", "\r").encode(),
         SQUARE.replace("2.2 0", "2.200000 0").encode(),
         SQUARE.replace("\n", "\r\n").encode("utf-8-sig"),
         SQUARE.replace("\n", " \n\n").encode("utf-16"),
     ],
-    ids=["plain", "version", "windows", "utf-16"],
+    ids=["plain", "mac", "version", "windows", "utf-16"],
 )
 def test_two_cells(shared_path, content):
     on_first_rank((shared_path / "square.msh").write_bytes, content)

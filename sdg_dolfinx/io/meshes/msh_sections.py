@@ -40,7 +40,10 @@ class Sections:
 
 def read_sections(content: bytes) -> Sections:
     """Return the sections of a file that has nodes and elements in a format that can be read."""
-    bodies = _bodies(_without_mark(content))
+    content = _without_mark(content)
+    if b"\n" not in content:  # Its lines end in carriage returns.
+        content = content.replace(b"\r", b"\n")
+    bodies = _bodies(content)
     version, mode, size = bodies["MeshFormat"].split()[:3]
     legacy = 2 <= float(version) < 3
     text = int(mode) == 0
