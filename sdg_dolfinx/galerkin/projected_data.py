@@ -16,6 +16,7 @@ from ..mesh.refined import RefinedMesh
 from ..parallel import together
 from ..problem.affine import Affine
 from ..problem.checked import BOUNDARY_DATA, CheckedProblem
+from ..problem.composite import Projection
 from ..problem.jumps import NEAR
 from ..problem.tensors import as_matrices, least_eigenvalues, require_positive
 from .symbols import FormData
@@ -50,7 +51,11 @@ class ProjectedData:
         self.degree = degree
         self.rule = 2 * degree + EXTRA_DEGREE
         self._points: dict[tuple[str, int], MeshPoints] = {}
+        self._narrow: dict[str, Projection] = {}
         with together(mesh.comm):
+            for name, surveys in problem.surveys.items():
+                if rough := [each for each in surveys if len(each.spots)]:
+                    self._narrow[name] = Projection(self._points_of(name, self.rule), rough, degree)
             (self.mean,) = self._project(problem.data, _sample_mean, self.rule, count=1)
 
     def quadrature_points(self, where: str, rule: int) -> MeshPoints:
@@ -106,13 +111,13 @@ class ProjectedData:
         columns = {}
         sides = self.mesh.facets.side
         for name, datum in data.items():
+            samples = self._samples(name, partial(sample, datum), rule)
             if name in BOUNDARY_DATA:
-                values = (v[0] for v in sample(datum, self.quadrature_points("boundary", rule)))
+                values = (v[0] for v in samples)
                 boundary_sides = sides[self.mesh.facets.boundary]
                 columns[name] = self._from_facets(values, count, boundary_sides, rule)
                 continue
-            in_cells = sample(datum, self.quadrature_points("cells", rule))
-            columns[name] = self._from_cells(in_cells, count, datum, rule)
+            columns[name] = self._from_cells(samples, count, datum, rule)
             if name == "velocity":
                 normal = self.normal_velocities(partial(sample, datum), rule)
                 columns["facet_velocity"] = self._from_facets(normal, count, sides, rule)
@@ -124,6 +129,24 @@ class ProjectedData:
         if "diffusion" in columns:
             columns["diffusion"] *= self._limiter
         return [{name: modes[i] for name, modes in columns.items()} for i in range(count)]
+
+    def _points_of(self, name: str, rule: int) -> MeshPoints:
+        return self.quadrature_points("boundary" if name in BOUNDARY_DATA else "cells", rule)
+
+    def _samples(
+        self, name: str, sample: Callable[[MeshPoints], Iterable[np.ndarray]], rule: int
+    ) -> Iterator[np.ndarray]:
+        """Yield modes at the quadrature points; where those cannot see them, their projections."""
+        points = self._points_of(name, rule)
+        narrow = self._narrow.get(name)
+        if narrow is None or not len(narrow.chosen):
+            yield from sample(points)
+            return
+        basis = simplex.basis(self.degree, points.points).T
+        for plain, in_pieces in zip(sample(points), sample(narrow.points), strict=True):
+            values = plain.copy()
+            values[0, narrow.chosen] = narrow(in_pieces[0]) @ basis
+            yield values
 
     def normal_velocities(
         self, sample: Callable[[MeshPoints], Iterable[np.ndarray]], rule: int

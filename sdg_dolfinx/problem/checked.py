@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..mesh.points import MeshPoints
 from ..mesh.root import RootMesh
 from ..parallel import lasting, together
 from .affine import Affine, affine_sum
+from .composite import Survey, survey
 from .conditions import Condition, Dirichlet, Neumann, locate
 from .data import cell_reader, facet_reader, is_zero
 from .functions import Functions
@@ -27,6 +28,7 @@ from .tensors import require_positive, require_symmetric
 CELL_DATA = ("diffusion", "velocity", "reaction", "source")
 BOUNDARY_DATA = ("dirichlet", "robin", "flux")  # g of u = g; α and h of a∇u·n + αu = h.
 OPERATOR_DATA = frozenset({"diffusion", "velocity", "reaction", "robin"})
+COMMON = 0.1  # Of the domain: roughness that covers more is noise, or plain to any quadrature.
 CHECK_RULE = 4  # Degree of the quadrature at whose points the data are checked before solving.
 
 
@@ -41,6 +43,7 @@ class CheckedProblem:
         is_dirichlet: A mask of the facets of the first mesh, (cells, dim + 1).
         variables: The numbering of the random variables.
         conservative: Whether the convection is ∇·(bu), and not b·∇u.
+        surveys: What dense sampling showed of the fields of the data that may be narrow.
     """
 
     comm: MPI.Comm
@@ -49,6 +52,7 @@ class CheckedProblem:
     is_dirichlet: np.ndarray
     variables: Variables
     conservative: bool = False
+    surveys: dict[str, list[Survey]] = field(default_factory=dict)
 
     @property
     def has_tensor(self) -> bool:
@@ -107,6 +111,20 @@ def check_problem(
     )
     _check_values(problem, functions.owned)
     return problem
+
+
+def survey_datum(problem: CheckedProblem, name: str) -> list[Survey]:
+    """Look for narrow features in those fields of a datum that are not constant (collective)."""
+    root = problem.root
+    cell_rule, _ = simplex.quadrature(root.dim, CHECK_RULE)
+    facet_rule, _ = simplex.quadrature(root.dim - 1, CHECK_RULE)
+    if name in CELL_DATA:
+        region = MeshPoints.in_cells(root, np.arange(len(root.cells)), cell_rule)
+    else:
+        region = MeshPoints.on_facets(root, root.exterior, facet_rule)
+    with together(problem.comm):
+        varying = [part for part in problem.data[name].fields if part.evaluate(region[:1]).size > 1]
+    return survey(problem.comm, varying, region, common=COMMON) if varying else []
 
 
 def _check_values(problem: CheckedProblem, owned: np.ndarray) -> None:

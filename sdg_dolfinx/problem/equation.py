@@ -2,15 +2,16 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import dolfinx
 import numpy as np
 
 from ..mesh.root import gather_root
-from .checked import CELL_DATA, CheckedProblem, check_problem
-from .conditions import Condition
+from .checked import CELL_DATA, CheckedProblem, check_problem, survey_datum
+from .composite import may_be_narrow
+from .conditions import Condition, Dirichlet, Neumann
 from .functions import Functions
 from .jumps import find_leak
 
@@ -78,7 +79,27 @@ def read(problem: ConvectionDiffusion) -> CheckedProblem:
     checked = _checked(problem)
     if "velocity" in checked.data and not checked.conservative:
         _warn_of_leak(problem, checked)
-    return checked
+    surveys = {
+        name: survey_datum(checked, name) for name in _narrow(problem) if name in checked.data
+    }
+    of_source = surveys.get("source")
+    if of_source and not any(found.mass for found in of_source):
+        _warn_once(
+            problem,
+            "source",
+            "it is zero wherever it was sampled, or its part that varies in space is. If that lies "
+            "in the domain but is very narrow, start from a mesh that is fine there",
+        )
+    return replace(checked, surveys=surveys)
+
+
+def _narrow(problem: ConvectionDiffusion) -> list[str]:
+    """Return the names of the loads that may be narrower than the cells."""
+    loads = [("source", problem.source)]
+    for bc in problem.bcs:
+        name = "dirichlet" if isinstance(bc, Dirichlet) else "flux"
+        loads.append((name, bc.flux if isinstance(bc, Neumann) else bc.value))
+    return sorted({name for name, datum in loads if may_be_narrow(datum)})
 
 
 def _checked(problem: ConvectionDiffusion) -> CheckedProblem:
