@@ -118,6 +118,20 @@ def outflow(s: Symbols) -> ufl.Form:
     It is what testing with 1 leaves of the scheme, so it balances source and reaction.
     """
     u = s.polynomial("u")
-    sides = ufl.TestFunction(s.space(0, s.dim + 1))
-    one = dot(s.polynomial("facet_side", 0, s.dim + 1, on=FACETS), sides)
+    one = _one_on_each_side(s)
     return (normal_velocity(s)[0] * u * one + on_boundary(s, u, one) - boundary_load(s, one)) * ds
+
+
+def diffusive_flux(s: Symbols) -> ufl.Form:
+    """The numerical flux -a∇u·n through each interior facet, out of the cell on its first side."""
+    a = s.datum("diffusion")
+    u = s.polynomial("u")
+    penalty = s.constant("facet_penalty", on=FACETS)("+") * weighted_average(s, s.across(a))
+    flux = penalty * jump(u) - dot(weighted_average(s, a * grad(u)), s.n("+"))
+    return flux * _one_on_each_side(s)("+") * dS
+
+
+def _one_on_each_side(s: Symbols) -> Any:
+    """Return the test function that gives a form its value on each facet of each cell."""
+    sides = ufl.TestFunction(s.space(0, s.dim + 1))
+    return dot(s.polynomial("facet_side", 0, s.dim + 1, on=FACETS), sides)

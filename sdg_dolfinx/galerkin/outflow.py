@@ -1,4 +1,11 @@
-"""The conservative flux of a Galerkin solution through the boundary."""
+"""The conservative flux of a Galerkin solution through the boundary.
+
+Where a is huge, u is so nearly constant that a∇u is lost in the round-off of u. The flux is then
+taken from the balance of the cells, which carries it over from where it is known.
+"""
+
+import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,7 +15,11 @@ from ..parallel import total
 from . import forms
 from .approximation import Approximation
 from .symbols import FormData
-from .system import SpatialSystem
+from .system import LOAD_DATA, SpatialSystem
+
+NOISY = 1e-5  # Of a flux: if its round-off is more, the cells are balanced again.
+ROUNDS = 10  # Of that; each gains as many digits as the factors of K_0 have left.
+SETTLED = 1e-6  # Of the first round's change: a round that changes less is the last.
 
 
 class Outflow:
@@ -32,6 +43,83 @@ class Outflow:
             arrays["u"][self._cell] = u[self._cell]
         return self._assembler.vector(arrays)[self._cell, self._side]
 
+    def left_in_cells(self, data: FormData, u: np.ndarray | None = None) -> np.ndarray:
+        """Return what `of` must make up for in the balance of each owned cell (collective).
+
+        Without a function, it is that of the load. The round-off in the diffusive flux through a
+        facet is the same from both sides, so that it cancels in the sum over any cells.
+        """
+        space = self._space
+        mesh = space.mesh
+        rest = {name: array for name, array in data.items() if name != "diffusion"}
+        if u is None:
+            tested = -space.assembler(forms.load).vector(rest)
+        else:
+            local = {"u": mesh.with_ghosts(u)}
+            tested = space.assembler(forms.action).vector(rest | local)
+        left = tested[:, 0] / simplex.constant_value(mesh.dim)
+        np.subtract.at(left, self._cell, self.of(rest, u))
+        if u is None:
+            return left
+
+        facets = mesh.facets
+        assembler = space.assembler(forms.diffusive_flux, frozenset({"diffusion"}))
+        by_side = mesh.with_ghosts(assembler.vector(data | self._sides | local))
+        cell = facets.cell[facets.interior]
+        flux = by_side[cell, facets.side[facets.interior]]
+        shared = facets.other_cell >= mesh.num_owned  # Two ranks have computed these.
+        flux[shared] = (flux - by_side[facets.other_cell, facets.other_side])[shared] / 2
+        np.add.at(left, cell, flux)
+        np.subtract.at(left, facets.other_cell[~shared], flux[~shared])
+        return left
+
+    def is_noisy(self, u: np.ndarray, outflow: np.ndarray) -> bool:
+        """Return whether round-off in u (owned cells, size) shows in its outflow (collective)."""
+        space = self._space
+        mesh = space.mesh
+        facets = mesh.facets
+        scale = simplex.constant_value(mesh.dim)
+        a = scale * space.data.across(space.data.mean["diffusion"], facets.cell)[:, 0]
+        penalty = space.scheme["facet_penalty"] * space.scheme["facet_weight"] * a
+        conductance = penalty * mesh.areas[facets.cell, facets.side]
+        noise = np.finfo(float).eps * conductance * scale * np.abs(u[facets.cell, 0])
+        imposed = (noise * space.scheme["facet_is_dirichlet"])[facets.boundary]
+        lost = np.count_nonzero(imposed > NOISY * np.abs(outflow))
+        sums = [lost, noise[facets.interior].sum(), np.abs(outflow).sum()]
+        lost, inside, through = total(mesh.comm, sums)
+        return bool(lost or inside > NOISY * through)
+
+    def balanced(self, outflow: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """Return outflows (rows, boundary facets) that make up for `left` (rows, owned cells).
+
+        The difference is led to the boundary by the mean problem. Collective.
+        """
+        space = self._space
+        mean = _operator(space.scheme | space.data.mean)
+        outflow = outflow.copy()
+        excess = left.copy()
+        np.add.at(excess.T, self._cell, outflow.T)
+        changes = []
+        for _ in range(ROUNDS):
+            corrections = np.zeros((len(outflow), *space.shape))
+            corrections[..., 0] = -excess * simplex.constant_value(space.mesh.dim)
+            space.mean_solver.solve(corrections, corrections, np.arange(len(outflow)))
+            added = np.array([self.of(mean, correction) for correction in corrections])
+            outflow += added
+            changes.append(total(space.mesh.comm, np.abs(added).sum()))
+            if changes[-1] <= SETTLED * changes[0]:
+                return outflow
+            excess += [self.left_in_cells(mean, correction) for correction in corrections]
+            np.add.at(excess.T, self._cell, added.T)
+        if changes[-1] > NOISY * total(space.mesh.comm, np.abs(outflow).sum()):
+            warnings.warn(
+                "diffusion: its contrast is so high that the flux, and perhaps the solution, is "
+                "lost in round-off; lower the diffusion of the parts that conduct best",
+                UserWarning,
+                stacklevel=1,
+            )
+        return outflow
+
     def on_first_mesh(self, values: np.ndarray) -> np.ndarray:
         """Sum values (rows, boundary facets) over each boundary facet of the first mesh.
 
@@ -50,20 +138,37 @@ def boundary_outflow(u: Approximation) -> np.ndarray:
     """Return the chaos modes of the outflow, (indices, boundary facets) (collective)."""
     space = u.space
     facets = space.mesh.facets
-    indices = u.indices.sparse
     outflow = Outflow(space)
     cell = facets.cell[facets.boundary]
-    result = np.zeros((len(indices), len(cell)))
+    result = np.zeros((len(u.indices), len(cell)))
+    for row, data, w in _terms(u, cell):
+        result[row] += outflow.of(data, w)
+    if not outflow.is_noisy(u.coefficients[0], result[0]):
+        return result
+    left = np.zeros((len(u.indices), space.mesh.num_owned))
+    for row, data, w in _terms(u, np.arange(space.mesh.num_owned)):
+        left[row] += outflow.left_in_cells(data, w)
+    return outflow.balanced(result, left)
+
+
+def _terms(
+    u: Approximation, cells: np.ndarray
+) -> Iterator[tuple[int, FormData, np.ndarray | None]]:
+    """Yield each term of the system: its row, its data, and in some cells what they act on."""
+    space = u.space
+    indices = u.indices.sparse
     for row, arrays in space.load_terms(indices):
-        result[row] += outflow.of(arrays)
+        yield row, arrays, None
     G = space.couplings(indices)
     for index, mode in space.modes(G).items():
-        operator = {name: mode[name] for name in mode.keys() - {"dirichlet", "flux"}}
         for row, columns, weights in rows_of(G[index]):
             w = np.zeros(space.shape)
-            w[cell] = np.tensordot(weights, u.coefficients[columns[:, None], cell], 1)
-            result[row] += outflow.of(operator, w)
-    return result
+            w[cells] = np.tensordot(weights, u.coefficients[columns[:, None], cells], 1)
+            yield row, _operator(mode), w
+
+
+def _operator(mode: FormData) -> FormData:
+    return {name: array for name, array in mode.items() if name not in LOAD_DATA}
 
 
 def first_mesh_outflow(u: Approximation) -> np.ndarray:
