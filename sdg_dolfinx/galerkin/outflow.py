@@ -7,6 +7,8 @@ taken from the balance of the cells, which carries it over from where it is know
 import warnings
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..linalg.kronecker import rows_of
@@ -19,6 +21,8 @@ from .system import LOAD_DATA, SpatialSystem
 
 NOISY = 1e-5  # Of a flux: if its round-off is more, the cells are balanced again.
 ROUNDS = 10  # Of that; each gains as many digits as the factors of K_0 have left.
+DRIFT = 1e-3  # Of the range of u: if the balance must move u by more, the solve has lost digits.
+FLAT = 1e-6  # Of the size of u: its range counts as at least this.
 SETTLED = 1e-6  # Of the first round's change: a round that changes less is the last.
 
 
@@ -73,8 +77,8 @@ class Outflow:
         np.subtract.at(left, facets.other_cell[~shared], flux[~shared])
         return left
 
-    def is_noisy(self, u: np.ndarray, outflow: np.ndarray) -> bool:
-        """Return whether round-off in u (owned cells, size) shows in its outflow (collective)."""
+    def round_off(self, u: np.ndarray) -> np.ndarray:
+        """Return what the round-off of u (owned cells, size) does to the flux, (facets,)."""
         space = self._space
         mesh = space.mesh
         facets = mesh.facets
@@ -82,43 +86,37 @@ class Outflow:
         a = scale * space.data.across(space.data.mean["diffusion"], facets.cell)[:, 0]
         penalty = space.scheme["facet_penalty"] * space.scheme["facet_weight"] * a
         conductance = penalty * mesh.areas[facets.cell, facets.side]
-        noise = np.finfo(float).eps * conductance * scale * np.abs(u[facets.cell, 0])
-        imposed = (noise * space.scheme["facet_is_dirichlet"])[facets.boundary]
-        lost = np.count_nonzero(imposed > NOISY * np.abs(outflow))
-        sums = [lost, noise[facets.interior].sum(), np.abs(outflow).sum()]
-        lost, inside, through = total(mesh.comm, sums)
-        return bool(lost or inside > NOISY * through)
+        matters = space.scheme["facet_is_dirichlet"].copy()
+        matters[facets.interior] = 1
+        return matters * np.finfo(float).eps * conductance * scale * np.abs(u[facets.cell, 0])
 
-    def balanced(self, outflow: np.ndarray, left: np.ndarray) -> np.ndarray:
+    def balanced(self, outflow: np.ndarray, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return outflows (rows, boundary facets) that make up for `left` (rows, owned cells).
 
-        The difference is led to the boundary by the mean problem. Collective.
+        The difference is led to the boundary by the mean problem. What that adds to the mean of u
+        on each cell is returned too, (rows, owned cells). Collective.
         """
         space = self._space
         mean = _operator(space.scheme | space.data.mean)
         outflow = outflow.copy()
         excess = left.copy()
         np.add.at(excess.T, self._cell, outflow.T)
+        scale = simplex.constant_value(space.mesh.dim)
+        shift = np.zeros(left.shape)
         changes = []
         for _ in range(ROUNDS):
             corrections = np.zeros((len(outflow), *space.shape))
-            corrections[..., 0] = -excess * simplex.constant_value(space.mesh.dim)
+            corrections[..., 0] = -scale * excess
             space.mean_solver.solve(corrections, corrections, np.arange(len(outflow)))
             added = np.array([self.of(mean, correction) for correction in corrections])
             outflow += added
+            shift += scale * corrections[..., 0]
             changes.append(total(space.mesh.comm, np.abs(added).sum()))
             if changes[-1] <= SETTLED * changes[0]:
-                return outflow
+                break
             excess += [self.left_in_cells(mean, correction) for correction in corrections]
             np.add.at(excess.T, self._cell, added.T)
-        if changes[-1] > NOISY * total(space.mesh.comm, np.abs(outflow).sum()):
-            warnings.warn(
-                "diffusion: its contrast is so high that the flux, and perhaps the solution, is "
-                "lost in round-off; lower the diffusion of the parts that conduct best",
-                UserWarning,
-                stacklevel=1,
-            )
-        return outflow
+        return outflow, shift
 
     def on_first_mesh(self, values: np.ndarray) -> np.ndarray:
         """Sum values (rows, boundary facets) over each boundary facet of the first mesh.
@@ -143,12 +141,40 @@ def boundary_outflow(u: Approximation) -> np.ndarray:
     result = np.zeros((len(u.indices), len(cell)))
     for row, data, w in _terms(u, cell):
         result[row] += outflow.of(data, w)
-    if not outflow.is_noisy(u.coefficients[0], result[0]):
+    noise = outflow.round_off(u.coefficients[0])
+    lost = np.count_nonzero(noise[facets.boundary] > NOISY * np.abs(result[0]))
+    lost, all_noise, through = total(space.mesh.comm, [lost, noise.sum(), np.abs(result[0]).sum()])
+    swamped = all_noise > NOISY * through
+    if not (lost or swamped):
         return result
+
     left = np.zeros((len(u.indices), space.mesh.num_owned))
     for row, data, w in _terms(u, np.arange(space.mesh.num_owned)):
         left[row] += outflow.left_in_cells(data, w)
-    return outflow.balanced(result, left)
+    result, shift = outflow.balanced(result, left)
+    if swamped:
+        _warn_of_drift(u, shift[0])
+    return result
+
+
+def _warn_of_drift(u: Approximation, shift: np.ndarray) -> None:
+    """Warn if balancing the cells moved the mean (collective).
+
+    That happens to a conductor that touches no Dirichlet facet: the round-off of its own rows of
+    the matrix outweighs the little that ties it to its neighbours.
+    """
+    mesh = u.space.mesh
+    values = u.coefficients[0, :, 0] * simplex.constant_value(mesh.dim)
+    high = mesh.comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX)
+    low = mesh.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
+    drift = mesh.comm.allreduce(np.abs(shift).max(initial=0), op=MPI.MAX)
+    if drift > DRIFT * max(high - low, FLAT * abs(high)):
+        warnings.warn(
+            "diffusion: its contrast is so high that the solution, and perhaps its flux, is partly "
+            "lost in round-off; lower the diffusion of the parts that conduct best",
+            UserWarning,
+            stacklevel=1,
+        )
 
 
 def _terms(

@@ -18,7 +18,8 @@ def in_series(layers, inlet):
     return sdg.Solution.of(solved(sdg.ConvectionDiffusion(square(6), diffusion=diffusion, bcs=bcs)))
 
 
-@pytest.mark.parametrize("layers", [(1e11, 1, 1e11), (1, 1e-15, 1e-2), (1e13, 1, 1), (1, 1e11, 1)])
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("layers", [(1e11, 1, 1e11), (1, 1e-15, 1e-2), (1e13, 1, 1), (1, 1e8, 1)])
 def test_inflow_and_outflow_are_right(layers):
     solution = in_series(layers, 301 + sdg.parameter(chaospy.Uniform(-0.5, 0.5)))
     conductance = 3 / np.reciprocal(layers, dtype=float).sum()
@@ -28,6 +29,7 @@ def test_inflow_and_outflow_are_right(layers):
         assert flux.std / conductance == pytest.approx(12**-0.5, rel=1e-4)
 
 
-def test_a_conductor_that_floats_in_round_off_says_so():
+@pytest.mark.parametrize("contrast", [1e12, 1e17])
+def test_a_conductor_that_floats_in_round_off_says_so(contrast):
     with pytest.warns(UserWarning, match="lost in round-off"):
-        in_series((1, 1e17, 1), 301)
+        in_series((1, contrast, 1), 301)
