@@ -116,8 +116,8 @@ def _warn_of_leak(problem: ConvectionDiffusion, checked: CheckedProblem) -> None
             problem,
             "velocity",
             f"its normal component jumps between cells, by {leak:.3g} in all, which is "
-            f"{100 * leak / flow:.3g} % of the flow through the domain. With b·∇u, mass leaks "
-            "there at that rate times u; pass conservative=True to state ∇·(bu), which keeps it",
+            f"{100 * leak / flow:.3g} % of the flow through the domain. With b·∇u, mass leaks at "
+            "up to that rate times u; pass conservative=True to state ∇·(bu), which keeps it",
         )
 
 
