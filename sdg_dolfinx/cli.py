@@ -18,7 +18,7 @@ from mpi4py import MPI
 from mpi4py.run import set_abort_status
 
 from . import examples
-from .adapt.history import COUNTS, MEASURES
+from .adapt.history import COLUMNS
 from .driver import ConvergenceWarning, solve
 from .io.files import as_path, require_writable, writing
 from .linalg.mean_solver import LinearSolveError
@@ -47,6 +47,8 @@ PROBLEM_OPTIONS = {
 }
 SOLVE_OPTIONS = {
     "degree": "the polynomial degree in space: 1 to 5",
+    "method": "galerkin, sampling, or auto to change from the first to the second where that pays",
+    "seed": "fixes the points of the check and of sampling",
     "rtol": "the relative error to reach",
     "estimator": "hierarchical, or the paper's residual or printed",
     "refinement": "auto stretches cells where that pays; isotropic does not",
@@ -56,6 +58,7 @@ SOLVE_OPTIONS = {
     "checkpoint": "save each step in this file, and resume from it if it exists",
 }
 TEXT_OPTIONS = {
+    "method": "NAME",
     "estimator": "NAME",
     "refinement": "NAME",
     "checkpoint": "FILE",
@@ -118,7 +121,7 @@ def _write(solution: Solution, folder: Path, checkpoint: Path | None, comm: MPI.
         if comm.rank == 0:
             with table.open("w", newline="") as file:
                 writer = csv.writer(file)
-                writer.writerow(COUNTS + MEASURES)
+                writer.writerow(COLUMNS)
                 writer.writerows(solution.history.tolist())
     with writing(picture, comm):
         if comm.rank == 0:

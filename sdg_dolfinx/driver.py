@@ -14,10 +14,12 @@ import numpy as np
 
 from . import checks
 from .adapt import history as histories
-from .adapt.loop import Step, steps
+from .adapt.loop import Step
 from .adapt.marking import REFINEMENTS, check_marking
+from .adapt.methods import METHODS, Start, run
 from .adapt.planning import Settings, check_first_step
 from .adapt.reference_error import Reference
+from .adapt.step import ConvergenceWarning, RunStep
 from .chaos.indices import IndexSet
 from .estimators.choice import choose
 from .estimators.estimate import Target
@@ -26,11 +28,8 @@ from .io.checkpoint import Checkpoint
 from .linalg.petsc_options import PREFIX
 from .parallel import together, total
 from .problem.equation import ConvectionDiffusion
+from .sampling.ensemble import Ensemble
 from .solution import Solution
-
-
-class ConvergenceWarning(UserWarning):
-    """A run ended before it met its tolerance."""
 
 
 def solve(
@@ -41,6 +40,8 @@ def solve(
     rtol: float = 1e-2,
     atol: float = 0,
     target: str = "moments",
+    method: str = "auto",
+    seed: int = 0,
     estimator: str = "hierarchical",
     refinement: str = "auto",
     theta_h: float = 0.5,
@@ -66,6 +67,9 @@ def solve(
         rtol: An error is within tolerance if it is at most max(atol, rtol × norm).
         atol: See `rtol`. If both are 0, the run goes on up to `max_dofs`.
         target: "moments" for the L² errors of mean and standard deviation, or "energy".
+        method: "galerkin", "sampling", or "auto", which starts with the first and changes to the
+            second if that will be quicker, or if a Galerkin solve fails.
+        seed: Fixes the points of sampling, and of the check before a Galerkin run converges.
         estimator: "hierarchical", or the paper's "residual" or "printed", which imply "energy".
         refinement: "auto" stretches cells where that pays; "isotropic" never does, and neither do
             the paper's estimators.
@@ -96,6 +100,8 @@ def solve(
     budget = checks.integer("max_dofs", max_dofs, 1)
     settings = Settings(function, goal, theta_h, theta_q, strategy, refinement, budget)
     _check_reporting(callback, progress, reference)
+    method = _served_method(method, estimator, strategy, reference)
+    seed = checks.integer("seed", seed, 0)
     u = discretise(
         problem,
         indices,
@@ -107,24 +113,21 @@ def solve(
     )
     comm = u.space.mesh.comm
     saved = None if checkpoint is None else Checkpoint(checkpoint, u)
-    stored = saved.resume() if saved else None
-    if stored:
-        u, history = stored
-        history = history[:-1].view(np.recarray)  # Its step is redone.
-    else:
-        history = histories.empty()
+    start = saved.resume() if saved else None
+    if not start:
         check_first_step(u, budget)
-    run = steps(u, settings, history)
-    del u, stored  # No mesh outlives its step.
+        start = Start(u, histories.empty())
+    steps = run(start, settings, method, seed)
+    del u, start  # No mesh outlives its step.
 
     shown = comm.rank == 0 and (_is_interactive() if progress is None else progress)
     earlier = Reference(theta_q) if reference else None
-    last = _follow(run, _Observers(comm, shown, earlier, saved, callback))
-    if earlier:
+    last = _follow(steps, _Observers(comm, goal, shown, earlier, saved, callback))
+    if earlier and isinstance(last, Step):
         last = replace(last, history=histories.compared(last.history, earlier.errors(last)))
     if not last.converged and (rtol or atol):
         warnings.warn(f"the tolerance was not met: {last.reason}", ConvergenceWarning, stacklevel=2)
-    return _solution(last)
+    return Solution.of_step(last, goal)
 
 
 @dataclass(frozen=True)
@@ -132,22 +135,23 @@ class _Observers:
     """All that wants to see each step."""
 
     comm: MPI.Comm
+    target: Target
     progress: bool
     reference: Reference | None
     checkpoint: Checkpoint | None
     callback: Callable[[Solution], Any] | None
 
-    def attend(self, step: Step) -> bool:
+    def attend(self, step: RunStep) -> bool:
         """Report and save a step, and return whether the callback asks to stop (collective)."""
         if self.progress:
             print(_progress_line(step), flush=True)
-        if self.reference:
+        if self.reference and isinstance(step, Step):
             self.reference.record(step)
         if not (self.checkpoint or self.callback):
             return False
-        solution = _solution(step)
+        solution = Solution.of_step(step, self.target)
         if self.checkpoint:
-            self.checkpoint.save(solution)
+            self.checkpoint.save(solution, step.u.design if isinstance(step.u, Ensemble) else None)
         if not self.callback:
             return False
         with together(self.comm):
@@ -155,10 +159,10 @@ class _Observers:
         return total(self.comm, isinstance(answer, bool | np.bool_) and answer) > 0
 
 
-def _follow(run: Iterator[Step], observers: _Observers) -> Step:
+def _follow(steps: Iterator[RunStep], observers: _Observers) -> RunStep:
     """Show each step to the observers, and return the last."""
     while True:
-        step = next(run)
+        step = next(steps)
         stopped = observers.attend(step)
         if step.reason:
             return step
@@ -175,24 +179,29 @@ def _check_reporting(callback: Any, progress: Any, reference: Any) -> None:
             raise TypeError(f"{name} must be True or False, not {flag!r}")
 
 
-def _solution(step: Step) -> Solution:
-    return Solution.of(
-        step.u,
-        error=step.estimate.error,
-        norm=step.estimate.norm,
-        history=step.history,
-        converged=step.converged,
-        reason=step.reason or "the run had not ended",
-    )
+def _served_method(method: str, estimator: str, strategy: str, reference: bool) -> str:
+    """Return the method, as far as the paper's options leave a choice."""
+    checks.choice("method", method, METHODS)
+    of_paper = {
+        f"estimator={estimator!r}": estimator != "hierarchical",
+        f"strategy={strategy!r}": strategy != "adaptive",
+        "reference=True": reference,
+    }
+    given = [option for option, is_given in of_paper.items() if is_given]
+    if given and method == "sampling":
+        raise ValueError(f"method='sampling' does not go with {given[0]}, which is for polynomials")
+    return "galerkin" if given else method
 
 
 def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stdout is not None and sys.stdout.isatty())
 
 
-def _progress_line(step: Step) -> str:
+def _progress_line(step: RunStep) -> str:
     row = step.history[-1]
     errors = vars(step.estimate.error)
     known = "  ".join(f"{name} {error:.2e}" for name, error in errors.items() if not isnan(error))
-    sizes = f"{row.cells:>7,} cells  {row.num_indices:>5,} indices  {row.dofs:>10,} unknowns"
-    return f"step {row.step:>2}  {sizes}  error: {known}  {row.seconds:.1f} s"
+    modes = f"{row.samples:>5,} samples" if row.samples else f"{row.num_indices:>5,} indices"
+    sizes = f"{row.cells:>7,} cells  {modes}  {row.dofs:>10,} unknowns"
+    line = f"step {row.step:>2}  {sizes}  error: {known}  {row.seconds:.1f} s"
+    return f"{line}  ({step.remark})" if step.remark else line

@@ -6,15 +6,17 @@ It holds numbers only, so it keeps no mesh alive. `history.dofs`, `history["dofs
 
 import numpy as np
 
-from ..estimators.estimate import Estimate
+from ..estimators.estimate import Errors
 from ..galerkin.approximation import Approximation
+from ..sampling.ensemble import Ensemble
 
 COUNTS = ("step", "cells", "spatial_dofs", "num_indices", "num_variables", "dofs", "iterations")
 MEASURES = (
     *("seconds", "eta", "eta_h", "eta_theta", "eta_q", "eta_z", "energy_norm"),
     *("error_mean", "error_std", "error_energy", "reference_error", "effectivity"),
 )
-ROW = np.dtype([(name, np.int64) for name in COUNTS] + [(name, float) for name in MEASURES])
+COLUMNS = (*COUNTS, *MEASURES, "samples", "solves")
+ROW = np.dtype([(name, float if name in MEASURES else np.int64) for name in COLUMNS])
 
 
 def empty() -> np.recarray:
@@ -22,17 +24,23 @@ def empty() -> np.recarray:
     return np.empty(0, ROW).view(np.recarray)
 
 
-def extended(history: np.ndarray, u: Approximation, found: Estimate, seconds: float) -> np.recarray:
-    """Return a history with one more step."""
-    values = {
+def extended(
+    history: np.ndarray, u: Approximation | Ensemble, found: Errors, seconds: float, solves: int
+) -> np.recarray:
+    """Return a history with one more step, which took some `solves` at given ξ (collective)."""
+    if isinstance(u, Ensemble):
+        sizes = {"num_variables": sum(u.design.terms.values()), "samples": len(u.weights)}
+    else:
+        sizes = {"num_variables": len(u.indices.variables), "iterations": u.iterations}
+    values = dict.fromkeys(COLUMNS, 0.0) | sizes
+    values |= {
         "step": len(history),
         "cells": u.space.mesh.num_cells,
         "spatial_dofs": u.space.num_dofs,
-        "num_indices": len(u.indices),
-        "num_variables": len(u.indices.variables),
+        "num_indices": u.num_dofs // u.space.num_dofs,
         "dofs": u.num_dofs,
-        "iterations": u.iterations,
-        "seconds": seconds,
+        "solves": solves,
+        "seconds": u.space.mesh.comm.bcast(seconds),
         "eta": found.eta,
         "eta_h": found.eta_h,
         "eta_theta": found.eta_theta,
@@ -45,7 +53,7 @@ def extended(history: np.ndarray, u: Approximation, found: Estimate, seconds: fl
         "reference_error": np.nan,
         "effectivity": np.nan,
     }
-    row = tuple(values[name] for name in COUNTS + MEASURES)
+    row = tuple(values[name] for name in COLUMNS)
     return np.array([*history.tolist(), row], ROW).view(np.recarray)
 
 

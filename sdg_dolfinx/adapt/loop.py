@@ -6,12 +6,15 @@ from time import perf_counter
 
 import numpy as np
 
+from ..estimators.conditioning import conditioning
 from ..estimators.estimate import Estimate, Target, ratio
 from ..galerkin.approximation import Approximation
 from ..galerkin.solver import solve_galerkin
 from .history import extended
 from .planning import Settings, plan
+from .referee import Referee, hopeless
 from .refining import Proposal
+from .step import MET, RunStep
 
 ALGEBRAIC = 1e-2  # Of the last step's error: what a linear solve may leave.
 FIRST_RTOL = 1e-8  # Of the first linear solve, when no error is known.
@@ -19,52 +22,48 @@ FINAL_RTOL = 1e-10  # Of the last, so that the result is the Galerkin solution a
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    """A finished step. It keeps its mesh and matrices alive, so do not collect steps.
-
-    Attributes:
-        u: The solution.
-        estimate: Its error.
-        history: A row for each step so far.
-        converged: Whether the target is met.
-        sequel: The next mesh and index set, or why the run ends here.
-    """
+class Step(RunStep):
+    """A finished Galerkin step."""
 
     u: Approximation
     estimate: Estimate
-    history: np.recarray
-    converged: bool
     sequel: Proposal | str
 
-    @property
-    def reason(self) -> str:
-        """Why the run ends here; empty if it goes on."""
-        return self.sequel if isinstance(self.sequel, str) else ""
 
-
-def steps(u: Approximation, settings: Settings, history: np.recarray) -> Iterator[Step]:
+def steps(u: Approximation, settings: Settings, history: np.recarray, seed: int) -> Iterator[Step]:
     """Yield the steps from a guess until the target is met or none can follow (collective)."""
+    target = settings.target
+    referee = Referee(target, seed)
     rtol = FIRST_RTOL
     start = perf_counter()
     while True:
         u = solve_galerkin(u, rtol=rtol)
-        estimate = settings.estimator(u, settings.target)
-        converged = settings.target.excess(estimate.error, estimate.norm) <= 1
-        sequel = "the tolerance is met" if converged else plan(estimate, settings, history)
-        if isinstance(sequel, str):
-            polished = solve_galerkin(u, rtol=FINAL_RTOL)
-            u = replace(polished, iterations=u.iterations + polished.iterations)
-        history = extended(history, u, estimate, u.space.mesh.comm.bcast(perf_counter() - start))
-        yield Step(u, estimate, history, converged, sequel)
+        estimate = referee.adjusted(settings.estimator(u, target))
+        if target.is_met(estimate):
+            u = _polished(u)
+            estimate = referee.checked(u, estimate)
+        converged = target.is_met(estimate)
+        sequel = (
+            MET if converged else hopeless(estimate, target) or plan(estimate, settings, history)
+        )
+        if isinstance(sequel, str) and not converged:
+            u = _polished(u)
+        history = extended(history, u, estimate, perf_counter() - start, referee.solves)
+        yield Step(u, estimate, history, converged, sequel, referee.remark)
         if isinstance(sequel, str):
             return
         start = perf_counter()
         u = sequel.carry(u)
-        rtol = _solver_tolerance(estimate, settings.target)
+        rtol = _solver_tolerance(u, estimate, target)
         del estimate  # Frees the last mesh before the next is factorised.
 
 
-def _solver_tolerance(estimate: Estimate, target: Target) -> float:
+def _polished(u: Approximation) -> Approximation:
+    polished = solve_galerkin(u, rtol=FINAL_RTOL)
+    return replace(polished, iterations=u.iterations + polished.iterations)
+
+
+def _solver_tolerance(u: Approximation, estimate: Estimate, target: Target) -> float:
     """Return a relative tolerance that lies well below the errors that count."""
     error = estimate.error
     norm = estimate.norm
@@ -72,4 +71,5 @@ def _solver_tolerance(estimate: Estimate, target: Target) -> float:
     if error.std and target.name == "moments":
         errors.append(error.std * ratio(norm.std, norm.mean))
     margin = ALGEBRAIC if estimate.sharp else ALGEBRAIC**2  # A bound may be far above the error.
-    return float(np.clip(margin * np.nanmin(errors), FINAL_RTOL, ALGEBRAIC))
+    rtol = min(margin * np.nanmin(errors), ALGEBRAIC)
+    return float(max(rtol / conditioning(u.space.problem.variables, u.indices.sparse), FINAL_RTOL))

@@ -58,17 +58,6 @@ class Chaos:
         shape = (len(self.inputs) if by_input else self.num_variables, len(self.indices))
         return csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
 
-    def checked(self, xi: Any) -> np.ndarray:
-        """Return a user's ξ as floats, with the variables on the first axis."""
-        xi = np.atleast_1d(checks.real_array("xi", xi))
-        if len(xi) != self.num_variables:
-            parts = ", ".join(f"{len(s.variables)} for {s.name!r}" for s in self.inputs)
-            raise ValueError(
-                f"xi must have {self.num_variables} values on its first axis "
-                f"({parts or 'nothing is random'}), but has shape {xi.shape}"
-            )
-        return xi
-
     def values(self, xi: np.ndarray) -> np.ndarray:
         """Return Ψ_ν (indices, samples) for ξ (active variables, samples)."""
         psi = np.empty((len(self.indices), xi.shape[1]))

@@ -1,8 +1,12 @@
 """A random input as a solution knows it: a name, a law and some variables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from .. import checks
 from .laws import Law
 
 
@@ -25,3 +29,16 @@ class RandomInput:
     def distribution(self) -> Any:
         """The chaospy distribution of each of its variables."""
         return self.law.distribution
+
+
+def checked_xi(inputs: Sequence[RandomInput], xi: Any) -> np.ndarray:
+    """Return a user's ξ as floats, with the variables on the first axis."""
+    xi = np.atleast_1d(checks.real_array("xi", xi))
+    count = sum(len(source.variables) for source in inputs)
+    if len(xi) != count:
+        parts = ", ".join(f"{len(source.variables)} for {source.name!r}" for source in inputs)
+        raise ValueError(
+            f"xi must have {count} values on its first axis "
+            f"({parts or 'nothing is random'}), but has shape {xi.shape}"
+        )
+    return xi

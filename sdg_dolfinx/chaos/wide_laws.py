@@ -36,10 +36,12 @@ class WideLaw(Law):
 
     Attributes:
         origin: As the argument.
+        moments: The first two α and β of ξ's own polynomials.
     """
 
     def __init__(self, law: Law, origin: float) -> None:
-        super().__init__(law.distribution, law.recurrence(1))
+        self.moments = law.recurrence(1)
+        super().__init__(law.distribution, self.moments)
         self.origin = origin
         self._is_bounded = bool(np.isfinite(law.reach).all())
         table = quantiles(law)

@@ -55,6 +55,12 @@ class Target:
             return Split(1.0, 1.0)
         return Split(*(((self.tolerance(size) or 1.0) * size) ** -2 for size in norms))
 
+    def weighed(self, errors: Split[float], norms: Split[float]) -> Split[float]:
+        """Return the squares of relative errors over their tolerances, if both have one."""
+        tolerances = np.array([self.tolerance(size) for size in norms])
+        scale = tolerances if tolerances.all() else 1
+        return Split(*(np.divide(errors, scale) ** 2).tolist())
+
     def excesses(self, error: Error, norm: Error) -> dict[str, float]:
         """Return each error that counts, over its tolerance."""
         excesses = {}
@@ -66,6 +72,10 @@ class Target:
             else:
                 excesses[name] = inf if found else 0.0
         return excesses
+
+    def is_met(self, found: "Errors") -> bool:
+        """Return whether each error that counts is within its tolerance."""
+        return self.excess(found.error, found.norm) <= 1
 
     def excess(self, error: Error, norm: Error) -> float:
         """Return the largest of the `excesses`: at most 1 if the target is met."""
@@ -107,8 +117,8 @@ class Evidence:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
-    """The estimated error of a Galerkin solution. What is not by cell is the same on every rank.
+class Errors:
+    """The estimated errors of a step, by either method. They are the same on every rank.
 
     Attributes:
         eta_h: The spatial part of the absolute energy error.
@@ -117,11 +127,6 @@ class Estimate:
         eta_z: The part due to the terms of untruncated fields that are not active.
         error: The relative errors.
         norm: What they are relative to.
-        by_cell: The squares of the four parts on each owned cell, (4, owned cells).
-        indicators: What marking goes by.
-        approximation: The solution that it is an estimate for.
-        sharp: Whether it is close to the true error, not only a bound on it.
-        evidence: What a sharp estimate rests on. Internal.
     """
 
     eta_h: float
@@ -131,16 +136,32 @@ class Estimate:
     _: KW_ONLY
     error: Error
     norm: Error
-    by_cell: np.ndarray = field(repr=False)
-    indicators: Indicators = field(repr=False)
-    approximation: Approximation = field(repr=False)
-    sharp: bool = field(repr=False)
-    evidence: Evidence | None = field(repr=False, default=None)
 
     @property
     def eta(self) -> float:
         """The total η_T: the absolute energy error."""
         return hypot(self.eta_h, self.eta_theta, self.eta_q, self.eta_z)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate(Errors):
+    """The `Errors` of a Galerkin solution, and where they lie.
+
+    Attributes:
+        by_cell: The squares of the four parts on each owned cell, (4, owned cells).
+        indicators: What marking goes by.
+        approximation: The solution that it is an estimate for.
+        sharp: Whether it is close to the true error, not only a bound on it.
+        evidence: What a sharp estimate rests on. Internal.
+        stochastic: The part of a sharp `error` that is due to missing indices. Internal.
+    """
+
+    by_cell: np.ndarray = field(repr=False)
+    indicators: Indicators = field(repr=False)
+    approximation: Approximation = field(repr=False)
+    sharp: bool = field(repr=False)
+    evidence: Evidence | None = field(repr=False, default=None)
+    stochastic: Error = field(repr=False, default=Error(0.0, 0.0, 0.0))
 
 
 class Estimator(Protocol):

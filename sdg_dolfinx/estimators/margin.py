@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..chaos.indices import Index, first_order, parents, raised
+from ..chaos.wide_laws import WideLaw
 from ..fields.inputs import Input, KarhunenLoeve
 from ..galerkin.approximation import Approximation
 from ..parallel import total
@@ -29,6 +30,8 @@ INDICES_PER_LEADER = 2  # Beyond that, so that the leaders cost less than the ac
 PROBES = 1 / 8  # The last share of the terms that a field can supply only serves to gauge the tail.
 FASTEST_DECAY = 0.5  # Of the response per octave, as for 1/ω²; more may be the mesh hiding it.
 SLOWEST_CHAIN = 0.5  # A slower fall with the degree is seen by the next steps, not extrapolated.
+SLOW = 0.25  # Of the energy of the degree below: leaders then reach half as many degrees higher.
+HIGHEST_DEGREE = 96  # If that does not do, no degree will.
 TIE = 1e-6  # Scores this close are equal, so that round-off does not choose between them.
 NOISE = 1e-20  # Of the energy of u: a score below this is round-off.
 
@@ -111,6 +114,9 @@ class Margin:
         self.leaders = firsts + ranked
         self._scores = np.array([0.0] * len(firsts) + [self._take(scores, i) for i in ranked])
         self._rest = scores.sum(axis=0)
+        self._links = self._ladders(ranked, u, total(u.space.mesh.comm, energies.sum(axis=1)))
+        self.leaders += self._links
+        self._scores = np.r_[self._scores, np.zeros(len(self._links))]
         self._is_candidate = ~self._holding(probes - self._active)
 
     def candidates(self, indicators: np.ndarray) -> tuple[list[Index], np.ndarray]:
@@ -177,10 +183,40 @@ class Margin:
         Its ratio is that of the leader's square to its largest parent's; `squares` is as above.
         """
         ratios = np.zeros(len(self.leaders))
+        rungs = set(self._links.values())
+        rows = self._row | {i: len(self._row) + k for k, i in enumerate(self.leaders) if i in rungs}
         for k, index in enumerate(self.leaders):
-            below = [squares[self._row[p]] for *_, p in parents(index) if p and p in self._row]
+            if index in rungs:
+                continue
+            known = rows if index in self._links else self._row
+            below = [squares[known[p]] for *_, p in parents(index) if p and p in known]
             ratios[k] = ratio(squares[len(self._indices) + k], max(below, default=0))
         return 1 / (1 - ratios.clip(max=SLOWEST_CHAIN))
+
+    def _ladders(
+        self, ranked: list[Index], u: Approximation, energies: np.ndarray
+    ) -> dict[Index, Index]:
+        """Return further leaders above those that converge slowly, each with the one below it."""
+        links: dict[Index, Index] = {}
+        taken = {*self.leaders}
+        for index in ranked:
+            variable, degree, parent = max(parents(index), key=lambda step: step[1])
+            is_wide = isinstance(u.space.problem.variables.law(variable), WideLaw)
+            is_slow = False
+            if degree > 2 and parent in self._row:
+                lower = next(below for v, _, below in parents(parent) if v == variable)
+                is_slow = energies[self._row[parent]] > SLOW * energies[self._row[lower]]
+            if not (is_slow or (is_wide and degree == len(index))):
+                continue
+            below = index
+            for _ in range(min(max(degree // 2, 1), HIGHEST_DEGREE - len(index))):
+                above = raised(below, variable)
+                if above in taken:
+                    break
+                links[above] = below
+                taken.add(above)
+                below = above
+        return links
 
     def _holding(self, variables: set[int]) -> np.ndarray:
         return np.array([not variables.isdisjoint(index) for index in self.leaders], dtype=bool)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..mesh import simplex
 from ..parallel import total
+from ..sampling.cell_quadrature import CellQuadrature
 from .energy import ROUND_OFF
 from .modes import Split
 from .spatial import SpatialError
@@ -32,6 +32,7 @@ class Moments:
         in_space: Its spatial error.
 
     Attributes:
+        quadrature: The points.
         mean: The mean, (owned cells, points).
         variance: The variance there.
         spatial: What one more degree changes in them.
@@ -39,28 +40,30 @@ class Moments:
 
     def __init__(self, u: np.ndarray, in_space: SpatialError) -> None:
         fine = in_space.better.space
-        self._mesh = fine.mesh
-        points, self._weights = simplex.quadrature(fine.mesh.dim, 2 * fine.degree + 2)
-        self._basis = simplex.basis(fine.degree, points).T
+        self.quadrature = CellQuadrature(fine.mesh, fine.degree)
         self._in_layers = total(fine.mesh.comm, np.sum(in_space.layers, axis=1))
-        self.mean = self.values(u[0])
-        self.variance = self.squares(u[1:])
+        self.mean = self.quadrature.values(u[0])
+        self.variance = self.quadrature.squares(u[1:])
         self.spatial = self.change_to(in_space.better.values)
 
     def change_to(self, v: np.ndarray) -> Change:
         """Return the change that leads to the moments of other modes."""
-        return Change(self.values(v[0]) - self.mean, self.squares(v[1:]) - self.variance)
+        return Change(
+            self.quadrature.values(v[0]) - self.mean, self.quadrature.squares(v[1:]) - self.variance
+        )
 
     def norms(self, change: Change) -> Split[float]:
         """Return the L² norms of the root mean square and of the deviation, after a change."""
-        of_mean = self.integral((self.mean + change.mean) ** 2)
-        of_std = self.integral((self.variance + change.variance).clip(0))
+        of_mean = self.quadrature.integral((self.mean + change.mean) ** 2)
+        of_std = self.quadrature.integral((self.variance + change.variance).clip(0))
         return Split((of_mean + of_std) ** 0.5, (of_std + ROUND_OFF**2 * of_mean) ** 0.5)
 
     def errors(self, change: Change, norms: Split[float], *, layers: bool) -> Split[float]:
         """Return the relative errors that a change shows, with or without the missed `layers`."""
         std_change = np.sqrt((self.variance + change.variance).clip(0)) - np.sqrt(self.variance)
-        squares = np.array([self.integral(change.mean**2), self.integral(std_change**2)])
+        squares = np.array(
+            [self.quadrature.integral(change.mean**2), self.quadrature.integral(std_change**2)]
+        )
         squares = squares / (1 - SATURATION) ** 2 + layers * self._in_layers
         return Split(*(np.sqrt(squares) / np.where(norms, norms, 1)).tolist())
 
@@ -69,20 +72,3 @@ class Moments:
         present = self.variance.sum(axis=1)
         missing = added.sum(axis=1)
         return 1 - np.sqrt(present / np.where(missing > 0, present + missing, np.inf))
-
-    def values(self, v: np.ndarray) -> np.ndarray:
-        """Return the values of one mode (owned cells, size)."""
-        return v @ self._basis[: v.shape[1]]
-
-    def squares(self, v: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """Return the (weighted) sum of the squares of modes (modes, owned cells, size)."""
-        _, cells, size = v.shape
-        weighted = v if weights is None else v * weights[:, None, None]
-        gram = weighted.transpose(1, 2, 0) @ v.transpose(1, 0, 2)
-        products = (self._basis[:size, None] * self._basis[:size]).reshape(size**2, -1)
-        return (gram.reshape(cells, size**2) @ products).clip(0)
-
-    def integral(self, values: np.ndarray) -> float:
-        """Return the integral of values (owned cells, points) over the domain."""
-        volumes = self._mesh.volumes[: self._mesh.num_owned]
-        return total(self._mesh.comm, values @ self._weights @ volumes)

@@ -4,6 +4,7 @@ from collections.abc import Container, Sequence
 
 from ..chaos.indices import IndexSet
 from ..chaos.random_input import RandomInput
+from .inputs import Input
 from .variables import Variables
 
 
@@ -11,13 +12,18 @@ def compact(variables: Variables, indices: IndexSet) -> tuple[tuple[RandomInput,
     """Return the inputs and indices without the numbers that untruncated fields keep in reserve."""
     inputs: dict[str, RandomInput] = {}
     numbers: dict[int, int] = {}
-    for position, source in enumerate(variables.inputs):
+    for source in variables.inputs:
         terms = source.num_terms if source.truncated else variables.terms_reached(source, indices)
         shown = range(len(numbers), len(numbers) + terms)
         numbers.update(zip(variables.of(source), shown, strict=False))
-        name = _unused(source.name or f"input {position}", inputs)
+        name = _unused(input_name(variables, source), inputs)
         inputs[name] = RandomInput(name, shown, variables.laws[source])
     return tuple(inputs.values()), _renumbered(indices, numbers, len(numbers))
+
+
+def input_name(variables: Variables, source: Input) -> str:
+    """Return what an input is called."""
+    return source.name or f"input {variables.inputs.index(source)}"
 
 
 def spread(variables: Variables, inputs: Sequence[RandomInput], indices: IndexSet) -> IndexSet:

@@ -3,11 +3,16 @@
 import h5py
 import numpy as np
 
+from ..adapt.methods import Start
 from ..fields.numbering import spread
+from ..fields.variables import Variables
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
 from ..mesh.root import RootMesh
 from ..results.result import Result
+from ..results.samples import Samples
+from ..sampling.design import Design
+from ..sampling.tilts import Tilt
 from . import storage
 from .files import PathLike, as_path, require_writable
 from .fingerprint import Fingerprint, agree, fingerprint
@@ -37,6 +42,7 @@ class Checkpoint:
         if not isinstance(start, Approximation):
             raise TypeError(f"start must come from `discretise`, not be {type(start).__name__}")
         self._problem = start.space.problem
+        self._first_indices = start.indices
         self._options = start.space.options
         comm = self._problem.comm
         self._path = as_path(path, comm, "checkpoint")
@@ -45,22 +51,32 @@ class Checkpoint:
         if self._exists():
             self._require_same_problem()
 
-    def resume(self) -> tuple[Approximation, np.recarray] | None:
-        """Return the stored step's solution and the history up to it, or None if there is none."""
+    def resume(self) -> Start | None:
+        """Return the start that redoes the stored step, or None if there is none."""
         if not self._exists():
             return None
         problem = self._problem
         stored = storage.read(self._path, problem.comm, problem.root)
         space = SpatialSystem(problem, stored["refined_mesh"], self._options)
-        indices = spread(problem.variables, stored["inputs"], stored["indices"])
         history = stored["history"]
+        earlier = history[:-1].view(np.recarray)
+        basis = stored["basis"]
+        if isinstance(basis, Samples):
+            with reading(self._path, problem.comm) as file:
+                design = _read_design(file["design"], problem.variables, len(basis.weights))
+            guess = np.zeros((len(self._first_indices), *space.shape))
+            return Start(Approximation(space, self._first_indices, guess), earlier, design)
+        indices = spread(problem.variables, basis.inputs, basis.chaos.indices)
         iterations = int(history.iterations[-1]) if len(history) else 0
-        return Approximation(space, indices, stored["coefficients"], iterations), history
+        return Start(Approximation(space, indices, stored["coefficients"], iterations), earlier)
 
-    def save(self, solution: Result) -> None:
-        """Replace the stored step; whatever happens, the file holds this one or the one before."""
+    def save(self, solution: Result, design: Design | None = None) -> None:
+        """Replace the stored step; whatever happens, the file holds this one or the one before.
+
+        A sampled step comes with the `design` of its points.
+        """
         marks = {f"fingerprint/{name}": rows for name, rows in self._fingerprint.items()}
-        storage.write(self._path, solution, marks)
+        storage.write(self._path, solution, marks | (_design_arrays(design) if design else {}))
 
     def _exists(self) -> bool:
         return self._problem.comm.bcast(self._path.exists())
@@ -79,6 +95,27 @@ class Checkpoint:
                     f"{self._path} is the checkpoint of a different problem "
                     f"(it differs in: {', '.join(differences)}){advice}"
                 )
+
+
+def _design_arrays(design: Design) -> dict[str, np.ndarray]:
+    arrays = {
+        "design/terms": np.array(list(design.terms.values()), dtype=np.int64),
+        "design/leading": np.array(design.leading, dtype=np.int64),
+        "design/tilted": np.array(list(design.tilts), dtype=np.int64),
+    }
+    for variable, tilt in design.tilts.items():
+        arrays[f"design/tilts/{variable}"] = np.array([tilt.knots, tilt.levels])
+    return arrays
+
+
+def _read_design(group: h5py.Group, variables: Variables, count: int) -> Design:
+    terms = get(group, "terms", np.int64, len(variables.inputs)).tolist()
+    leading = get(group, "leading", np.int64, None).tolist()
+    tilted = get(group, "tilted", np.int64, None).tolist()
+    tilts = {
+        variable: Tilt(*get(group, f"tilts/{variable}", float, 2, None)) for variable in tilted
+    }
+    return Design(count, dict(zip(variables.inputs, terms, strict=True)), tuple(leading), tilts)
 
 
 def _data_differences(ours: Fingerprint, theirs: h5py.Group) -> list[str]:

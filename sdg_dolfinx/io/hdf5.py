@@ -16,7 +16,7 @@ from ..parallel import together
 from .files import flush, replacing, writing
 
 NAME = "sdg_dolfinx solution"
-VERSION = 1  # Rises only when an earlier release could no longer read a new file correctly.
+VERSION = 2  # Rises only when an earlier release could no longer read a new file correctly.
 LIBRARY = ("v110", "v110")  # HDF5's own format: it checksums its structure, and is widely read.
 CHUNK_VALUES = 2**16  # Under one checksum.
 SLAB_VALUES = 2**22  # Copied at a time on the way to or from a file.

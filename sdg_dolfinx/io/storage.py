@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping
 from dataclasses import astuple, fields
-from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -11,12 +10,7 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
-from ..adapt.history import ROW
-from ..chaos.indices import IndexSet
-from ..chaos.laws import Law
-from ..chaos.polynomials import Chaos
-from ..chaos.quantiles import Quantiles, Tabulated, quantiles
-from ..chaos.random_input import RandomInput
+from ..adapt.history import COLUMNS, ROW
 from ..estimators.estimate import Error
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
@@ -24,10 +18,12 @@ from ..mesh.root import RootMesh
 from ..mesh.tags import Tags
 from ..problem.jumps import Jumps
 from ..results.result import Result
+from ..sampling.replica import owned_share
 from .files import PathLike, as_path
 from .hdf5 import get, get_share, reading, require, write_file
-from .recipes import build, recipe_of
+from .stored_basis import basis_arrays, describe_inputs, read_basis
 
+MESH_ARRAYS = ("mesh/points", "mesh/cells", "mesh/root", "mesh/corners")
 NUM_ERRORS = len(fields(Error))
 
 
@@ -35,7 +31,6 @@ def write(path: PathLike, solution: Result, extra: Mapping[str, Any] | None = No
     """Save a solution, and `extra` arrays that all ranks hold (collective)."""
     mesh = solution.refined_mesh
     root = mesh.root
-    sparse = solution.indices.sparse
     description = _description(solution)
     whole = {
         "description": np.frombuffer(json.dumps(description).encode(), dtype=np.uint8),
@@ -47,21 +42,11 @@ def write(path: PathLike, solution: Result, extra: Mapping[str, Any] | None = No
         "domain/cells": root.cells,
         "domain/cell_tags": root.cell_tags.values,
         "domain/facet_tags": root.facet_tags.values,
-        "indices/offsets": np.cumsum([0, *map(len, sparse)]),
-        "indices/variables": np.array([v for index in sparse for v in index], dtype=np.int64),
-        **{f"history/{name}": solution.history[name] for name in ROW.names or ()},
+        **basis_arrays(solution.basis, description["inputs"]),
+        **{f"history/{name}": solution.history[name] for name in COLUMNS},
         **(extra or {}),
     }
-    degrees = Chaos(solution.inputs, solution.indices).degrees
-    for k, source in enumerate(solution.inputs):
-        degree = degrees[source.variables].max(initial=1)
-        whole[f"inputs/{k}/recurrence"] = source.law.recurrence(degree)
-        if description["inputs"][k]["distribution"] is None:
-            table = quantiles(source.law)
-            kind = "atoms" if table.discrete else "quantiles"
-            whole[f"inputs/{k}/{kind}"] = np.array([table.scores, table.values])
-
-    spread = _mesh_rows(mesh)
+    spread = dict(zip(MESH_ARRAYS, owned_share(mesh), strict=True))
     spread["coefficients"] = _swap_indices_and_cells(solution.coefficients)
     write_file(as_path(path, mesh.comm), mesh.comm, whole, spread)
 
@@ -76,28 +61,7 @@ def _description(solution: Result) -> dict[str, Any]:
         "jump_radius": solution.jumps.radius,
         "cell_tag_names": {name: int(tag) for name, tag in root.cell_tags.names.items()},
         "facet_tag_names": {name: int(tag) for name, tag in root.facet_tags.names.items()},
-        "inputs": [
-            {
-                "name": source.name,
-                "terms": len(source.variables),
-                "distribution": recipe_of(source.law),
-            }
-            for source in solution.inputs
-        ],
-    }
-
-
-def _mesh_rows(mesh: RefinedMesh) -> dict[str, np.ndarray]:
-    """Return the owned points and cells, with the points numbered through the ranks."""
-    geometry = mesh.dolfinx_mesh.geometry
-    nodes = geometry.index_map()
-    owned = slice(mesh.num_owned)
-    cells = geometry.dofmaps[0][owned]
-    return {
-        "mesh/points": geometry.x[: nodes.size_local, : mesh.dim],
-        "mesh/cells": nodes.local_to_global(cells.ravel()).reshape(cells.shape),
-        "mesh/root": mesh.root_cells[owned].astype(np.int64),
-        "mesh/corners": mesh.corners[owned],
+        "inputs": describe_inputs(solution.basis),
     }
 
 
@@ -113,19 +77,16 @@ def read(path: PathLike, comm: MPI.Comm, root: RootMesh | None = None) -> dict[s
     with reading(as_path(path, comm), comm) as file:
         description = read_description(file)
         root = root or read_root(file, description)
-        inputs = _read_inputs(file, description)
-        num_variables = sum(len(source.variables) for source in inputs)
-        indices = _read_indices(file, num_variables)
+        basis, modes = read_basis(file, description["inputs"])
         mesh_arrays = _read_mesh(file, comm, root)
         degree = description["degree"]
-        shape = (len(file["mesh/cells"]), len(indices), simplex.basis_size(root.dim, degree))
+        shape = (len(file["mesh/cells"]), modes, simplex.basis_size(root.dim, degree))
         coefficients = get_share(file, "coefficients", comm, float, *shape)
         jumps = get(file, "jumps", float, None, 2, root.dim)
         stored = {
             "degree": degree,
-            "indices": indices,
-            "inputs": inputs,
-            "outflow": get(file, "outflow", float, len(indices), root.exterior.sum()),
+            "basis": basis,
+            "outflow": get(file, "outflow", float, modes, root.exterior.sum()),
             "jumps": Jumps(jumps, float(description["jump_radius"])),
             "error": Error(*get(file, "error", float, NUM_ERRORS).tolist()),
             "norm": Error(*get(file, "norm", float, NUM_ERRORS).tolist()),
@@ -177,38 +138,10 @@ def _read_mesh(file: h5py.File, comm: MPI.Comm, root: RootMesh) -> tuple[np.ndar
     return points, cells, root_cells, corners
 
 
-def _read_inputs(file: h5py.File, description: dict[str, Any]) -> tuple[RandomInput, ...]:
-    inputs = []
-    start = 0
-    for k, entry in enumerate(description["inputs"]):
-        group = file[f"inputs/{k}"]
-        recurrence = get(group, "recurrence", float, 2, None)
-        if entry["distribution"] is None:
-            discrete = "atoms" in group
-            scores, values = get(group, "atoms" if discrete else "quantiles", float, 2, None)
-            distribution = Tabulated(Quantiles(scores, values, discrete), recurrence)
-        else:
-            distribution = build(entry["distribution"])
-        variables = range(start, start + entry["terms"])
-        start = variables.stop
-        inputs.append(RandomInput(entry["name"], variables, Law(distribution, recurrence)))
-    return tuple(inputs)
-
-
-def _read_indices(file: h5py.File, num_variables: int) -> IndexSet:
-    variables = get(file, "indices/variables", np.int64, None)
-    require((variables >= 0) & (variables < num_variables), "an index has an unknown variable")
-    offsets = get(file, "indices/offsets", np.int64, None)
-    sparse = tuple(tuple(sorted(variables[low:high].tolist())) for low, high in pairwise(offsets))
-    indices = IndexSet.from_sparse(sparse, num_variables)
-    require(indices.sparse == sparse, "the index set is not downward closed")
-    return indices
-
-
 def _read_history(group: h5py.Group) -> np.recarray:
     """Read the columns that this release knows; one that the file lacks is NaN, or 0."""
     history = np.zeros(len(group["step"]), ROW).view(np.recarray)
-    for name in ROW.names or ():
+    for name in COLUMNS:
         if name in group:
             history[name] = get(group, name, ROW[name], len(history))
         elif ROW[name].kind == "f":

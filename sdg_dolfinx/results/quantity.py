@@ -8,54 +8,66 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..chaos.polynomials import Chaos
-from ..chaos.random_input import RandomInput
+from ..chaos.random_input import RandomInput, checked_xi
+from .basis import Basis, Weighted
 
 SAMPLES = 2**17  # Even independent samples would then give a probability to 0.0014.
+MOST_SAMPLES = 10**8  # Some minutes' worth.
+MOST_VALUES = 2 * 10**8  # Of an array of samples that is returned: 1.6 GB.
 HELD_VALUES = 2**25  # Samples that are kept at once to be sorted: 270 MB.
-CERTAIN = 1e-12  # A deviation this small against the mean is round-off.
+CERTAIN = 1e-8  # Of the size of a number's parts: a smaller deviation is the linear solve's error.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quantity:
-    """A random number, or an array of them: Σ c_ν Ψ_ν(ξ).
+    """A random number, or an array of them.
 
     It is the same on every rank, and none of its methods is collective. Quantities of one solution
-    can be indexed, added and subtracted, and shifted or scaled by numbers.
-
-    Attributes:
-        coefficients: The c_ν, (indices, *shape).
+    can be indexed, added and subtracted, and shifted or scaled by numbers. Its own error is not
+    known, since a tolerance holds for the whole domain.
     """
 
-    coefficients: np.ndarray
-    _chaos: Chaos
+    _modes: np.ndarray  # In `_basis`, (modes, *shape).
+    _basis: Basis
+    _scale: np.ndarray  # The size of what was summed to give each number, `shape`.
 
     __array_ufunc__ = None  # Makes NumPy leave `number * quantity` to `__rmul__`.
 
     @property
     def shape(self) -> tuple[int, ...]:
         """() for one number, (points,) for the values at several points."""
-        return self.coefficients.shape[1:]
+        return self._modes.shape[1:]
 
     @property
     def inputs(self) -> tuple[RandomInput, ...]:
         """The random inputs of its solution, with the numbers of their variables."""
-        return self._chaos.inputs
+        return self._basis.inputs
 
     @property
     def mean(self) -> Any:
         """The expected value."""
-        return self.coefficients[0].copy()
+        return self._modes[0].copy()
 
     @property
     def variance(self) -> Any:
         """The variance."""
-        return (self.coefficients[1:] ** 2).sum(axis=0)
+        return (self._modes[1:] ** 2).sum(axis=0)
 
     @property
     def std(self) -> Any:
         """The standard deviation."""
         return np.sqrt(self.variance)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """The chaos coefficients, (indices, *shape)."""
+        coefficients = self._basis.to_chaos(self._columns)
+        return coefficients.reshape(len(coefficients), *self.shape)
+
+    @property
+    def varies(self) -> Any:
+        """Whether the deviation is more than the error of the linear solve. Internal."""
+        return self.std > CERTAIN * self._scale
 
     def sobol(self, total: bool = False, *, by: str = "variable") -> np.ndarray:
         """Return the Sobol indices, (variables or inputs, *shape); 0 where nothing varies.
@@ -64,9 +76,10 @@ class Quantity:
             total: Count the interactions too, not only what a variable explains alone.
             by: "variable", or "input" to take all the terms of one field together.
         """
-        squares = self._columns**2
-        parts = self._chaos.shares(total, by) @ squares
-        shares = fraction(parts, squares[1:].sum(axis=0), self._columns[0])
+        varies = np.ravel(self.varies)
+        squares = self._basis.to_chaos(self._columns * varies) ** 2
+        parts = self._basis.chaos.shares(total, by) @ squares
+        shares = fraction(parts, squares[1:].sum(axis=0), varies)
         return shares.reshape(len(parts), *self.shape)
 
     def __call__(self, xi: Any) -> Any:
@@ -74,9 +87,9 @@ class Quantity:
 
         Each variable is in the units of its own distribution.
         """
-        xi = self._chaos.checked(xi)
+        xi = checked_xi(self.inputs, xi)
         flat = xi.reshape(len(xi), int(np.prod(xi.shape[1:])))
-        values = self._chaos.evaluate(self._columns, flat[self._chaos.degrees > 0])
+        values = self._basis.at(self._columns, flat)
         return values.reshape(xi.shape[1:] + self.shape)[()]
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
@@ -85,77 +98,78 @@ class Quantity:
         With one seed, all the quantities of a solution are sampled at the same ξ, which
         `Solution.draw` returns.
         """
-        n = checks.integer("n", n, 1)
+        n = checked_count(n, self._columns.shape[1])
         seed = checks.integer("seed", seed, 0)
-        batches = self._values(self._columns, self._chaos.samples(n, seed))
+        batches = self._basis.independent(self._columns, n, seed)
         return np.concatenate(list(batches)).reshape(n, *self.shape)
 
     def quantile(self, p: Any, *, samples: int = SAMPLES, seed: int = 0) -> Any:
         """Return the value that is not exceeded with probability p, (*p.shape, *shape).
 
-        It is estimated from `samples` scrambled Sobol' points.
+        It is estimated from `samples` scrambled Sobol' points, or from a sampled solution's own.
         """
         p = checks.real_array("p", p)
         if ((p < 0) | (p > 1)).any():
             raise ValueError(f"p must be from 0 to 1, not {p}")
-        samples = checks.integer("samples", samples, 1)
+        samples = checks.integer("samples", samples, 1, MOST_SAMPLES)
         columns = self._columns
         result = np.empty((*p.shape, columns.shape[1]))
         width = max(1, HELD_VALUES // samples)
         for start in range(0, columns.shape[1], width):
             part = slice(start, start + width)
-            batches = self._values(columns[:, part], self._even(samples, seed))
-            values = np.concatenate(list(batches))
-            result[..., part] = np.quantile(values, p, axis=0, overwrite_input=True)
+            result[..., part] = _quantiles(list(self._even(columns[:, part], samples, seed)), p)
         return result.reshape(p.shape + self.shape)[()]
 
     def probability_above(self, c: Any, *, samples: int = SAMPLES, seed: int = 0) -> Any:
         """Return the probability of exceeding c, which is broadcast against the quantity.
 
         It is estimated from `samples` scrambled Sobol' points, so events much rarer than one in
-        `samples` show as 0.
+        `samples` show as 0. A sampled solution uses its own samples.
         """
         c = checks.real_array("c", c)
-        samples = checks.integer("samples", samples, 1)
+        samples = checks.integer("samples", samples, 1, MOST_SAMPLES)
         try:
             counts = np.zeros(np.broadcast_shapes(c.shape, self.shape))
         except ValueError:
             raise ValueError(f"c has shape {c.shape}, and the quantity {self.shape}") from None
         padded = (1,) * (counts.ndim - len(self.shape)) + self.shape
-        for values in self._values(self._columns, self._even(samples, seed)):
-            counts += (values.reshape(len(values), *padded) > c).sum(axis=0)
-        return counts / samples
+        whole = 0.0
+        for values, weights in self._even(self._columns, samples, seed):
+            weights = np.ones(len(values)) if weights is None else weights
+            counts += np.tensordot(weights, values.reshape(len(values), *padded) > c, 1)
+            whole += weights.sum()
+        return counts / whole
 
     def to_chaospy(self) -> tuple[Any, Any]:
         """Return the polynomial in q0, q1, ... and their joint distribution, as chaospy objects."""
-        return self._chaos.to_chaospy(self.coefficients)
+        return self._basis.chaos.to_chaospy(self.coefficients)
 
     def __getitem__(self, key: Any) -> "Quantity":
         """Return some of the numbers."""
         if not self.shape:
             raise TypeError("this quantity is a single number, and cannot be indexed")
-        return Quantity(self._columns[:, self._positions[key]], self._chaos)
+        return Quantity(self._columns[:, self._positions[key]], self._basis, self._scale[key])
 
     def __add__(self, other: "Quantity | float") -> "Quantity":
         """Add a number, or a quantity of the same solution."""
         if isinstance(other, Real):
-            shifted = self.coefficients.copy()
+            shifted = self._modes.copy()
             shifted[0] += other
-            return Quantity(shifted, self._chaos)
+            return Quantity(shifted, self._basis, self._scale)
         if not isinstance(other, Quantity):
             return NotImplemented
-        if other._chaos is not self._chaos:
+        if other._basis is not self._basis:
             raise ValueError("quantities of different solutions cannot be added")
         # With the indices last, the shapes of the two quantities broadcast.
-        left = np.moveaxis(self.coefficients, 0, -1)
-        right = np.moveaxis(other.coefficients, 0, -1)
-        return Quantity(np.moveaxis(left + right, -1, 0), self._chaos)
+        left = np.moveaxis(self._modes, 0, -1)
+        right = np.moveaxis(other._modes, 0, -1)
+        return Quantity(np.moveaxis(left + right, -1, 0), self._basis, self._scale + other._scale)
 
     def __mul__(self, factor: float) -> "Quantity":
         """Multiply by a number."""
         if not isinstance(factor, Real):
             return NotImplemented
-        return Quantity(self.coefficients * float(factor), self._chaos)
+        return Quantity(self._modes * float(factor), self._basis, self._scale * abs(factor))
 
     def __truediv__(self, divisor: float) -> "Quantity":
         """Divide by a number."""
@@ -184,21 +198,30 @@ class Quantity:
 
     @property
     def _columns(self) -> np.ndarray:
-        return self.coefficients.reshape(len(self.coefficients), -1)
+        return self._modes.reshape(len(self._modes), -1)
 
     @property
     def _positions(self) -> np.ndarray:
         return np.arange(self._columns.shape[1]).reshape(self.shape)
 
-    def _even(self, samples: int, seed: int) -> Iterator[np.ndarray]:
-        return self._chaos.samples(samples, checks.integer("seed", seed, 0), even=True)
-
-    def _values(self, columns: np.ndarray, batches: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-        return (self._chaos.evaluate(columns, xi) for xi in batches)
+    def _even(self, columns: np.ndarray, samples: int, seed: int) -> Iterator[Weighted]:
+        return self._basis.even(columns, samples, checks.integer("seed", seed, 0))
 
 
-def fraction(part: np.ndarray, variance: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Return the share that a part has of a variance, or 0 where that is only round-off."""
-    varies = np.sqrt(variance) > CERTAIN * np.abs(mean)
-    share = np.divide(part, variance, out=np.zeros(part.shape), where=varies)
+def checked_count(n: int, width: int) -> int:
+    """Return a number of samples with `width` values each, unless they are beyond reason."""
+    return checks.integer("n", n, 1, min(MOST_SAMPLES, MOST_VALUES // max(width, 1)))
+
+
+def fraction(part: np.ndarray, variance: np.ndarray, varies: np.ndarray) -> np.ndarray:
+    """Return the share that a part has of a variance, or 0 where nothing `varies`."""
+    share = np.divide(part, variance, out=np.zeros(part.shape), where=varies & (variance > 0))
     return np.minimum(share, 1)
+
+
+def _quantiles(batches: list[Weighted], p: np.ndarray) -> np.ndarray:
+    values = np.concatenate([batch for batch, _ in batches])
+    weights = [weights for _, weights in batches if weights is not None]
+    if not weights:
+        return np.quantile(values, p, axis=0, overwrite_input=True)
+    return np.quantile(values, p, axis=0, weights=np.concatenate(weights), method="inverted_cdf")

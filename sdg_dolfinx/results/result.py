@@ -10,10 +10,11 @@ import numpy as np
 
 from .. import checks
 from ..adapt.history import empty
+from ..adapt.step import RunStep
 from ..chaos.indices import IndexSet
 from ..chaos.polynomials import Chaos
-from ..chaos.random_input import RandomInput
-from ..estimators.estimate import Error, check_approximation
+from ..chaos.random_input import RandomInput, checked_xi
+from ..estimators.estimate import Error, Target, check_approximation
 from ..fields.numbering import compact
 from ..galerkin.approximation import Approximation
 from ..galerkin.outflow import first_mesh_outflow
@@ -26,9 +27,12 @@ from ..parallel import together, total
 from ..problem.jumps import Jumps
 from ..problem.weights import weight_moments
 from .arguments import checked_points, require_same
-from .quantity import Quantity, fraction
+from .basis import Basis, Polynomials
+from .quantity import CERTAIN, Quantity, checked_count, fraction
+from .samples import Samples, samples_of
 
 UNKNOWN = Error(np.nan, np.nan, np.nan)
+AFAR = 0.01  # Of the size of the whole solution: what its error adds to that of a small part.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,8 +47,6 @@ class Result:
         variance: The variance, which is exact at twice that degree.
         std: The standard deviation, interpolated at the nodes of the variance.
         degree: The degree in space.
-        indices: The index set, in the variables of `inputs`.
-        inputs: The random inputs, in the order in which they were made, with their variables.
         error: The estimated relative errors; NaN where there is no estimate.
         norm: What they are relative to.
         history: A record array with a row for each step.
@@ -53,16 +55,16 @@ class Result:
         jumps: Where the Dirichlet data jump. Within `jumps.radius` of `jumps.segments` the energy
             norm is weighted, as it would otherwise be infinite.
         refined_mesh: The mesh. Internal.
-        coefficients: The u_ν in an orthonormal basis, (indices, owned cells, size). Internal.
-        outflow: The modes of the flux, (indices, boundary facets of the first mesh). Internal.
+        basis: The random factors Ψ_ν. Internal.
+        coefficients: The u_ν in an orthonormal basis, (modes, owned cells, size). Internal.
+        outflow: The modes of the flux, (modes, boundary facets of the first mesh). Internal.
     """
 
     refined_mesh: RefinedMesh
     degree: int
     coefficients: np.ndarray
     outflow: np.ndarray
-    indices: IndexSet
-    inputs: tuple[RandomInput, ...]
+    basis: Basis
     jumps: Jumps
     error: Error
     norm: Error
@@ -72,11 +74,17 @@ class Result:
     mean: dolfinx.fem.Function = field(init=False)
     variance: dolfinx.fem.Function = field(init=False)
     std: dolfinx.fem.Function = field(init=False)
+    _typical_size: float = field(init=False)
     _plain: Nodal = field(init=False)
     _squared: Nodal = field(init=False)
 
     def __post_init__(self) -> None:
         """Make the moments now, so that one rank alone may look at them later (collective)."""
+        mean_square = (
+            total(self.refined_mesh.comm, np.sum(self.coefficients[0] ** 2))
+            / self.refined_mesh.num_cells
+        )
+        object.__setattr__(self, "_typical_size", mean_square**0.5)
         object.__setattr__(self, "_plain", Nodal(self.refined_mesh, self.degree))
         object.__setattr__(self, "_squared", Nodal(self.refined_mesh, 2 * self.degree))
         object.__setattr__(self, "mean", self._function("mean", self.coefficients[0]))
@@ -111,8 +119,7 @@ class Result:
             degree=u.space.degree,
             coefficients=u.coefficients,
             outflow=first_mesh_outflow(u),
-            indices=indices,
-            inputs=inputs,
+            basis=Polynomials(Chaos(inputs, indices)),
             jumps=u.space.problem.jumps,
             error=error or UNKNOWN,
             norm=norm or UNKNOWN,
@@ -120,6 +127,46 @@ class Result:
             converged=bool(converged),
             reason=str(reason),
         )
+
+    @classmethod
+    def of_step(cls, step: RunStep, target: Target) -> Self:
+        """Return the Solution of a step of a run (collective). Internal."""
+        u = step.u
+        found = step.estimate
+        outcome: dict[str, Any] = {
+            "error": found.error,
+            "norm": found.norm,
+            "history": step.history,
+            "converged": step.converged,
+            "reason": step.reason or "the run had not ended",
+        }
+        if isinstance(u, Approximation):
+            return cls.of(u, **outcome)
+        modes = u.modes()
+        return cls(
+            refined_mesh=u.space.mesh,
+            degree=u.space.degree,
+            coefficients=modes.coefficients,
+            outflow=modes.outflow,
+            basis=samples_of(u, modes, target.tolerance(found.norm.std) or found.error.std),
+            jumps=u.space.problem.jumps,
+            **outcome,
+        )
+
+    @property
+    def method(self) -> str:
+        """What gave the moments: "galerkin" or "sampling"."""
+        return "sampling" if isinstance(self.basis, Samples) else "galerkin"
+
+    @property
+    def inputs(self) -> tuple[RandomInput, ...]:
+        """The random inputs, in the order in which they were made, with their variables."""
+        return self.basis.inputs
+
+    @property
+    def indices(self) -> IndexSet:
+        """The index set in the variables of `inputs`; for samples, the one that fits them best."""
+        return self.basis.chaos.indices
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -139,12 +186,12 @@ class Result:
     @property
     def num_dofs(self) -> int:
         """The number of unknowns on all ranks."""
-        return len(self.indices) * self.refined_mesh.num_cells * self.coefficients.shape[2]
+        return len(self.coefficients) * self.refined_mesh.num_cells * self.coefficients.shape[2]
 
     @property
     def num_variables(self) -> int:
         """The length of ξ."""
-        return self._chaos.num_variables
+        return sum(len(source.variables) for source in self.inputs)
 
     def at(self, points: Any) -> Quantity:
         """Return u at points (n, dim), or at one point (dim,) (collective).
@@ -162,7 +209,8 @@ class Result:
             others = f", as do {len(outside) - 1} more" if len(outside) > 1 else ""
             raise ValueError(f"points: {outside[0].tolist()} lies outside the mesh{others}")
         values = location.values(self.coefficients, self.degree)
-        return Quantity(values.reshape(len(values), *points.shape[:-1]), self._chaos)
+        values = values.reshape(len(values), *points.shape[:-1])
+        return Quantity(values, self.basis, np.abs(values[0]) + AFAR * self._typical_size)
 
     def integral(self, weight: Any = 1.0, where: Any = None) -> Quantity:
         """Return ∫ weight u dx (collective).
@@ -174,7 +222,9 @@ class Result:
         """
         tested = weight_moments(self.refined_mesh, self.degree, weight, where)
         modes = np.einsum("mck,ck->m", self.coefficients, tested)
-        return Quantity(total(self.refined_mesh.comm, modes), self._chaos)
+        scale = np.abs(self.coefficients[0] * tested).sum()
+        comm = self.refined_mesh.comm
+        return Quantity(total(comm, modes), self.basis, np.array(total(comm, scale)))
 
     def flux(self, where: Any = None) -> Quantity:
         """Return the outward flux ∫ (b u - a∇u)·n ds, as the scheme conserves it.
@@ -185,26 +235,31 @@ class Result:
         """
         root = self.refined_mesh.root
         chosen = root.boundary(where)[root.exterior]
-        return Quantity(self.outflow[:, chosen].sum(axis=1), self._chaos)
+        sizes = np.linalg.norm(self.outflow, axis=0)
+        scale = sizes[chosen].sum() + AFAR * sizes.sum()
+        return Quantity(self.outflow[:, chosen].sum(axis=1), self.basis, np.array(scale))
 
     def draw(self, n: int, seed: int = 0) -> np.ndarray:
         """Return the values of ξ (variables, n) at which `Quantity.sample(n, seed)` samples."""
-        return self._chaos.draw(checks.integer("n", n, 1), checks.integer("seed", seed, 0))
+        return self.basis.draw(
+            checked_count(n, self.num_variables), checks.integer("seed", seed, 0)
+        )
 
     def realisation(self, xi: Any) -> dolfinx.fem.Function:
         """Return u(·, ξ) for ξ (variables,), each in its distribution's units (collective)."""
         with together(self.refined_mesh.comm):
-            xi = self._chaos.checked(xi)
+            xi = checked_xi(self.inputs, xi)
             if xi.ndim != 1:
                 raise ValueError(f"xi must be one value for each variable, not of shape {xi.shape}")
         require_same("xi", self.refined_mesh.comm, xi)
-        psi = self._chaos.values(xi[self._chaos.degrees > 0, None])[:, 0]
+        psi = self.basis.factors(xi)
         return self._function("realisation", np.tensordot(psi, self.coefficients, 1))
 
     def mode(self, position: int) -> dolfinx.fem.Function:
         """Return the chaos mode u_ν of ν = `indices[position]` (collective)."""
         position = checks.integer("position", position, -len(self.indices), len(self.indices) - 1)
-        return self._function(f"mode_{position % len(self.indices)}", self.coefficients[position])
+        (mode,) = self._chaos_modes([position])
+        return self._function(f"mode_{position % len(self.indices)}", mode)
 
     def sobol(self, of: int | str, total: bool = False) -> dolfinx.fem.Function:
         """Return a Sobol index as a field, which is 0 where u does not vary (collective).
@@ -221,15 +276,19 @@ class Result:
             by = "input"
             row = names.index(checks.choice("of", of, names))
         basis = simplex.basis(self.degree, self._squared.nodes)
-        explained = self._chaos.shares(total, by)[[row]].indices
-        part = sum_of_squares(self.coefficients, explained, basis)
-        whole = sum_of_squares(self.coefficients, range(1, len(self.indices)), basis)
-        shares = fraction(part, whole, self.coefficients[0] @ basis.T)
+        modes = self._chaos_modes(slice(None))
+        explained = self.basis.chaos.shares(total, by)[[row]].indices
+        part = sum_of_squares(modes, explained, basis)
+        whole = sum_of_squares(modes, range(1, len(modes)), basis)
+        scale = np.abs(modes[0] @ basis.T) + AFAR * self._typical_size
+        shares = fraction(part, whole, np.sqrt(whole) > CERTAIN * scale)
         return self._squared.function(f"sobol_{of}", shares)
 
-    @cached_property
-    def _chaos(self) -> Chaos:
-        return Chaos(self.inputs, self.indices)
+    def _chaos_modes(self, positions: list[int] | slice) -> np.ndarray:
+        """Return some of the chaos modes, (positions, owned cells, size)."""
+        if not isinstance(self.basis, Samples):
+            return self.coefficients[positions]
+        return np.tensordot(self.basis.mixtures()[positions], self.coefficients, 1)
 
     def _function(self, name: str, coefficients: np.ndarray) -> dolfinx.fem.Function:
         basis = simplex.basis(self.degree, self._plain.nodes)

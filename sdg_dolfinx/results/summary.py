@@ -6,6 +6,7 @@ from html import escape
 from math import isnan
 
 from .result import Result
+from .samples import Samples
 
 LISTED = 6  # Inputs or jumps that are named before the rest is only counted.
 
@@ -14,7 +15,6 @@ def rows(solution: Result) -> dict[str, str]:
     """Return the facts of a solution, by label."""
     history = solution.history
     mesh = solution.refined_mesh
-    indices = solution.indices
     status = "converged" if solution.converged else "not converged"
     errors = [f"{name} {e:.2e}" for name, e in asdict(solution.error).items() if not isnan(e)]
     inputs = [f"{s.name} ({counted(len(s.variables), 'variable')})" for s in solution.inputs]
@@ -23,10 +23,7 @@ def rows(solution: Result) -> dict[str, str]:
         "relative error": ", ".join(errors) or "not estimated",
         "unknowns": f"{solution.num_dofs:,}",
         "space": f"{counted(mesh.num_cells, 'cell')} of degree {solution.degree} in {mesh.dim}D",
-        "chaos": (
-            f"{counted(len(indices), 'index', 'indices')} up to degree "
-            f"{max(map(len, indices.sparse))} in {counted(len(indices.variables), 'variable')}"
-        ),
+        **_method(solution),
         "inputs": _listed(inputs) or "none",
     }
     if len(history):
@@ -38,6 +35,24 @@ def rows(solution: Result) -> dict[str, str]:
             f"{_listed(places)}"
         )
     return facts
+
+
+def _method(solution: Result) -> dict[str, str]:
+    history = solution.history
+    if isinstance(solution.basis, Samples):
+        samples = counted(len(solution.basis.weights), "sample")
+        text = f"sampling: {samples}, held in {counted(len(solution.coefficients), 'mode')}"
+        before = int((history.samples == 0).sum())
+        return {"method": f"{text}, after {counted(before, 'Galerkin step')}" if before else text}
+    indices = solution.indices
+    solves = int(history.solves[-1]) if len(history) else 0
+    return {
+        "method": f"galerkin, checked by {solves:,} solves at given ξ" if solves else "galerkin",
+        "chaos": (
+            f"{counted(len(indices), 'index', 'indices')} up to degree "
+            f"{max(map(len, indices.sparse))} in {counted(len(indices.variables), 'variable')}"
+        ),
+    }
 
 
 def as_text(solution: Result) -> str:

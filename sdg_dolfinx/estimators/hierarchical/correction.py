@@ -12,11 +12,13 @@ from ...linalg.kronecker import KroneckerSum
 from ...linalg.mean_solver import LinearSolveError, reason_name
 from ...linalg.preconditioner import Preconditioner, colours
 from ...parallel import total
+from ..conditioning import conditioning
 from ..modes import squared_norms
 
 ACCURACY = 0.05  # Of a correction: the iteration for it may leave this much.
 SLOW_GAIN = 0.7  # If a half-sweep passes on more than this of the last one, GMRES is quicker.
 GMRES_RTOL = 1e-2  # Of the correction.
+SWEPT_CONDITION = 20  # Beyond it, the first sweeps do not show how slowly the later ones go.
 ROUND_OFF = 1e-11  # Of the solution: a change this small is noise.
 
 
@@ -37,25 +39,35 @@ def correction(
         u: The present solution, (indices, owned cells, size).
         allowed: Gives the L² error to allow, from the L² norm of the correction's fluctuation.
     """
-
-    def norm(modes: np.ndarray) -> float:
-        return total(space.mesh.comm, squared_norms(space, modes).sum()) ** 0.5
-
     load = space.load(indices)
     masks = colours(indices)
     operator = space.operator(indices, lazy=True)
+    condition = conditioning(space.problem.variables, indices)
+
+    def by_gmres() -> np.ndarray:
+        residual = operator.add_to(load, u, -1.0)
+        e = np.zeros(u.shape)
+        preconditioner = Preconditioner(operator, space.mean_solver, masks)
+        rtol = GMRES_RTOL / condition
+        reason, _ = gmres(operator, preconditioner, residual, e, rtol, space.options.petsc)
+        if reason < 0:
+            raise LinearSolveError(f"the error estimator's solve failed with {reason_name(reason)}")
+        return e
+
+    if condition > SWEPT_CONDITION:
+        return by_gmres()
     random = KroneckerSum(space.mesh, operator.terms[1:])  # The first term is the mean.
     couplings = [random.part(mask, np.ones_like(mask)) for mask in masks]
     v = u.copy()
     right = np.empty(u.shape)
-    noise = ROUND_OFF * norm(u)
+    noise = ROUND_OFF * _norm(space, u)
     last = np.inf
     for sweep in count():
         modes = np.flatnonzero(masks[sweep % len(masks)])
         right[modes] = load[modes]
         couplings[sweep % len(masks)].add_to(right, v, -1.0)
         space.mean_solver.solve(right, right, modes)
-        change = norm(right[modes] - v[modes])
+        change = _norm(space, right[modes] - v[modes])
         v[modes] = right[modes]
         if sweep + 1 == len(masks) and not random.terms:
             return v - u
@@ -63,14 +75,12 @@ def correction(
             gain = change / max(last, noise) if change > noise else 0.0
             if gain > SLOW_GAIN:
                 break
-            if change * gain / (1 - gain) <= allowed(norm(v[1:] - u[1:])):
+            if change * gain / (1 - gain) <= allowed(_norm(space, v[1:] - u[1:])):
                 return v - u
         last = change
 
-    residual = operator.add_to(load, u, -1.0)
-    e = np.zeros(u.shape)
-    preconditioner = Preconditioner(operator, space.mean_solver, masks)
-    reason, _ = gmres(operator, preconditioner, residual, e, GMRES_RTOL, space.options.petsc)
-    if reason < 0:
-        raise LinearSolveError(f"the error estimator's solve failed with {reason_name(reason)}")
-    return e
+    return by_gmres()
+
+
+def _norm(space: SpatialSystem, modes: np.ndarray) -> float:
+    return total(space.mesh.comm, squared_norms(space, modes).sum()) ** 0.5

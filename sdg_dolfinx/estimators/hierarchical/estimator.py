@@ -35,7 +35,7 @@ def hierarchical(u: Approximation, target: Target) -> Estimate:
     energy_norm = norm.complete(in_space.content + stochastic, own)
 
     moments = Moments(u.coefficients, in_space)
-    added = moments.squares(in_chaos.leaders.values, in_chaos.multiplicity)
+    added = moments.quadrature.squares(in_chaos.leaders.values, in_chaos.multiplicity)
     from_chaos = moments.change_to(u.coefficients + in_chaos.shift) + Change(np.zeros(1), added)
     whole = moments.spatial + from_chaos
     norms = moments.norms(whole)
@@ -46,12 +46,13 @@ def hierarchical(u: Approximation, target: Target) -> Estimate:
         errors = moments.errors(change, norms, layers=True)
         return Split(errors.mean + misfit, (errors.fluctuation + misfit) * is_random)
 
+    of_chaos_alone = moments.errors(from_chaos, norms, layers=False)
     if target.name == "energy":
         cells = in_cells + of_data
         indices = in_chaos.leader_energy
     else:
-        of_space = weighed(errors_with_space(moments.spatial), norms, target)
-        of_chaos = weighed(moments.errors(from_chaos, norms, layers=False), norms, target)
+        of_space = target.weighed(errors_with_space(moments.spatial), norms)
+        of_chaos = target.weighed(of_chaos_alone, norms)
         cells = in_space.cell_shares(of_space)
         indices = in_chaos.index_shares(of_chaos, moments.missing_share(added))
         spatial = sum(of_space)
@@ -70,15 +71,9 @@ def hierarchical(u: Approximation, target: Target) -> Estimate:
         indicators=Indicators(cells, candidates, on_candidates, spatial, stochastic),
         approximation=u,
         sharp=True,
+        stochastic=Error(*of_chaos_alone, ratio(np.hypot(eta_q, eta_z), energy_norm)),
         evidence=Evidence(in_space, moments, target.worth(norms)),
     )
-
-
-def weighed(errors: Split[float], norms: Split[float], target: Target) -> Split[float]:
-    """Return the squares of relative errors over their tolerances, if both have one."""
-    tolerances = np.array([target.tolerance(size) for size in norms])
-    scale = tolerances if tolerances.all() else 1
-    return Split(*(np.divide(errors, scale) ** 2).tolist())
 
 
 def _one_degree_higher(u: Approximation) -> Modes:

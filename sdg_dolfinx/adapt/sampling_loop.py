@@ -1,0 +1,205 @@
+"""The loop of the sampling method: adapt the mesh on a few samples, then double their number."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+import numpy as np
+
+from ..chaos.indices import IndexSet
+from ..estimators.sampled.of_samples import SampledEstimate, sampled_estimate
+from ..estimators.sampled.pilot import Pilot, pilot_size
+from ..fields.inputs import Input
+from ..fields.numbering import input_name
+from ..galerkin.solver import one_thread
+from ..galerkin.system import SpatialSystem
+from ..mesh.refined import RefinedMesh
+from ..mesh.refinement import divisible
+from ..parallel import total
+from ..sampling.design import Design
+from ..sampling.ensemble import LEAST_KEPT, Ensemble
+from ..sampling.sampler import Sampler
+from ..sampling.tilts import Tilt, fitted
+from . import memory
+from .history import extended
+from .marking import bulk
+from .planning import Settings
+from .refining import refinement_of
+from .step import MET, RunStep
+
+FIRST_COUNT = LEAST_KEPT  # Samples that the mesh is adapted on.
+LEAST_COUNT = 256  # Of a result: fewer cannot be trusted to show their own error.
+MOST_COUNT = 2**16
+WORK = 200  # Times `max_dofs`: the most unknowns of all the samples of a step.
+MOST_TERMS = 2**16
+SPATIAL_SHARE = 0.6  # Of the tolerance. The parts add in squares, which leaves 0.7 to sampling.
+TRUNCATION_SHARE = 0.25
+FAR_OFF = 2.0  # Times a part's share: it will take more than one step.
+WORTH_TILTING = 1.5  # The gain for which the samples so far are given up, if they are far off.
+FITTED_SAMPLES = 8192  # Enough to fit any tilt.
+CALM_SIZE = 0.25  # Added to the squared integrand, so that no region is left without samples.
+COARSEST = 1e-2  # A looser tolerance does not make the linear solves much quicker.
+UNKNOWN_TOLERANCE = 1e-3  # Taken for the linear solves if there is no `rtol`.
+
+
+@dataclass(frozen=True, eq=False)
+class SamplingPlan:
+    """A mesh, and the points to solve at on it."""
+
+    mesh: RefinedMesh
+    design: Design
+
+
+def sampled_steps(
+    space: SpatialSystem, design: Design, settings: Settings, history: np.recarray, seed: int
+) -> Iterator[RunStep]:
+    """Yield the steps from a design until the target is met or none can follow (collective)."""
+    state = _State(Sampler.for_many(space), settings, seed)
+    del space
+    while True:
+        start = perf_counter()
+        ensemble, estimate, solves = state.solve(design)
+        is_enough = design.count >= LEAST_COUNT or not design.terms
+        converged = is_enough and settings.target.is_met(estimate)
+        sequel = MET if converged else _plan(ensemble, estimate, settings)
+        history = extended(history, ensemble, estimate, perf_counter() - start, solves)
+        yield RunStep(ensemble, estimate, history, converged, sequel)
+        if isinstance(sequel, str):
+            return
+        del ensemble, estimate
+        design = sequel.design
+        state.move_to(sequel)
+
+
+class _State:
+    """Keeps the samples and their pilot for as long as they stay valid."""
+
+    def __init__(self, sampler: Sampler, settings: Settings, seed: int) -> None:
+        self._sampler = sampler
+        self._settings = settings
+        self._seed = seed
+        self._ensemble: Ensemble | None = None
+        self._pilot: Pilot | None = None
+
+    @one_thread
+    def solve(self, design: Design) -> tuple[Ensemble, SampledEstimate, int]:
+        """Return the samples of a design, their estimate, and how many solves that took."""
+        target = self._settings.target
+        solves = design.count
+        if self._ensemble:
+            solves -= len(self._ensemble.weights)
+            self._ensemble.grow(design)
+        else:
+            tolerance = min(target.rtol or UNKNOWN_TOLERANCE, COARSEST)
+            budget = self._settings.max_dofs
+            self._ensemble = Ensemble(self._sampler, design, self._seed, tolerance, budget)
+        if not self._pilot or self._pilot.count < pilot_size(self._ensemble):
+            self._pilot = Pilot(self._ensemble)
+            solves += self._pilot.solves
+        return self._ensemble, sampled_estimate(self._ensemble, self._pilot, target), solves
+
+    def move_to(self, plan: SamplingPlan) -> None:
+        """Drop what a plan cannot use."""
+        assert self._ensemble
+        space = self._sampler.space
+        last = self._ensemble.design
+        same_points = plan.design.terms == last.terms and plan.design.tilts == last.tilts
+        if plan.mesh is not space.mesh or not same_points:
+            self._ensemble = self._pilot = None
+        if plan.mesh is not space.mesh:
+            self._sampler = Sampler.for_many(SpatialSystem(space.problem, plan.mesh, space.options))
+
+
+@one_thread
+def _plan(ensemble: Ensemble, estimate: SampledEstimate, settings: Settings) -> SamplingPlan | str:
+    """Return the next mesh and points, or why there are none."""
+    design = ensemble.design
+    mesh = ensemble.space.mesh
+    has_tolerance = settings.target.rtol or settings.target.atol
+    allowed = 1.0 if has_tolerance else estimate.sampling
+    is_settled = design.count >= LEAST_COUNT or not design.terms
+    if is_settled and estimate.beyond > allowed:
+        return _why_unbounded(ensemble, estimate)
+
+    obstacle = ""
+    finer = mesh
+    if estimate.spatial > SPATIAL_SHARE * allowed:
+        found = _finer_mesh(ensemble, estimate, settings)
+        finer, obstacle = (mesh, found) if isinstance(found, str) else (found, "")
+    terms = {
+        source: _more_terms(source, count, estimate.truncation.get(source, 0) / (allowed or 1))
+        for source, count in design.terms.items()
+    }
+    if finer is not mesh or terms != design.terms:
+        return SamplingPlan(
+            finer, replace(design, terms=terms, count=min(design.count, 2 * FIRST_COUNT))
+        )
+    if not is_settled:
+        return SamplingPlan(mesh, replace(design, count=LEAST_COUNT))
+
+    if estimate.bias >= allowed or not design.terms:
+        return obstacle or "the error lies in KL terms that cannot be computed"
+    if estimate.compression + estimate.bias >= allowed:
+        return f"the samples need more modes than max_dofs={settings.max_dofs:,} has room for"
+    count = 2 * design.count
+    if count > MOST_COUNT:
+        return f"{design.count:,} samples, the most that a run takes, leave too large an error"
+    if count * ensemble.space.num_dofs > WORK * settings.max_dofs:
+        return (
+            f"{count:,} samples have more than {WORK} times max_dofs={settings.max_dofs:,} unknowns"
+        )
+    tilts = _better_tilts(ensemble) if estimate.sampling > FAR_OFF * allowed else design.tilts
+    return SamplingPlan(mesh, replace(design, count=count, tilts=tilts))
+
+
+def _finer_mesh(
+    ensemble: Ensemble, estimate: SampledEstimate, settings: Settings
+) -> RefinedMesh | str:
+    """Return the mesh with the bulk of the spatial error refined, or why there is none."""
+    space = ensemble.space
+    comm = space.mesh.comm
+    cells = bulk(comm, estimate.cells * divisible(space.mesh), settings.theta_h)
+    if not total(comm, cells.sum()):
+        return "no step can lower the error: it lies in cells near round-off size"
+    evidence = estimate.evidence if settings.refinement == "auto" else None
+    mesh = refinement_of(space, cells, evidence).mesh
+    dofs = mesh.num_cells * space.shape[1] * min(ensemble.num_modes, LEAST_KEPT)
+    if dofs > settings.max_dofs:
+        return f"the next step has {dofs:,} unknowns, more than max_dofs={settings.max_dofs:,}"
+    like = IndexSet.total_degree(1, LEAST_KEPT)  # The pilot holds as much as so many indices.
+    freed = memory.KEPT * memory.needed(space, space.mesh.num_cells, like)
+    lacking = memory.shortage(comm, memory.needed(space, mesh.num_cells, like) - freed)
+    return f"the next step needs {lacking}" if lacking else mesh
+
+
+def _more_terms(source: Input, count: int, excess: float) -> int:
+    """Return the number of terms for an input whose missing ones cost a share of the tolerance."""
+    if excess <= TRUNCATION_SHARE:
+        return count
+    factor = 4 if excess > FAR_OFF * TRUNCATION_SHARE else 2
+    return min(factor * count, source.num_terms, MOST_TERMS)
+
+
+def _better_tilts(ensemble: Ensemble) -> Mapping[int, Tilt]:
+    """Return the tilts that suit the variance, unless the present ones are nearly as good."""
+    variables = ensemble.space.problem.variables
+    used = slice(FITTED_SAMPLES)
+    by_input = {source: ensemble.scores(source)[:, used] for source in variables.inputs}
+    scores = {}
+    for variable in ensemble.design.leading:
+        source, term = variables.locate(variable)
+        scores[variable] = by_input[source][term]
+    relative = ensemble.distances / np.average(ensemble.distances, weights=ensemble.weights)
+    tilts, gain = fitted(scores, ensemble.weights[used], (relative[used] - 1) ** 2 + CALM_SIZE)
+    return tilts if gain > WORTH_TILTING else ensemble.design.tilts
+
+
+def _why_unbounded(ensemble: Ensemble, estimate: SampledEstimate) -> str:
+    tail = estimate.far_tail
+    variables = ensemble.space.problem.variables
+    source, _ = variables.locate(tail.variable)
+    return (
+        f"the variance may not exist: {tail.share:.0%} of it comes from the "
+        f"{'highest' if tail.is_upper else 'lowest'} billionth of the values of "
+        f"{input_name(variables, source)!r}, as when a diffusion can come near zero; bound its law"
+    )

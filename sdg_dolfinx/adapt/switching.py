@@ -1,0 +1,85 @@
+"""Foresees whether sampling will reach the tolerance sooner than more Galerkin steps.
+
+Work is counted in solves at given ξ on the same mesh, not in seconds, so that a run is repeatable.
+"""
+
+from math import log
+
+import numpy as np
+
+from ..sampling.ensemble import LEAST_KEPT
+from .loop import Step
+from .planning import Settings
+from .refining import Proposal
+from .sampling_loop import LEAST_COUNT, MOST_COUNT
+
+# The work of a Galerkin step, with its estimate.
+PER_INDEX = 1.0
+PER_ITERATION = 0.35  # For each index.
+PER_VARIABLE = 3.0
+WHOLE_RUN = 2.0  # Times its last step.
+# Sampling takes about (SCATTER / tolerance) ** (1 / rate) solves, and its pilots some more.
+SCATTER = 3.0
+FEW_VARIABLES = 3
+RATE_IF_FEW = 0.9
+RATE_IF_MANY = 0.72
+PILOTS = 500
+
+CHAOS_SHARE = 0.7  # Of the tolerance: what the spatial error leaves to the stochastic one.
+SPAN = 2  # The rate is measured over this much growth of the index set, ...
+SLOWEST_RATE = 0.1  # ... and taken to be at least this.
+TRIAL = 0.15  # Of sampling's work: until a step costs as much, its rate may yet pick up.
+MOST_REFUTATIONS = 2  # Failed checks, after which the estimator is not worth following.
+
+
+class Forecast:
+    """Follows the steps of a Galerkin run."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._errors: dict[int, float] = {}  # Stochastic, over its share, by number of indices.
+        self._refutations = 0
+
+    def cause_to_sample(self, step: Step) -> str:
+        """Return why sampling should take over after a step, if it should."""
+        estimate = step.estimate
+        target = self._settings.target
+        if step.converged or not (target.rtol or target.atol):
+            return ""
+        row = step.history[-1]
+        excess = target.excess(estimate.stochastic, estimate.norm)
+        self._errors[row.num_indices] = excess / CHAOS_SHARE
+        self._refutations += row.solves > 0
+        if not isinstance(step.sequel, Proposal):
+            has_room = LEAST_KEPT * row.spatial_dofs <= self._settings.max_dofs
+            is_stochastic = excess > 1 or row.num_indices > 2 * LEAST_KEPT
+            return step.reason if has_room and is_stochastic else ""
+
+        solves = _samples_needed(target.tolerance(estimate.norm.std), row.num_variables)
+        if target.name == "energy":
+            solves = LEAST_COUNT
+        if solves > MOST_COUNT:
+            return ""
+        if self._refutations >= MOST_REFUTATIONS:
+            return "solves at given ξ have twice shown more error than was estimated"
+        per_index = PER_INDEX + PER_ITERATION * row.iterations
+        work = row.num_indices * per_index + PER_VARIABLE * row.num_variables
+        growth = self._growth_needed(row.num_indices)
+        if work < TRIAL * (solves + PILOTS) or WHOLE_RUN * work * growth < solves + PILOTS:
+            return ""
+        return f"polynomials would take about {row.num_indices * growth:,.0f} indices"
+
+    def _growth_needed(self, indices: int) -> float:
+        """Return the factor by which the index set has to grow, at the rate so far."""
+        now = self._errors[indices]
+        earlier = [count for count in self._errors if SPAN * count <= indices]
+        if now <= 1 or not earlier:
+            return 0.0
+        then = max(earlier)
+        rate = log(max(self._errors[then], now) / now) / log(indices / then)
+        return float(now ** (1 / max(rate, SLOWEST_RATE)))
+
+
+def _samples_needed(tolerance: float, variables: int) -> float:
+    rate = RATE_IF_FEW if variables <= FEW_VARIABLES else RATE_IF_MANY
+    return float(np.maximum((SCATTER / tolerance) ** (1 / rate), LEAST_COUNT))

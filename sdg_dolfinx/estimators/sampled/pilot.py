@@ -1,0 +1,139 @@
+"""The bias of sampling, from its first few samples: the errors of the mesh and of the KL terms."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...fields.inputs import Input, KarhunenLoeve
+from ...galerkin.realisations import Draws, realisations
+from ...galerkin.system import SpatialSystem
+from ...parallel import total
+from ...sampling.ensemble import LEAST_KEPT, Ensemble
+from ..energy import EnergyNorm
+from ..estimate import ratio
+from ..margin import FASTEST_DECAY, Window
+from ..modes import Modes, dirichlet_values, squared_norms
+from ..moments import Change, Moments
+from ..spatial import spatial_error
+
+SHARE = 32  # One sample in so many is solved again; each of those costs about three.
+PROBES = 16  # Samples at which the response to the KL terms is measured.
+SOLVES_PER_PROBE = 3
+ACCURACY = 0.02  # Of the difference that a solve is to show, ...
+PROBE_ACCURACY = 2e-3  # ... or if the second-order part of that difference is wanted.
+
+
+@dataclass(frozen=True, eq=False)
+class Tail:
+    """What the terms of a field that the samples lack would change.
+
+    Attributes:
+        change: In the moments.
+        energy: The square of its energy norm.
+    """
+
+    change: Change
+    energy: float
+
+
+class Pilot:
+    """Solves the first samples again, at one more degree and with other terms (collective).
+
+    Attributes:
+        count: How many it takes.
+        solves: How many solves that makes.
+        in_space: Their spatial error, with the samples in the place of chaos modes.
+        moments: Their moments.
+        energy_norm: Their energy norm.
+        tails: For each untruncated field.
+    """
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        self.count = pilot_size(ensemble)
+        self._ensemble = ensemble
+        self._norm = EnergyNorm(ensemble.space)
+        draws = ensemble.sequence.take(0, self.count).draws
+        weights = ensemble.weights[: self.count] / ensemble.weights[: self.count].sum()
+        samples = ensemble.kept[: self.count]
+
+        own = _as_modes(ensemble.space, samples, weights, draws)
+        better = _as_modes(ensemble.space.enriched, self._enriched(samples, draws), weights, draws)
+        self.in_space = spatial_error(self._norm, own.values, better)
+        self.moments = Moments(own.values, self.in_space)
+        self.tails: dict[Input, Tail] = {
+            source: self._tail(source, draws[:PROBES], samples[:PROBES], weights[:PROBES])
+            for source in ensemble.design.terms
+            if isinstance(source, KarhunenLoeve) and not source.truncated
+        }
+        self.solves = self.count + SOLVES_PER_PROBE * PROBES * len(self.tails)
+        missing = sum(tail.energy for tail in self.tails.values())
+        self.energy_norm = self._norm.complete(self.in_space.content + missing, own)
+
+    def _enriched(self, samples: np.ndarray, draws: Draws) -> np.ndarray:
+        coarse = self._ensemble.sampler
+        fine = coarse.enriched
+        better = np.tile(fine.mean_solution, (len(samples), 1, 1))
+        better[..., : samples.shape[2]] += samples - coarse.mean_solution
+        for start in range(0, len(samples), fine.batch):
+            batch = slice(start, start + fine.batch)
+            better[batch] = fine.solve(draws[batch], better[batch], ACCURACY).values
+        return better
+
+    def _tail(self, field: KarhunenLoeve, draws: Draws, u: np.ndarray, weights: np.ndarray) -> Tail:
+        """Measure the response to the last octave of terms, and extrapolate it by the trace.
+
+        The part that is odd in those terms adds variance, and the even part shifts the samples.
+        """
+        space = self._ensemble.space
+        weights = weights / weights.sum()
+        window = Window(field, range(len(draws.values[field])))
+
+        def with_octave(back: int, factor: float) -> np.ndarray:
+            values = draws.values[field].copy()
+            values[window.octave(back)] *= factor
+            changed = replace(draws, values={**draws.values, field: values})
+            return self._ensemble.sampler.solve(changed, u, PROBE_ACCURACY).values
+
+        def response(odd: np.ndarray, back: int) -> float:
+            square = total(space.mesh.comm, weights @ squared_norms(space, odd).sum(axis=1))
+            return ratio(square, window.trace(list(window.octave(back))))
+
+        flipped = with_octave(0, -1)
+        odd = (u - flipped) / 2
+        even = (u + flipped) / 2 - with_octave(0, 0)
+        early = response((u - with_octave(2, -1)) / 2, 2)
+        decay = np.clip((response(odd, 0) / early) ** 0.5 if early else 1, FASTEST_DECAY, 1)
+        # However fine a mode of the diffusion is, its energy does not decay.
+        energy_decay = 1.0 if field in space.problem.data["diffusion"].parts else decay
+        trace = window.trace(list(window.octave(0)))
+        odd_weights = weights * ratio(window.tail(decay), trace)
+        even_weights = weights * ratio(window.tail(energy_decay), trace)
+
+        quadrature = self.moments.quadrature
+        centred = u - np.tensordot(weights, u, 1)
+        shift = quadrature.values(np.tensordot(even_weights, even, 1))
+        added = quadrature.squares(odd, odd_weights)
+        added += 2 * quadrature.products(centred, even, even_weights)
+        energy = total(space.mesh.comm, even_weights @ self._norm.in_cells(odd).sum(axis=1))
+        return Tail(Change(shift, added), energy)
+
+
+def pilot_size(ensemble: Ensemble) -> int:
+    """Return how many of an ensemble's samples the pilot takes."""
+    return min(max(len(ensemble.weights) // SHARE, LEAST_KEPT), len(ensemble.kept))
+
+
+def _as_modes(space: SpatialSystem, u: np.ndarray, weights: np.ndarray, draws: Draws) -> Modes:
+    """Return the mean and the centred samples, scaled to the second moments of chaos modes."""
+    (mean_values,) = dirichlet_values(space, [()])
+    values = np.tile(mean_values, (draws.count, 1, 1))
+    if "dirichlet" in space.problem.data and space.problem.data["dirichlet"].parts:
+        for row, data in enumerate(realisations(space, draws)):
+            if data:
+                values[row] = data["dirichlet"]
+    return Modes(space, _centred(u, weights), _centred(values, weights))
+
+
+def _centred(samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    mean = np.tensordot(weights, samples, 1)
+    return np.concatenate([mean[None], (samples - mean) * np.sqrt(weights)[:, None, None]])

@@ -1,0 +1,1 @@
+"""Solves at given values of the variables, and their statistics."""

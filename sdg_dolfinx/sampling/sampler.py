@@ -1,0 +1,124 @@
+"""Solves at given ξ. The ranks share out the samples of a small mesh, and else its cells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..galerkin.outflow import Outflow
+from ..galerkin.realisations import Draws, realisations
+from ..galerkin.system import SpatialSystem
+from ..linalg.kernels.cell_lu import PANEL
+from ..parallel import together
+from .design import SCRAMBLINGS
+from .iteration import Iteration
+from .replica import Replica
+
+SMALL_MESH = {2: 2**17, 3: 2**14}  # Unknowns, by dimension, whose factors any rank can hold.
+MATRIX_VALUES = 2**25  # Of the realisations' matrices, at a time.
+BATCH_VALUES = 2**21  # Of the solutions, at a time, ...
+LARGEST_BATCH = 128  # ... up to so many, which share the evaluation of the KL modes.
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The solutions at some points.
+
+    Attributes:
+        values: (points, owned cells, size).
+        first_change: What one solve with the mean matrix makes of each guess's residual.
+        outflow: Through each boundary facet of the first mesh, (points, facets).
+        valid: Whether the diffusion is positive, (points,). If not, the guess stands.
+    """
+
+    values: np.ndarray
+    first_change: np.ndarray
+    outflow: np.ndarray
+    valid: np.ndarray
+
+
+class Sampler:
+    """Solves one problem on one mesh. Everything is collective.
+
+    Args:
+        space: The problem on the mesh.
+        replica: A copy of a mesh for each rank, if they are to share out the samples.
+    """
+
+    def __init__(self, space: SpatialSystem, replica: Replica | None = None) -> None:
+        self.space = space
+        self._replica = replica
+        self._local = space
+        if replica:
+            is_enriched = space.degree > replica.space.degree
+            self._local = replica.space.enriched if is_enriched else replica.space
+        self._iteration = Iteration(self._local)
+
+    @classmethod
+    def for_many(cls, space: SpatialSystem) -> "Sampler":
+        """Return a sampler for so many points that a copy of a small mesh pays."""
+        is_small = space.num_dofs <= SMALL_MESH[space.mesh.dim]
+        return cls(space, Replica(space) if is_small and space.mesh.comm.size > 1 else None)
+
+    @cached_property
+    def enriched(self) -> "Sampler":
+        """The same one degree higher."""
+        return Sampler(self.space.enriched, self._replica)
+
+    @cached_property
+    def mean_solution(self) -> np.ndarray:
+        """The solution for the mean data, (owned cells, size)."""
+        if not self._replica:
+            return self._iteration.mean_solution
+        with together(self.space.mesh.comm):
+            whole = self._iteration.mean_solution
+        return self._replica.to_cells(whole[None])[0]
+
+    @property
+    def batch(self) -> int:
+        """How many points to solve for at a time: a power of two, on any number of ranks."""
+        fitting = 2 ** int(np.log2(max(BATCH_VALUES // self.space.num_dofs, 1)))
+        return int(np.clip(fitting, SCRAMBLINGS, LARGEST_BATCH))
+
+    def solve(self, draws: Draws, guesses: np.ndarray, rtol: float) -> Solved:
+        """Return the solutions, each to `rtol` of its distance from its guess.
+
+        `guesses` is (points, owned cells, size).
+        """
+        replica = self._replica
+        if not replica:
+            return self._solve_here(draws, guesses.copy(), rtol)
+        guesses = replica.to_samples(guesses)
+        with together(self.space.mesh.comm):
+            mine = self._solve_here(draws[replica.mine(draws.count)], guesses, rtol)
+        return Solved(
+            replica.to_cells(mine.values),
+            replica.to_cells(mine.first_change),
+            replica.joined(mine.outflow),
+            replica.joined(mine.valid),
+        )
+
+    def _solve_here(self, draws: Draws, u: np.ndarray, rtol: float) -> Solved:
+        space = self._local
+        facets = space.mesh.facets
+        found = realisations(space, draws)
+        data = {k: arrays for k, arrays in enumerate(found) if arrays is not None}
+        matrix_values = space.num_dofs * space.shape[1] * (space.mesh.dim + 2)
+        size = int(np.clip(MATRIX_VALUES // matrix_values, 1, PANEL))
+
+        first_change = np.zeros(u.shape)
+        for start in range(0, len(data), size):
+            group = list(data)[start : start + size]
+            solutions = u[group]
+            first_change[group] = self._iteration.solve([data[k] for k in group], solutions, rtol)
+            u[group] = solutions
+
+        outflow = np.zeros((draws.count, len(facets.cell[facets.boundary])))
+        for k, arrays in data.items():
+            outflow[k] = self._outflow.of(arrays, u[k])
+        valid = np.isin(np.arange(draws.count), list(data))
+        return Solved(u, first_change, self._outflow.on_first_mesh(outflow), valid)
+
+    @cached_property
+    def _outflow(self) -> Outflow:
+        return Outflow(self._local)

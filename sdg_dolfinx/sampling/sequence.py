@@ -1,0 +1,88 @@
+"""The points of a design: scrambled Sobol' points, the same on every rank."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..chaos.wide_laws import at_scores
+from ..fields.inputs import Input
+from ..fields.variables import Variables
+from ..galerkin.realisations import Draws
+from .design import SCRAMBLINGS, Design, first_terms
+
+BITS = 30  # Of a Sobol' coordinate.
+SOBOL_STREAM, RANDOM_STREAM = range(2)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Some consecutive points, a multiple of `SCRAMBLINGS`.
+
+    Attributes:
+        draws: The variables, as the data take them.
+        weights: The density of their law over the one that they are drawn from, (points,).
+        scores: The normal scores of the `first_terms` of each input, (terms, points).
+    """
+
+    draws: Draws
+    weights: np.ndarray
+    scores: dict[Input, np.ndarray]
+
+
+class Sequence:
+    """An endless sequence of points. More terms in a design leave the earlier terms as they are.
+
+    Args:
+        variables: The problem's.
+        design: What to draw from; its count does not matter.
+        seed: Whole numbers that fix the points.
+    """
+
+    def __init__(self, variables: Variables, design: Design, seed: tuple[int, ...]) -> None:
+        from scipy.stats import qmc  # Slow to import.
+
+        self._variables = variables
+        self._design = design
+        self._seed = seed
+        dimension = max(len(design.leading), 1)
+        self._engines = [
+            qmc.Sobol(dimension, bits=BITS, rng=np.random.default_rng([*seed, SOBOL_STREAM, k]))
+            for k in range(SCRAMBLINGS)
+        ]
+        self._uniform = np.empty((0, dimension))  # (points so far, leading variables)
+
+    def take(self, start: int, stop: int) -> Points:
+        """Return the points from `start` to `stop`, which are multiples of `SCRAMBLINGS`."""
+        design = self._design
+        scores = {source: self._random(source, start, stop) for source in design.terms}
+        weights = np.ones(stop - start)
+        for variable, uniform in zip(design.leading, self._sobol(start, stop).T, strict=False):
+            source, term = self._variables.locate(variable)
+            tilt = design.tilts.get(variable)
+            scores[source][term] = tilt.scores(uniform) if tilt else ndtri(uniform)
+            if tilt:
+                weights *= tilt.weights(scores[source][term])
+        values = {}
+        for source, z in scores.items():
+            law = self._variables.laws[source]
+            values[source] = (at_scores(law, z) - law.mean) / law.std
+        shown = {source: z[: first_terms(source)].copy() for source, z in scores.items()}
+        return Points(Draws(stop - start, values), weights, shown)
+
+    def _sobol(self, start: int, stop: int) -> np.ndarray:
+        while len(self._uniform) < stop:
+            count = max(len(self._uniform) // SCRAMBLINGS, 1)  # Doubling keeps them balanced.
+            more = np.stack([engine.random(count) for engine in self._engines], axis=1)
+            inside = more.reshape(count * SCRAMBLINGS, -1) + 2.0 ** -(BITS + 1)
+            self._uniform = np.vstack([self._uniform, inside])
+        return self._uniform[start:stop]
+
+    def _random(self, source: Input, start: int, stop: int) -> np.ndarray:
+        """Return independent scores (terms, points), unless the input needs none."""
+        terms = self._design.terms[source]
+        if set(self._variables.of(source)[:terms]).issubset(self._design.leading):
+            return np.empty((terms, stop - start))
+        key = [*self._seed, RANDOM_STREAM, self._variables.inputs.index(source)]
+        generators = [np.random.default_rng([*key, k]) for k in range(start, stop, SCRAMBLINGS)]
+        return np.hstack([g.standard_normal((terms, SCRAMBLINGS)) for g in generators])
