@@ -30,7 +30,8 @@ INDICES_PER_LEADER = 2  # Beyond that, so that the leaders cost less than the ac
 PROBES = 1 / 8  # The last share of the terms that a field can supply only serves to gauge the tail.
 FASTEST_DECAY = 0.5  # Of the response per octave, as for 1/ω²; more may be the mesh hiding it.
 SLOWEST_CHAIN = 0.5  # A slower fall with the degree is seen by the next steps, not extrapolated.
-SLOW = 0.25  # Of the energy of the degree below: leaders then reach half as many degrees higher.
+SLOW_DEGREE = 3  # Beyond it, leaders reach half as many degrees higher again, ...
+SLOW = 0.1  # ... if each degree keeps more than this of the energy of the one below.
 HIGHEST_DEGREE = 96  # If that does not do, no degree will.
 TIE = 1e-6  # Scores this close are equal, so that round-off does not choose between them.
 NOISE = 1e-20  # Of the energy of u: a score below this is round-off.
@@ -203,9 +204,11 @@ class Margin:
             variable, degree, parent = max(parents(index), key=lambda step: step[1])
             is_wide = isinstance(u.space.problem.variables.law(variable), WideLaw)
             is_slow = False
-            if degree > 2 and parent in self._row:
-                lower = next(below for v, _, below in parents(parent) if v == variable)
-                is_slow = energies[self._row[parent]] > SLOW * energies[self._row[lower]]
+            if degree > SLOW_DEGREE and parent in self._row:
+                # The ratio is a mean, since the highest modes of any Galerkin solution fall fast.
+                foot = raised(tuple(v for v in index if v != variable), variable)
+                fall = ratio(energies[self._row[parent]], energies[self._row[foot]])
+                is_slow = fall > SLOW ** (degree - 2)
             if not (is_slow or (is_wide and degree == len(index))):
                 continue
             below = index

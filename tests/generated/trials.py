@@ -1,0 +1,112 @@
+"""Solves generated problems as a user would, and measures the true errors."""
+
+import time
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+import sdg_dolfinx as sdg
+
+from .problems import generated
+
+USUAL, WORST = 1.25, 2.0  # True error over rtol: seldom more than the first, never the second.
+
+
+@dataclass(frozen=True)
+class Trial:
+    seed: int
+    description: str
+    rtol: float
+    method: str
+    converged: bool
+    reason: str
+    estimated: float  # Over rtol, as is the true error.
+    true: float
+    steps: int
+    size: int
+    seconds: float
+
+    def __str__(self):
+        outcome = "" if self.converged else f"  NOT CONVERGED: {self.reason}"
+        return (
+            f"{self.seed:>5} {self.rtol:<5} {self.method:<8} est {self.estimated:4.2f} "
+            f"true {self.true:4.2f} {self.steps:>2} steps {self.size:>5} {self.seconds:5.1f} s  "
+            f"{self.description}{outcome}"
+        )
+
+
+def quadrature():
+    """Return points (n, 2) and weights on the unit square, graded towards both ends in x."""
+    near = 0.02 * 2.0 ** -np.arange(18)
+    edges = np.unique(np.r_[near, np.linspace(0, 1, 101), 1 - near])
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    x = (edges[:-1, None] + np.outer(np.diff(edges), (nodes + 1) / 2)).ravel()
+    dx = np.outer(np.diff(edges), weights / 2).ravel()
+    across = 8
+    y = (np.arange(across) + np.random.default_rng(0).random((len(x), across))) / across
+    return x, np.stack(np.broadcast_arrays(x[:, None], y), axis=-1), dx[:, None] / across
+
+
+def true_error(solution, moments):
+    """Return the larger of the relative errors of mean and standard deviation."""
+    x, points, weights = quadrature()
+    mean, variance = (field[:, None] + 0 * points[..., 0] for field in moments(x))
+    found = solution.at(points)
+    of_mean = np.sum(weights * (found.mean - mean) ** 2) / np.sum(weights * (mean**2 + variance))
+    of_std = np.sum(weights * (found.std - np.sqrt(variance.clip(0))) ** 2) / np.sum(
+        weights * variance
+    )
+    return float(np.sqrt(max(of_mean, of_std)))
+
+
+def trial(seed, kind="affine", **options):
+    case, rtol = generated(seed, kind)
+    start = time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            solution = sdg.solve(case.problem, rtol=rtol, **{"progress": False} | options)
+        except sdg.LinearSolveError as error:
+            seconds = time.process_time() - start
+            return Trial(
+                seed,
+                case.description,
+                rtol,
+                "galerkin",
+                False,
+                str(error),
+                np.nan,
+                np.nan,
+                0,
+                0,
+                seconds,
+            )
+    seconds = time.process_time() - start
+    last = solution.history[-1]
+    return Trial(
+        seed,
+        case.description,
+        rtol,
+        solution.method,
+        solution.converged,
+        solution.reason,
+        max(solution.error.mean, solution.error.std) / rtol,
+        true_error(solution, case.moments) / rtol,
+        len(solution.history),
+        last.samples or last.num_indices,
+        seconds,
+    )
+
+
+def summary(trials):
+    """Return the cells of a row of the manual's table."""
+    errors = np.array([t.true for t in trials if t.converged])
+    sampled = sum(t.converged and t.method == "sampling" for t in trials)
+    return {
+        "problems": len(trials),
+        "converged": len(errors),
+        "by sampling": sampled,
+        f"above {USUAL}": int((errors > USUAL).sum()),
+        f"above {WORST}": int((errors > WORST).sum()),
+        "worst": round(float(errors.max(initial=0)), 2),
+    }
