@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from ..estimators.conditioning import conditioning
+from ..estimators.condition_number import conditioning
 from ..estimators.estimate import Estimate, Target, ratio
 from ..galerkin.approximation import Approximation
 from ..galerkin.solver import solve_galerkin

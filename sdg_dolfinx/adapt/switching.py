@@ -5,8 +5,7 @@ Work is counted in solves at given ξ on the same mesh, not in seconds, so that 
 
 from math import log
 
-import numpy as np
-
+from ..estimators.estimate import Target
 from ..sampling.ensemble import LEAST_KEPT
 from .loop import Step
 from .planning import Settings
@@ -24,12 +23,12 @@ FEW_VARIABLES = 3
 RATE_IF_FEW = 0.9
 RATE_IF_MANY = 0.72
 PILOTS = 500
+HEAVY_DEGREE = 3  # A variable that needs it has a heavy tail.
 
 CHAOS_SHARE = 0.7  # Of the tolerance: what the spatial error leaves to the stochastic one.
 SPAN = 2  # The rate is measured over this much growth of the index set, ...
 SLOWEST_RATE = 0.1  # ... and taken to be at least this.
 TRIAL = 0.15  # Of sampling's work: until a step costs as much, its rate may yet pick up.
-MOST_REFUTATIONS = 2  # Failed checks, after which the estimator is not worth following.
 
 
 class Forecast:
@@ -38,7 +37,7 @@ class Forecast:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._errors: dict[int, float] = {}  # Stochastic, over its share, by number of indices.
-        self._refutations = 0
+        self._checks = 0  # Solves that failed checks have taken.
 
     def cause_to_sample(self, step: Step) -> str:
         """Return why sampling should take over after a step, if it should."""
@@ -49,19 +48,17 @@ class Forecast:
         row = step.history[-1]
         excess = target.excess(estimate.stochastic, estimate.norm)
         self._errors[row.num_indices] = excess / CHAOS_SHARE
-        self._refutations += row.solves > 0
+        self._checks += row.solves
         if not isinstance(step.sequel, Proposal):
             has_room = LEAST_KEPT * row.spatial_dofs <= self._settings.max_dofs
             is_stochastic = excess > 1 or row.num_indices > 2 * LEAST_KEPT
             return step.reason if has_room and is_stochastic else ""
 
-        solves = _samples_needed(target.tolerance(estimate.norm.std), row.num_variables)
-        if target.name == "energy":
-            solves = LEAST_COUNT
+        solves = _samples_needed(step, target)
         if solves > MOST_COUNT:
             return ""
-        if self._refutations >= MOST_REFUTATIONS:
-            return "solves at given ξ have twice shown more error than was estimated"
+        if self._checks > solves:
+            return "solves at given ξ keep showing more error than was estimated"
         per_index = PER_INDEX + PER_ITERATION * row.iterations
         work = row.num_indices * per_index + PER_VARIABLE * row.num_variables
         growth = self._growth_needed(row.num_indices)
@@ -80,6 +77,12 @@ class Forecast:
         return float(now ** (1 / max(rate, SLOWEST_RATE)))
 
 
-def _samples_needed(tolerance: float, variables: int) -> float:
-    rate = RATE_IF_FEW if variables <= FEW_VARIABLES else RATE_IF_MANY
-    return float(np.maximum((SCATTER / tolerance) ** (1 / rate), LEAST_COUNT))
+def _samples_needed(step: Step, target: Target) -> float:
+    if target.name == "energy":  # Every sample is right on its own.
+        return LEAST_COUNT
+    indices = step.u.indices
+    rate = RATE_IF_FEW if len(indices.variables) <= FEW_VARIABLES else RATE_IF_MANY
+    solves = (SCATTER / target.tolerance(step.estimate.norm.std)) ** (1 / rate)
+    # Tilts follow a heavy tail in one variable, but not one in each of many.
+    tails = sum(index == index[:1] * HEAVY_DEGREE for index in indices.sparse if index)
+    return max(solves, LEAST_COUNT) * max(tails, 1)

@@ -1,13 +1,15 @@
 """The indices just outside the index set: too many to look at, so a few stand for the rest.
 
 The *leaders* are the first-order indices that are missing, for a KL field only those in a window
-of terms, and the higher-order indices that a cheap score ranks first. An estimator measures the
-error on each leader. Weights on those values then count in what was not measured:
+of terms; the next powers of single variables; and the higher-order indices that a cheap score
+ranks first. An estimator measures the error on each leader. Weights on those values then count in
+what was not measured:
 
 - the other indices, in proportion to their scores, through the lower half of the ranked leaders;
 - the KL terms beyond the window, in proportion to their trace, through its last terms.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import compress
@@ -18,6 +20,7 @@ import numpy as np
 from ..chaos.indices import Index, first_order, parents, raised
 from ..chaos.wide_laws import WideLaw
 from ..fields.inputs import Input, KarhunenLoeve
+from ..fields.variables import Variables
 from ..galerkin.approximation import Approximation
 from ..parallel import total
 from .estimate import ratio
@@ -109,13 +112,18 @@ class Margin:
         self._column = {variable: k for k, variable in enumerate(self._variables)}
         self._row = {index: k for k, index in enumerate(self._indices)}
         firsts = first_order(v for v in self._variables if v not in self._active)
-        for index in [*self._indices, *firsts]:
+        powers = self._next_powers(numbering)
+        for index in [*self._indices, *firsts, *powers]:
             self._take(scores, index)
         ranked = self._best(scores, max(LEAST_LEADERS, len(self._indices) // INDICES_PER_LEADER))
-        self.leaders = firsts + ranked
-        self._scores = np.array([0.0] * len(firsts) + [self._take(scores, i) for i in ranked])
+        self.leaders = firsts + powers + ranked
+        self._scores = np.array(
+            [0.0] * len(firsts + powers) + [self._take(scores, i) for i in ranked]
+        )
         self._rest = scores.sum(axis=0)
-        self._links = self._ladders(ranked, u, total(u.space.mesh.comm, energies.sum(axis=1)))
+        self._links = self._ladders(
+            powers + ranked, u, total(u.space.mesh.comm, energies.sum(axis=1))
+        )
         self.leaders += self._links
         self._scores = np.r_[self._scores, np.zeros(len(self._links))]
         self._is_candidate = ~self._holding(probes - self._active)
@@ -193,6 +201,19 @@ class Margin:
             below = [squares[known[p]] for *_, p in parents(index) if p and p in known]
             ratios[k] = ratio(squares[len(self._indices) + k], max(below, default=0))
         return 1 / (1 - ratios.clip(max=SLOWEST_CHAIN))
+
+    def _next_powers(self, numbering: Variables) -> list[Index]:
+        """Return the next degree of each active variable, but for the linear terms of KL fields.
+
+        Scores underrate these where a law is wide or skewed.
+        """
+        degrees = Counter(index[0] for index in self._indices if index and index[0] == index[-1])
+        return [
+            (variable,) * (degree + 1)
+            for variable, degree in sorted(degrees.items())
+            if numbering.locate(variable)[0] in numbering.nonlinear
+            and (degree > 1 or not isinstance(numbering.locate(variable)[0], KarhunenLoeve))
+        ]
 
     def _ladders(
         self, ranked: list[Index], u: Approximation, energies: np.ndarray

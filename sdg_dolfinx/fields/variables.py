@@ -23,11 +23,13 @@ class Variables:
             so their own polynomials are exact at degree 1 however wide their laws are.
 
     Attributes:
+        nonlinear: As the argument.
         laws: The law of each input's variables, with the polynomials that the solution takes.
     """
 
     def __init__(self, inputs: Iterable[Input], nonlinear: Container[Input] = ()) -> None:
         self.inputs = tuple(sorted(set(inputs), key=lambda source: source.serial))
+        self.nonlinear = {source for source in self.inputs if source in nonlinear}
         self.laws = {z: suited(z.law) if z in nonlinear else z.law for z in self.inputs}
         self._starts = [0, *accumulate(source.num_terms for source in self.inputs)]
         _warn_of_dependence(self.inputs)

@@ -49,7 +49,7 @@ def write_file(
                 mode = "r+" if turn else "w-"
                 with h5py.File(draft, mode, libver=LIBRARY, locking=False, rdcc_nbytes=0) as file:
                     if turn == 0:
-                        _put(file, {"/@format": NAME, "/@format_version": VERSION, **whole})
+                        _put(file, {"/@format": NAME, **whole})
                         for (name, rows), total in zip(spread.items(), totals, strict=True):
                             _create(file, name, (total, *rows.shape[1:]), rows.dtype)
                     for (name, rows), start in zip(spread.items(), starts, strict=True):

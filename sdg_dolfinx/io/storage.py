@@ -21,7 +21,7 @@ from ..results.result import Result
 from ..sampling.replica import owned_share
 from .files import PathLike, as_path
 from .hdf5 import get, get_share, reading, require, write_file
-from .stored_basis import basis_arrays, describe_inputs, read_basis
+from .stored_basis import basis_arrays, describe_inputs, read_basis, version_needed
 
 MESH_ARRAYS = ("mesh/points", "mesh/cells", "mesh/root", "mesh/corners")
 NUM_ERRORS = len(fields(Error))
@@ -33,6 +33,7 @@ def write(path: PathLike, solution: Result, extra: Mapping[str, Any] | None = No
     root = mesh.root
     description = _description(solution)
     whole = {
+        "/@format_version": version_needed(solution.basis),
         "description": np.frombuffer(json.dumps(description).encode(), dtype=np.uint8),
         "error": np.array(astuple(solution.error), dtype=float),
         "norm": np.array(astuple(solution.norm), dtype=float),

@@ -18,6 +18,12 @@ from .hdf5 import get, require
 from .recipes import build, recipe_of
 
 
+def version_needed(basis: Basis) -> int:
+    """Return the lowest format version whose readers understand a basis."""
+    is_wide = any(isinstance(source.law, WideLaw) for source in basis.inputs)
+    return 2 if is_wide or isinstance(basis, Samples) else 1
+
+
 def describe_inputs(basis: Basis) -> list[dict[str, Any]]:
     """Return the entry `inputs` of the description."""
     return [

@@ -16,6 +16,7 @@ MOST_SAMPLES = 10**8  # Some minutes' worth.
 MOST_VALUES = 2 * 10**8  # Of an array of samples that is returned: 1.6 GB.
 HELD_VALUES = 2**25  # Samples that are kept at once to be sorted: 270 MB.
 CERTAIN = 1e-8  # Of the size of a number's parts: a smaller deviation is the linear solve's error.
+SHIFT = 1e-4  # What a number that is added counts as such a part: it brings only round-off.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,7 +156,7 @@ class Quantity:
         if isinstance(other, Real):
             shifted = self._modes.copy()
             shifted[0] += other
-            return Quantity(shifted, self._basis, self._scale)
+            return Quantity(shifted, self._basis, self._scale + SHIFT * abs(other))
         if not isinstance(other, Quantity):
             return NotImplemented
         if other._basis is not self._basis:

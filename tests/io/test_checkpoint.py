@@ -98,7 +98,7 @@ def test_the_solver_gets_its_own_numbering_back(shared_path):
     checkpoint = Checkpoint(shared_path / "run.h5", u)
     assert checkpoint.resume() is None
     checkpoint.save(solution := sdg.Solution.of(u))
-    resumed, _ = Checkpoint(shared_path / "run.h5", variant(law=(1e-15, 1))).resume()
+    resumed = Checkpoint(shared_path / "run.h5", variant(law=(1e-15, 1))).resume().u
     assert resumed.indices == u.indices != solution.indices
     assert_allclose(
         sdg.Solution.of(resumed).flux().coefficients, solution.flux().coefficients, atol=1e-12
@@ -109,8 +109,8 @@ def test_the_solver_gets_its_own_numbering_back(shared_path):
 def test_a_checkpoint_of_format_1_still_resumes(shared_path):
     if COMM.rank == 0:
         shutil.copy(STORED, shared_path)
-    u, history = Checkpoint(shared_path / STORED.name, sdg.discretise(stored_rod())).resume()
-    assert u.num_dofs == history.dofs[-1]
+    u = Checkpoint(shared_path / STORED.name, sdg.discretise(stored_rod())).resume().u
+    assert u.num_dofs == sdg.load(STORED).history.dofs[-1]
     assert_allclose(sdg.solve_galerkin(u).coefficients, u.coefficients, atol=1e-8)
 
 

@@ -12,7 +12,7 @@ from ...linalg.kronecker import KroneckerSum
 from ...linalg.mean_solver import LinearSolveError, reason_name
 from ...linalg.preconditioner import Preconditioner, colours
 from ...parallel import total
-from ..conditioning import conditioning
+from ..condition_number import conditioning
 from ..modes import squared_norms
 
 ACCURACY = 0.05  # Of a correction: the iteration for it may leave this much.
