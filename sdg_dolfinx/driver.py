@@ -11,6 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from . import checks
 from .adapt import history as histories
@@ -127,7 +128,10 @@ def solve(
         last = replace(last, history=histories.compared(last.history, earlier.errors(last)))
     if not last.converged and (rtol or atol):
         warnings.warn(f"the tolerance was not met: {last.reason}", ConvergenceWarning, stacklevel=2)
-    return Solution.of_step(last, goal)
+    solution = Solution.of_step(last, goal)
+    del steps, last, earlier, saved
+    PETSc.garbage_cleanup(comm)  # On several ranks, the last factors would outlive the run.
+    return solution
 
 
 @dataclass(frozen=True)

@@ -93,6 +93,8 @@ class _State:
             tolerance = min(target.rtol or UNKNOWN_TOLERANCE, COARSEST)
             budget = self._settings.max_dofs
             self._ensemble = Ensemble(self._sampler, design, self._seed, tolerance, budget)
+        space = self._sampler.space
+        space.options.petsc.warn_of_unused(space.mesh.comm)
         if not self._pilot or self._pilot.count < pilot_size(self._ensemble):
             self._pilot = Pilot(self._ensemble)
             solves += self._pilot.solves

@@ -15,7 +15,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ..parallel import together
+from ..parallel import guard, together
 from .contacts import find_contact
 from .simplex import facet_vertices
 from .tags import UNTAGGED, Tags
@@ -111,6 +111,7 @@ def gather_root(
 ) -> tuple[RootMesh, np.ndarray]:
     """Return a mesh as arrays, and the number in it of each owned cell (collective)."""
     _check_mesh(mesh)
+    guard(mesh)
     comm = mesh.comm
     dim = mesh.topology.dim
     with together(comm):

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...mesh.partition import partitioner
 from ...mesh.tags import UNTAGGED, NamedTags
-from ...parallel import together
+from ...parallel import guard, together
 from ..files import PathLike
 from .elements import MeshFileError
 from .mesh_arrays import Marked, MeshArrays, assemble
@@ -79,6 +79,7 @@ def read_mesh(
     element = basix.ufl.element("Lagrange", shape, 1, shape=(dim,))
     points = np.ascontiguousarray(arrays.points)
     mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner(comm, len(cells)))
+    guard(mesh)
     mesh.topology.create_connectivity(dim - 1, dim)
     return TaggedMesh(
         mesh,
