@@ -2,7 +2,7 @@
 
 import argparse
 
-from .problems import FAMILIES
+from .families import FAMILIES
 from .trials import summary, trial
 
 parser = argparse.ArgumentParser(prog="python -m tests.generated", description=__doc__)

@@ -15,7 +15,6 @@ import sdg_dolfinx as sdg
 
 from .laws import Atoms, random_law
 
-TOLERANCES = (0.1, 0.03, 0.01, 0.003)
 OPERATOR_ROLES = ("diffusion", "velocity", "reaction")
 PAIRED_BINS = 60  # For each of two coefficients, whose atoms are multiplied out.
 INVISIBLE = 1e-9  # A diffusion that leaves pure transport as it is.
@@ -183,15 +182,3 @@ def waves(rng):
     problem = sdg.ConvectionDiffusion(strip_mesh(4, 2), **data, source=source, bcs=ends)
     description = f"waves: {role} {name}, source {count} × {law.kind}"
     return Generated(description, count + 1, problem, moments)
-
-
-FAMILIES = {"affine": (rod, rod, strips, waves)}
-
-
-def generated(seed, kind="affine"):
-    """Return the problem of a seed, and the tolerance to solve it to."""
-    rng = np.random.default_rng(seed)
-    families = FAMILIES[kind]
-    family = families[rng.integers(len(families))]
-    rtol = TOLERANCES[rng.integers(len(TOLERANCES))]
-    return family(rng), rtol

@@ -8,7 +8,7 @@ import numpy as np
 
 import sdg_dolfinx as sdg
 
-from .problems import generated
+from .families import generated
 
 USUAL, WORST = 1.25, 2.0  # True error over rtol: seldom more than the first, never the second.
 

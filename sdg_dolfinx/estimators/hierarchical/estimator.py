@@ -15,11 +15,16 @@ from ..modes import Modes, Split
 from ..moments import Change, Moments
 from ..spatial import spatial_error
 from .correction import ACCURACY, correction
-from .stochastic import stochastic_error
+from .stochastic import StochasticError, stochastic_error
 
 
 def hierarchical(u: Approximation, target: Target) -> Estimate:
     """Return estimates of the true errors (collective)."""
+    return with_leaders(u, target)[0]
+
+
+def with_leaders(u: Approximation, target: Target) -> tuple[Estimate, StochasticError]:
+    """Return the estimate, and the modes that its stochastic part rests on (collective)."""
     comm = u.space.mesh.comm
     norm = EnergyNorm(u.space)
     in_space = spatial_error(norm, u.coefficients, _one_degree_higher(u))
@@ -60,7 +65,7 @@ def hierarchical(u: Approximation, target: Target) -> Estimate:
 
     candidates, on_candidates = in_chaos.margin.candidates(indices)
     energy_error = ratio(np.linalg.norm([eta_h, eta_theta, eta_q, eta_z]), energy_norm)
-    return Estimate(
+    estimate = Estimate(
         eta_h,
         eta_theta,
         eta_q,
@@ -74,6 +79,7 @@ def hierarchical(u: Approximation, target: Target) -> Estimate:
         stochastic=Error(*of_chaos_alone, ratio(np.hypot(eta_q, eta_z), energy_norm)),
         evidence=Evidence(in_space, moments, target.worth(norms)),
     )
+    return estimate, in_chaos
 
 
 def _one_degree_higher(u: Approximation) -> Modes:
