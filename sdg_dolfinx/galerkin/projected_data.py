@@ -1,35 +1,45 @@
 """Projects the data of each mode onto polynomials on the cells and facets of a mesh."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 from ..chaos.indices import Index
 from ..fields.inputs import Input, KarhunenLoeve
+from ..fields.variables import Variables
 from ..linalg.kernels.copies import map_rows
 from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..mesh.refined import RefinedMesh
-from ..parallel import together
+from ..parallel import together, total
 from ..problem.affine import Affine
 from ..problem.checked import BOUNDARY_DATA, CheckedProblem
 from ..problem.composite import Projection
 from ..problem.jumps import NEAR
-from ..problem.tensors import as_matrices, least_eigenvalues, require_positive
+from ..problem.nonaffine.datum import Datum, NonAffine
+from ..problem.tensors import as_matrices, least_eigenvalues, require_positive, sampled_matrices
 from .symbols import FormData
 
-Sampler = Callable[[Affine, MeshPoints], Iterable[np.ndarray]]
+Sampler = Callable[[Any, MeshPoints], Iterable[np.ndarray]]
 
 EXTRA_DEGREE = 6  # Of the quadrature for user data, which may be narrow or rough. KL modes are not.
 BATCH_VALUES = 2**22  # KL modes share work when sampled together; this many values at a time.
+ROUND_OFF = 1e-24  # Of the squares of a datum: a mode with less is zero.
 UNDERSHOOT = 0.5  # The projected mean diffusion stays above this share of its least sample.
 
 
-def _sample_mean(datum: Affine, points: MeshPoints) -> list[np.ndarray]:
+def _sample_mean(datum: Datum, points: MeshPoints) -> list[np.ndarray]:
     return [datum.mean(points)]
+
+
+def _sample_coefficients(
+    variables: Variables, indices: Sequence[Index], datum: NonAffine, points: MeshPoints
+) -> np.ndarray:
+    return datum.coefficients(points, variables, indices)
 
 
 class ProjectedData:
@@ -56,7 +66,7 @@ class ProjectedData:
             for name, surveys in problem.surveys.items():
                 if rough := [each for each in surveys if len(each.spots)]:
                     self._narrow[name] = Projection(self._points_of(name, self.rule), rough, degree)
-            (self.mean,) = self._project(problem.data, _sample_mean, self.rule, count=1)
+            (self.mean,) = self._limited(self._project(problem.data, _sample_mean, self.rule, 1))
 
     def quadrature_points(self, where: str, rule: int) -> MeshPoints:
         """Return quadrature points in "cells", on "facets" or "boundary", or "beyond" facets."""
@@ -72,10 +82,73 @@ class ProjectedData:
             self._points[where, rule] = points
         return self._points[where, rule]
 
-    def modes(self, indices: Sequence[Index]) -> Iterator[tuple[Index, FormData]]:
-        """Yield each of some ascending indices of degree 1 with its mode of the data."""
+    def modes(self, indices: Sequence[Index]) -> dict[Index, FormData]:
+        """Return the modes of the data for some ascending indices, the mean not among them."""
+        modes: dict[Index, FormData] = {index: {} for index in indices}
+        modes.update(self._affine_modes([index for index in indices if len(index) == 1]))
+        for name in self.problem.nonaffine:
+            for index, mode in self._coefficients(name, indices):
+                modes[index] |= mode
+        return modes
+
+    def realised(self, count: int, values: Mapping[Input, np.ndarray]) -> list[FormData]:
+        """Return the data that are not affine at some points, given as `NonAffine.values` takes."""
+        data = dict(self.problem.nonaffine)
+        diffusion = data.pop("diffusion", None)
+        with together(self.mesh.comm):
+            found = self._project(data, lambda d, at: d.values(at, count, values), self.rule, count)
+            if diffusion:
+                samples = diffusion.values(
+                    self.quadrature_points("cells", self.rule), count, values
+                )
+                for arrays, sample in zip(found, samples, strict=True):
+                    arrays["diffusion"] = self.kept_positive(sample, self.rule)
+        return found
+
+    def kept_positive(self, samples: np.ndarray, rule: int) -> np.ndarray:
+        """Project a diffusion (1 or dim², cells, points), damped where that undershoots."""
+        projected = samples @ simplex.projector(self.mesh.dim, self.degree, rule)
+        if self.problem.has_tensor:
+            result = np.ascontiguousarray(np.moveaxis(projected, 0, -1))
+            floor = UNDERSHOOT * least_eigenvalues(sampled_matrices(samples)).min(axis=1)
+        else:
+            result = projected[0]
+            floor = UNDERSHOOT * samples[0].min(axis=1)
+        least = self.least(result)
+        cells = np.flatnonzero((least < floor) & (floor > 0))
+        flat = result[cells]
+        flat[:, 1:] = 0
+        level = self.least(flat)
+        share = (level - floor[cells]) / (level - least[cells])
+        result[cells] = flat + np.einsum("c,c...->c...", share, result[cells] - flat)
+        return result
+
+    def _coefficients(
+        self, name: str, indices: Sequence[Index]
+    ) -> Iterator[tuple[Index, FormData]]:
+        """Yield the chaos coefficients of one datum, but for those of higher order that vanish."""
+        datum = self.problem.nonaffine[name]
+        variables = self.problem.variables
+        own = [i for i in indices if all(variables.locate(v)[0] in datum.inputs for v in i)]
+        size = self._batch_size
+        for start in range(0, len(own), size):
+            batch = own[start : start + size]
+            sample = partial(_sample_coefficients, variables, batch)
+            with together(self.mesh.comm):
+                modes = self._limited(self._project({name: datum}, sample, self.rule, len(batch)))
+            squares = total(self.mesh.comm, [np.sum(m[name] ** 2) for m in (self.mean, *modes)])
+            for index, mode, square in zip(batch, modes, squares[1:], strict=True):
+                if len(index) == 1 or square > ROUND_OFF * squares.max():
+                    yield index, mode
+
+    @property
+    def _batch_size(self) -> int:
+        return max(1, BATCH_VALUES * self.mesh.comm.size // (self.mesh.num_cells * self.rule))
+
+    def _affine_modes(self, indices: Sequence[Index]) -> Iterator[tuple[Index, FormData]]:
+        """Yield each of some ascending indices of degree 1 with its mode of the affine data."""
         located = [(*self.problem.variables.locate(*index), index) for index in indices]
-        size = max(1, BATCH_VALUES * self.mesh.comm.size // (self.mesh.num_cells * self.rule))
+        size = self._batch_size
         for source, group in groupby(located, key=lambda entry: entry[0]):
             _, terms, keys = zip(*group, strict=True)
             for start in range(0, len(terms), size):
@@ -99,13 +172,24 @@ class ProjectedData:
         )
 
     def _of_input(self, source: Input, sample: Sampler, count: int) -> list[FormData]:
-        """Project the `count` modes that `sample` gives of each datum that holds an input."""
-        data = {name: datum for name, datum in self.problem.data.items() if source in datum.parts}
+        """Project the `count` modes that `sample` gives of each affine datum with an input."""
+        data = {
+            name: datum
+            for name, datum in self.problem.data.items()
+            if isinstance(datum, Affine) and source in datum.inputs
+        }
         smooth = isinstance(source, KarhunenLoeve) and not data.keys() & {"source", *BOUNDARY_DATA}
-        return self._project(data, sample, 2 * self.degree if smooth else self.rule, count)
+        rule = 2 * self.degree if smooth else self.rule
+        return self._limited(self._project(data, sample, rule, count))
+
+    def _limited(self, modes: list[FormData]) -> list[FormData]:
+        for mode in modes:
+            if "diffusion" in mode:
+                mode["diffusion"] *= self._limiter
+        return modes
 
     def _project(
-        self, data: dict[str, Affine], sample: Sampler, rule: int, count: int
+        self, data: Mapping[str, Datum], sample: Sampler, rule: int, count: int
     ) -> list[FormData]:
         """Project the `count` modes that `sample` gives of each datum."""
         columns = {}
@@ -124,10 +208,8 @@ class ProjectedData:
                 if self.problem.conservative:
                     jumps = self._normal_jumps(partial(sample, datum), rule)
                     columns["facet_velocity_jump"] = self._from_facets(jumps, count, sides, rule)
-            elif datum.mean.size == 1:
+            elif datum.size == 1:
                 columns[name] = columns[name][..., 0]
-        if "diffusion" in columns:
-            columns["diffusion"] *= self._limiter
         return [{name: modes[i] for name, modes in columns.items()} for i in range(count)]
 
     def _points_of(self, name: str, rule: int) -> MeshPoints:
@@ -181,7 +263,7 @@ class ProjectedData:
             here = self._just_inside(here, facets.cell)
             there = self._just_inside(self.quadrature_points("beyond", rule), facets.other_cell)
             beyond = iter(sample(there))
-        elif any(field.cellwise for field in self.problem.data["velocity"].fields):
+        elif self.problem.data["velocity"].cellwise:
             beyond = iter(sample(self.quadrature_points("beyond", rule)))
         along = partial(np.einsum, "afp,afp->fp")
         for b in sample(here):
@@ -194,11 +276,11 @@ class ProjectedData:
         return replace(points, corners=(1 - NEAR) * points.corners + NEAR * middles)
 
     def _from_cells(
-        self, modes: Iterable[np.ndarray], count: int, datum: Affine, rule: int
+        self, modes: Iterable[np.ndarray], count: int, datum: Datum, rule: int
     ) -> np.ndarray:
         """Project values (components, cells, points) to (count, cells, size, components)."""
         projector = simplex.projector(self.mesh.dim, self.degree, rule)
-        result = np.empty((count, len(self.mesh.root_cells), projector.shape[1], datum.mean.size))
+        result = np.empty((count, len(self.mesh.root_cells), projector.shape[1], datum.size))
         for out, values in zip(result, modes, strict=True):
             for component, part in enumerate(values):
                 out[..., component] = part @ projector

@@ -38,8 +38,14 @@ def realisations(space: SpatialSystem, draws: Draws) -> list[FormData | None]:
     Collective.
     """
     found = [dict(space.data.mean) for _ in range(draws.count)]
+    problem = space.problem
+    affine = {z for n, d in problem.data.items() if n not in problem.nonaffine for z in d.inputs}
+    if problem.nonaffine:
+        drawn = {source: _without_trailing_zeros(values) for source, values in draws.values.items()}
+        for data, own in zip(found, space.data.realised(draws.count, drawn), strict=True):
+            data.update(own)
     for source, values in draws.values.items():
-        if not values.size:
+        if not values.size or source not in affine:
             continue
         for data, change in zip(found, _fluctuations(space, source, values), strict=True):
             data.update({name: data[name] + array for name, array in change.items()})
@@ -50,13 +56,20 @@ def realisations(space: SpatialSystem, draws: Draws) -> list[FormData | None]:
     ]
 
 
+def _without_trailing_zeros(values: np.ndarray) -> np.ndarray:
+    """Return the terms up to the last that was drawn, as an exponential averages over the rest."""
+    return values[: np.flatnonzero(values.any(axis=1)).max(initial=-1) + 1]
+
+
 def _fluctuations(space: SpatialSystem, source: Input, values: np.ndarray) -> list[FormData]:
-    """Return what one input adds to the mean of the data, for values (terms, samples)."""
+    """Return what one input adds to the affine data, for values (terms, samples)."""
     if isinstance(source, KarhunenLoeve):
         return space.data.summed(source, values)
     variables = space.problem.variables.of(source)[: len(values)]
     modes = list(space.modes(first_order(variables)).values())
-    names = modes[0].keys() - space.scheme.keys()
+    names = modes[0].keys() - space.scheme.keys() - space.problem.nonaffine.keys()
+    if "velocity" in space.problem.nonaffine:
+        names -= {"facet_velocity", "facet_velocity_jump"}
     sums = {name: np.tensordot(values.T, [mode[name] for mode in modes], 1) for name in names}
     return [{name: sums[name][k] for name in names} for k in range(values.shape[1])]
 

@@ -7,12 +7,15 @@ from ..mesh import simplex
 from ..mesh.points import outward_normals
 from ..parallel import together
 from ..problem.affine import Affine, Field
+from ..problem.nonaffine.datum import Datum, NonAffine
+from ..problem.nonaffine.typical import WIDENING
 from ..problem.tensors import as_matrices
 from .projected_data import ProjectedData
 from .symbols import FormData
 
 PENALTY_MARGIN = 2.0  # Over the bound for coercivity, which leaves room for the random modes.
 FIELD_REACH = 3.0  # Standard deviations that a KL field is taken to reach; its worst case is ∞.
+MOST_CONTRAST = 30.0  # Of realisations within a cell; more is a mesh that is yet to be refined.
 ROUND_OFF = 1e-9  # Of the speed: a smaller b·n has no sign.
 
 
@@ -20,9 +23,9 @@ def facet_scheme(data: ProjectedData, penalty: float | None) -> FormData:
     """Return the named arrays over the facets that all the modes share (collective)."""
     mesh = data.mesh
     scheme = {"facet_is_dirichlet": mesh.inherit(data.problem.is_dirichlet, False).astype(float)}
-    scheme |= _interior_penalty(data, data.mean["diffusion"], penalty)
-    if "velocity" in data.problem.data:
-        with together(mesh.comm):
+    with together(mesh.comm):
+        scheme |= _interior_penalty(data, data.mean["diffusion"], penalty, _random_contrast(data))
+        if "velocity" in data.problem.data:
             scheme |= _upwinding(data)
     return scheme
 
@@ -43,13 +46,32 @@ def own_scheme(data: ProjectedData, realisation: FormData, penalty: float | None
     return scheme
 
 
-def spread_of(datum: Affine) -> list[tuple[Input, Field]]:
-    """Return fields whose squares sum to the variance of a datum, each with its input."""
+def spread_of(datum: Datum) -> list[tuple[Input, Field]]:
+    """Return fields whose squares sum to about the variance of a datum, each with its input."""
     return [(source, part) for source, parts in datum.parts.items() for part in parts]
 
 
+def _random_contrast(data: ProjectedData) -> np.ndarray | float:
+    """Return how much realisations of a diffusion that is not affine change in each cell."""
+    diffusion = data.problem.nonaffine.get("diffusion")
+    if diffusion is None:
+        return 1.0
+    rule = 2 * data.degree
+    sizes = _sizes_of_matrix if data.problem.has_tensor else _sizes_of_scalar
+    worst = np.ones((len(data.mesh.root_cells), data.mesh.dim + 1))
+    for samples in diffusion.examples(data.quadrature_points("cells", rule)):
+        projected = data.kept_positive(samples, rule)
+        invalid = data.least(projected) <= 0
+        projected[invalid] = data.mean["diffusion"][invalid]
+        worst = np.maximum(worst, sizes(data, projected)[1])
+    return worst.clip(max=MOST_CONTRAST)
+
+
 def _interior_penalty(
-    data: ProjectedData, diffusion: np.ndarray, penalty: float | None
+    data: ProjectedData,
+    diffusion: np.ndarray,
+    penalty: float | None,
+    least_contrast: np.ndarray | float = 1.0,
 ) -> FormData:
     mesh = data.mesh
     facets = data.mesh.facets
@@ -66,7 +88,7 @@ def _interior_penalty(
 
     # ‖∇v‖²_E ≤ C ‖∇v‖²_K for degree p, and a cell's energy has to pay for its dim + 1 facets.
     C = degree * (degree + mesh.dim - 1) / mesh.dim * mesh.areas / mesh.volumes[:, None]
-    bound = (mesh.dim + 1) * C * np.maximum(contrast, 1)
+    bound = (mesh.dim + 1) * C * np.maximum(contrast, least_contrast)
     needed = weight * bound[facets.cell, facets.side]
     needed_beyond = (1 - weight[interior]) * bound[facets.other_cell, facets.other_side]
     needed[interior] = np.maximum(needed[interior], needed_beyond)
@@ -108,26 +130,40 @@ def _reach(source: Input) -> tuple[float, float]:
     return source.law.reach
 
 
-def _upwinding(data: ProjectedData) -> FormData:
-    """Find the facets at each of whose points b·n keeps its sign, and its size on the others."""
-    velocity = data.problem.data["velocity"]
-    rule = 2 * data.degree
+def _normal(data: ProjectedData, field: Field) -> np.ndarray:
+    return next(data.normal_velocities(lambda points: [field(points)], 2 * data.degree))
 
-    def normal(field: Field) -> np.ndarray:
-        return next(data.normal_velocities(lambda points: [field(points)], rule))
 
-    mean = normal(velocity.mean)
+def _affine_range(
+    data: ProjectedData, velocity: Affine, mean: np.ndarray, speed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the least and the greatest b·n and its variance, each (facets, points)."""
     low = mean.copy()
     high = mean.copy()
     variance = np.zeros(mean.shape)
-    speed = np.linalg.norm(velocity.mean(data.quadrature_points("facets", rule)), axis=0)
     for source, part in spread_of(velocity):
-        bn = normal(part)
+        bn = _normal(data, part)
         moves = np.abs(bn) > ROUND_OFF * speed
         ends = np.outer(_reach(source), bn[moves])
         low[moves] += ends.min(axis=0)
         high[moves] += ends.max(axis=0)
         variance += bn**2
+    return low, high, variance
+
+
+def _upwinding(data: ProjectedData) -> FormData:
+    """Find the facets at each of whose points b·n keeps its sign, and its size on the others."""
+    velocity = data.problem.data["velocity"]
+    rule = 2 * data.degree
+    mean = _normal(data, velocity.mean)
+    speed = np.linalg.norm(velocity.mean(data.quadrature_points("facets", rule)), axis=0)
+    if isinstance(velocity, NonAffine):
+        examples = np.array([mean, *data.normal_velocities(velocity.examples, rule)])
+        low = examples.min(axis=0)
+        high = examples.max(axis=0)
+        variance = examples.var(axis=0) / WIDENING**2
+    else:
+        low, high, variance = _affine_range(data, velocity, mean, speed)
     keeps_sign = ((low >= -ROUND_OFF * speed) | (high <= ROUND_OFF * speed)).all(axis=1)
     size = np.sqrt(mean**2 + variance).max(axis=1)
     data.mean["facet_dissipation"] = np.where(keeps_sign, 0.0, size)

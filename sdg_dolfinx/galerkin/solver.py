@@ -32,6 +32,8 @@ def solve_galerkin(guess: Approximation, *, rtol: float = 1e-10) -> Approximatio
     checks.number("rtol", rtol, 0, 1, strict=True)
     space = guess.space
     indices = guess.indices.sparse
+    if space.problem.nonaffine:
+        raise LinearSolveError("the data are not affine")
     check_positivity(space, guess.indices)
     u = guess.coefficients.copy()
     operator = space.operator(indices)

@@ -51,7 +51,7 @@ class SpatialSystem:
         self.penalty = None if extra_degree else options.penalty
         self.scheme = facet_scheme(self.data, self.penalty)
         self.terms = OPERATOR_DATA.intersection(problem.data)
-        self._random_terms = frozenset(name for name in self.terms if problem.data[name].parts)
+        self._random_terms = frozenset(name for name in self.terms if problem.data[name].inputs)
         variants = {CONSERVATIVE: problem.conservative, TENSOR: problem.has_tensor}
         self._variants = {name for name, applies in variants.items() if applies}
         self._forms = Forms(mesh, options.jit_options)
@@ -156,7 +156,7 @@ class SpatialSystem:
         """Return the Dirichlet value's modes (boundary facets, size) in the indices' variables."""
         if "dirichlet" not in self.problem.data:
             return {}
-        inputs = self.problem.data["dirichlet"].parts
+        inputs = self.problem.data["dirichlet"].inputs
         locate = self.problem.variables.locate
         variables = [v for v in sorted(set().union(*indices)) if locate(v)[0] in inputs]
         modes = self.modes([MEAN, *first_order(variables)])

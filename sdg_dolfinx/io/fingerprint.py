@@ -11,8 +11,8 @@ from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..mesh.root import RootMesh
 from ..parallel import together, total
-from ..problem.affine import Affine
 from ..problem.checked import BOUNDARY_DATA, CELL_DATA, CheckedProblem
+from ..problem.nonaffine.datum import Datum, NonAffine
 from .recipes import DEVIATIONS, outline
 
 # Stored fingerprints depend on these four.
@@ -34,7 +34,7 @@ def fingerprint(space: SpatialSystem) -> Fingerprint:
         sums = {name: _sums(problem, name) for name in CELL_DATA + BOUNDARY_DATA}
         laws = [outline(source.law) for source in inputs]
     terms = [source.num_terms if source.truncated else WHOLE_FIELD for source in inputs]
-    users = [[source in datum.parts for source in inputs] for datum in _random_data(problem)]
+    users = [[source in datum.inputs for source in inputs] for datum in _random_data(problem)]
     is_dirichlet = problem.is_dirichlet[problem.root.exterior]
     if problem.conservative:  # A row more, so that the entries of other problems stay as stored.
         sums["velocity"] = np.vstack([sums["velocity"], np.zeros(SUMS)])
@@ -56,9 +56,9 @@ def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
     return bool((np.abs(ours - theirs) <= ROUND_OFF * size).all())
 
 
-def _random_data(problem: CheckedProblem) -> list[Affine]:
+def _random_data(problem: CheckedProblem) -> list[Datum]:
     data = [problem.data[name] for name in sorted(problem.data)]
-    return [datum for datum in data if datum.parts]
+    return [datum for datum in data if datum.inputs]
 
 
 def _sums(problem: CheckedProblem, name: str) -> np.ndarray:
@@ -101,8 +101,14 @@ def _quadrature_points(root: RootMesh, name: str) -> MeshPoints:
     return MeshPoints.on_facets(root, root.exterior, points)
 
 
-def _samples(problem: CheckedProblem, datum: Affine, points: MeshPoints) -> Iterator[np.ndarray]:
-    """Yield the mean and the leading modes, each (components, simplices, points)."""
+def _samples(problem: CheckedProblem, datum: Datum, points: MeshPoints) -> Iterator[np.ndarray]:
+    """Yield the mean and the leading modes, each (components, simplices, points).
+
+    A datum that is not affine has realisations in their place.
+    """
+    if isinstance(datum, NonAffine):
+        yield from datum.examples(points)
+        return
     yield datum.mean(points)
     for source in problem.variables.inputs:
         count = source.num_terms

@@ -12,17 +12,19 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ..chaos.wide_laws import WideLaw, suited
 from ..fields.variables import Variables
 from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..mesh.root import RootMesh
 from ..parallel import lasting, together
-from .affine import Affine, affine_sum
 from .composite import Survey, survey
 from .conditions import Condition, Dirichlet, Neumann, locate
 from .data import cell_reader, facet_reader, is_zero
 from .functions import Functions
 from .jumps import Jumps, find_jumps
+from .nonaffine import arithmetic
+from .nonaffine.datum import Datum, NonAffine
 from .tensors import require_positive, require_symmetric
 
 CELL_DATA = ("diffusion", "velocity", "reaction", "source")
@@ -48,7 +50,7 @@ class CheckedProblem:
 
     comm: MPI.Comm
     root: RootMesh
-    data: dict[str, Affine]
+    data: dict[str, Datum]
     is_dirichlet: np.ndarray
     variables: Variables
     conservative: bool = False
@@ -57,7 +59,12 @@ class CheckedProblem:
     @property
     def has_tensor(self) -> bool:
         """Whether the diffusion is a matrix."""
-        return self.data["diffusion"].mean.size > 1
+        return self.data["diffusion"].size > 1
+
+    @cached_property
+    def nonaffine(self) -> dict[str, NonAffine]:
+        """The data that are not affine."""
+        return {name: datum for name, datum in self.data.items() if isinstance(datum, NonAffine)}
 
     @cached_property
     def jumps(self) -> Jumps:
@@ -86,7 +93,7 @@ def check_problem(
         elif not is_zero(datum):
             data[name] = cell_reader(name, functions).scalar(datum)
 
-    pieces: dict[str, list[Affine]] = defaultdict(list)
+    pieces: dict[str, list[tuple[Datum, np.ndarray]]] = defaultdict(list)
     is_dirichlet = np.zeros_like(root.exterior)
     for i, (bc, facets) in enumerate(zip(bcs, located, strict=True)):
         if isinstance(bc, Dirichlet):
@@ -100,17 +107,45 @@ def check_problem(
             datum = getattr(bc, argument)
             if not is_zero(datum):
                 reader = facet_reader(f"bcs[{i}].{argument}", functions, facets)
-                pieces[role].append(reader.scalar(datum).within(facets))
-    data |= {role: affine_sum(parts) for role, parts in pieces.items()}
+                pieces[role].append((reader.scalar(datum), facets))
+    data |= {role: _joined(role, parts) for role, parts in pieces.items()}
+    data = _with_wide_laws_apart(data)
 
-    inputs = [source for datum in data.values() for source in datum.parts]
-    in_operator = [source for name in OPERATOR_DATA & data.keys() for source in data[name].parts]
-    variables = Variables(inputs, nonlinear=in_operator)
+    inputs = [source for datum in data.values() for source in datum.inputs]
+    nonlinear = [
+        source
+        for name, datum in data.items()
+        if name in OPERATOR_DATA or isinstance(datum, NonAffine)
+        for source in datum.inputs
+    ]
+    variables = Variables(inputs, nonlinear)
     problem = CheckedProblem(
         comm, root, data, is_dirichlet, variables, conservative and "velocity" in data
     )
     _check_values(problem, functions.owned)
     return problem
+
+
+def _joined(role: str, pieces: list[tuple[Datum, np.ndarray]]) -> Datum:
+    """Return one datum from those of several conditions, each with its facets."""
+    data, regions = zip(*pieces, strict=True)
+    names = [datum.name for datum in data if isinstance(datum, NonAffine)]
+    return arithmetic.piecewise(" or ".join(names) or role, data, regions)
+
+
+def _with_wide_laws_apart(data: dict[str, Datum]) -> dict[str, Datum]:
+    """Return data in which no variable of a wide law is in both an affine datum and another.
+
+    The mode (i,) of the former multiplies ξ_i, and that of the latter ψ_1, which then differ.
+    """
+    expanded = {z for datum in data.values() if isinstance(datum, NonAffine) for z in datum.inputs}
+    wide = {source for source in expanded if isinstance(suited(source.law), WideLaw)}
+    mixed = {
+        name: arithmetic.as_formula(name, datum)
+        for name, datum in data.items()
+        if not isinstance(datum, NonAffine) and not wide.isdisjoint(datum.inputs)
+    }
+    return _with_wide_laws_apart(data | mixed) if mixed else data
 
 
 def survey_datum(problem: CheckedProblem, name: str) -> list[Survey]:
@@ -138,7 +173,9 @@ def _check_values(problem: CheckedProblem, owned: np.ndarray) -> None:
     with together(problem.comm):
         for name, datum in problem.data.items():
             points = cells if name in CELL_DATA else boundary
-            for part in datum.fields[1:]:
+            if isinstance(datum, NonAffine):
+                datum.bounds(points)
+            for part in datum.fields:
                 values = part(points)
                 if name == "diffusion":
                     require_symmetric(values, points)

@@ -54,15 +54,15 @@ class Reader:
         """Whether the datum is defined on boundary facets only."""
         return self.probe.normals is not None
 
-    def scalar(self, datum: Any) -> Affine:
+    def scalar(self, datum: Any) -> Datum:
         """Read a datum that must be a scalar."""
-        return self._affine(self._scalar(self.read(datum)))
+        return self._scalar(self.read(datum))
 
-    def vector(self, datum: Any) -> Affine:
+    def vector(self, datum: Any) -> Datum:
         """Read a datum that must have a component for each dimension."""
-        return self._affine(self._vector(self.read(datum)))
+        return self._vector(self.read(datum))
 
-    def diffusion(self, datum: Any) -> Affine:
+    def diffusion(self, datum: Any) -> Datum:
         """Read a scalar, or a matrix as its dim² entries, row after row."""
         dim = self.root.dim
         result = replace(self, tensors=True).read(datum)
@@ -71,7 +71,7 @@ class Reader:
                 f"{self.name} must be a scalar or a {dim} by {dim} matrix, but has "
                 f"{result.size} components"
             )
-        return self._affine(result)
+        return result
 
     def read(self, datum: Any) -> Datum:
         """Read a datum of any shape, affine or not."""
@@ -80,8 +80,8 @@ class Reader:
     def _affine(self, datum: Datum) -> Affine:
         if isinstance(datum, NonAffine):
             raise TypeError(
-                f"{self.name} is not affine in the random variables: it holds a product, quotient, "
-                "power or other function of random data"
+                f"{self.name}: the modes of an expansion, the deviation of a field and the mean of "
+                "a field with measurements cannot be functions of random data"
             )
         return datum
 

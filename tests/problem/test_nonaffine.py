@@ -187,9 +187,10 @@ def test_what_can_be_undefined_is_refused(make, message):
         read(make(sdg.parameter(chaospy.Uniform(1, 3)))).variance(FEW)
 
 
-def test_a_problem_refuses_them():
-    with pytest.raises(TypeError, match="source is not affine"):
-        sdg.ConvectionDiffusion(MESH, diffusion=1, source=sdg.exp(sdg.parameter(chaospy.Normal())))
+def test_a_problem_refuses_what_can_be_undefined():
+    value = 1 / sdg.parameter(chaospy.Normal())
+    with pytest.raises(ValueError, match=r"bcs\[0\].value can be undefined"):
+        sdg.ConvectionDiffusion(MESH, diffusion=1, bcs=[sdg.Dirichlet(value)])
 
 
 @pytest.mark.parametrize(

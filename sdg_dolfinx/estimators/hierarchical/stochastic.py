@@ -67,7 +67,7 @@ def stochastic_error(u: Approximation, norm: EnergyNorm, spatial_error: float) -
     leader_energy = total(comm, by_cell.sum(axis=1))
     decays = margin.decays(np.r_[total(comm, energies.sum(axis=1)), leader_energy])
     # However fine a mode of the diffusion is, its energy does not decay; a mesh may only hide it.
-    rough = space.problem.data["diffusion"].parts
+    rough = space.problem.data["diffusion"].inputs
     weights = margin.weights({z: decay for z, decay in decays.items() if z not in rough})
     shift *= ratio(sum(weights) @ leader_energy, leader_energy.sum())
 

@@ -1,16 +1,16 @@
 """A datum that is not affine: its values at given ξ, its range, and its chaos coefficients."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ...chaos.indices import Index
 from ...fields.graph import fold, ordered
-from ...fields.inputs import Input
+from ...fields.inputs import Input, KarhunenLoeve
 from ...fields.variables import Variables
 from ...mesh.points import MeshPoints
 from ..affine import Affine, Field, require_finite
@@ -21,13 +21,17 @@ from .leaves import HELD_TERMS, HELD_VALUES, Modes, Sample, has_rest, held_terms
 from .nodes import Node, Range
 from .rules import is_normal
 from .terms import Terms, centred, is_short, product
+from .typical import EXAMPLES, example_points, opposite_points
 
+SHOWN = 2  # Realisations among the `fields`: a feature is unlikely to vanish in both.
 FEW_VARIABLES = 2  # For these a Gauss product is quicker than an integral of exponentials.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NonAffine:
     """A formula in affine data. No method is collective, and any may raise a ValueError.
+
+    With `Affine` it shares `size`, `inputs`, `cellwise`, `mean`, `fields`, `parts` and `within`.
 
     Attributes:
         name: The argument, for messages.
@@ -55,7 +59,22 @@ class NonAffine:
     @property
     def mean(self) -> Field:
         """The expected value."""
-        return Field(lambda points: self._expand(points, [()])[0], self.size, self.cellwise)
+        return self._field(lambda points: self._expand(points, [()])[0])
+
+    @property
+    def fields(self) -> list[Field]:
+        """Realisations, which show where it jumps or is narrow."""
+        return [self._field(partial(self._example, k)) for k in range(SHOWN)]
+
+    @cached_property
+    def parts(self) -> dict[Input, tuple[Field, ...]]:
+        """For each input, roughly what one deviation of it changes."""
+        return {source: (self._field(partial(self._slope, source)),) for source in self.inputs}
+
+    def examples(self, points: MeshPoints, chosen: slice = slice(None)) -> np.ndarray:
+        """Return fixed realisations, wider than the law, (examples, size, simplices, points)."""
+        values = {source: eta[:, chosen] for source, eta in self._example_points.items()}
+        return self.values(points, len(range(EXAMPLES)[chosen]), values)
 
     def within(self, region: np.ndarray) -> "NonAffine":
         """Return the datum on the cells or facets of the first mesh in a mask, zero elsewhere."""
@@ -103,6 +122,20 @@ class NonAffine:
         """Return the variance of each component, (size, simplices, points)."""
         return self._expand(points, [()], variance=True)[0]
 
+    def _field(self, evaluate: Callable[[MeshPoints], np.ndarray]) -> Field:
+        return Field(evaluate, self.size, self.cellwise)
+
+    @cached_property
+    def _example_points(self) -> dict[Input, np.ndarray]:
+        return example_points(self.inputs)
+
+    def _example(self, number: int, points: MeshPoints) -> np.ndarray:
+        return self.examples(points, slice(number, number + 1))[0]
+
+    def _slope(self, source: Input, points: MeshPoints) -> np.ndarray:
+        above, below = self.values(points, 2, {source: opposite_points(source)})
+        return (above - below) / 2
+
     def _expand(
         self, points: MeshPoints, polynomials: list[Polynomial], variance: bool = False
     ) -> np.ndarray:
@@ -115,9 +148,10 @@ class NonAffine:
             if not rows:
                 continue
             wanted = [polynomials[i] for i in rows]
+            expand = _uniform_expansion if _is_uniform(formula, points[simplices]) else _expansion
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    for chunk, found in _expansion(formula, points, simplices, wanted, variance):
+                    for chunk, found in expand(formula, points, simplices, wanted, variance):
                         shaped = found.reshape(len(rows), self.size, len(chunk), -1)
                         result[np.ix_(rows, range(self.size), chunk)] = shaped
             except DivergenceError as error:
@@ -221,6 +255,33 @@ def _terms(formula: Node, modes: Modes, squared: bool) -> Terms | None:
     most_singular = 0 if _num_variables(modes.terms) <= FEW_VARIABLES else 1
     needed = terms + product(terms, terms) if squared else terms
     return terms if all(len(term.singular) <= most_singular for term in needed) else None
+
+
+def _is_uniform(formula: Node, points: MeshPoints) -> bool:
+    """Return whether a formula is plainly the same everywhere."""
+    for node in ordered(formula):
+        if node.operands:
+            continue
+        if not isinstance(node, nodes.Leaf):
+            return False
+        if any(isinstance(source, KarhunenLoeve) for source in node.inputs):
+            return False
+        if any(part.evaluate(points[:2]).size > part.size for part in node.datum.fields):
+            return False
+    return True
+
+
+def _uniform_expansion(
+    formula: Node,
+    points: MeshPoints,
+    simplices: np.ndarray,
+    polynomials: list[Polynomial],
+    variance: bool,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield what `_expansion` does, from one point."""
+    one = replace(points, points=points.points[:1])
+    ((_, found),) = _expansion(formula, one, simplices[:1], polynomials, variance)
+    yield simplices, np.repeat(found, len(simplices), axis=-1)
 
 
 def _expansion(
