@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from mpi4py import MPI
 
 from . import plots
+from .flux.flow import modes_to_save
 from .io import storage
 from .io.files import PathLike
 from .io.paraview import write_fields
@@ -22,12 +23,17 @@ class Solution(Result):
         """Write mean, variance and std for ParaView, to a `.pvd` or `.bp` path (collective)."""
         write_fields(path, self.refined_mesh, self.degree, self.coefficients)
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, flux_field: bool | None = None) -> None:
         """Write one HDF5 file that `load` opens on any number of ranks (collective).
 
         An earlier file is replaced only once the new one is complete.
+
+        Args:
+            path: The file.
+            flux_field: Whether to compute and save that too, which makes the file several times as
+                large. By default, if it has been used or the problem has no velocity.
         """
-        storage.write(path, self)
+        storage.write(path, self, flux=modes_to_save(self.flow, flux_field))
 
     def plot(self, *, plane: tuple[str, float] | None = None) -> "Figure":
         """Return a matplotlib figure of mean, std, mesh and convergence (collective).

@@ -17,7 +17,7 @@ MOST_FILES = 14
 # From the bottom up: each may import only those before it.
 ROOMS = [
     *("_environment", "checks", "parallel", "mesh", "chaos", "fields", "linalg", "problem"),
-    *("galerkin", "sampling", "estimators", "adapt", "results", "plots", "io"),
+    *("galerkin", "sampling", "estimators", "adapt", "flux", "results", "plots", "io"),
     *("solution", "driver", "examples", "__init__", "cli", "__main__"),
 ]
 

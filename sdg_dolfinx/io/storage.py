@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import astuple, fields
+from dataclasses import astuple, fields, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +12,7 @@ import numpy as np
 
 from ..adapt.history import COLUMNS, ROW
 from ..estimators.estimate import Error
+from ..flux.flux_modes import FluxModes
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
 from ..mesh.root import RootMesh
@@ -22,13 +23,19 @@ from ..sampling.replica import owned_share
 from .files import PathLike, as_path
 from .hdf5 import get, get_share, reading, require, write_file
 from .stored_basis import basis_arrays, describe_inputs, read_basis, version_needed
+from .stored_flux import flux_arrays, read_flux
 
 MESH_ARRAYS = ("mesh/points", "mesh/cells", "mesh/root", "mesh/corners")
 NUM_ERRORS = len(fields(Error))
 
 
-def write(path: PathLike, solution: Result, extra: Mapping[str, Any] | None = None) -> None:
-    """Save a solution, and `extra` arrays that all ranks hold (collective)."""
+def write(
+    path: PathLike,
+    solution: Result,
+    extra: Mapping[str, Any] | None = None,
+    flux: FluxModes | None = None,
+) -> None:
+    """Save a solution, `extra` arrays that all ranks hold, and its flux (collective)."""
     mesh = solution.refined_mesh
     root = mesh.root
     description = _description(solution)
@@ -49,6 +56,10 @@ def write(path: PathLike, solution: Result, extra: Mapping[str, Any] | None = No
     }
     spread = dict(zip(MESH_ARRAYS, owned_share(mesh), strict=True))
     spread["coefficients"] = _swap_indices_and_cells(solution.coefficients)
+    if flux:
+        of_all_ranks, of_cells = flux_arrays(flux)
+        whole |= of_all_ranks
+        spread |= of_cells
     write_file(as_path(path, mesh.comm), mesh.comm, whole, spread)
 
 
@@ -59,6 +70,7 @@ def _description(solution: Result) -> dict[str, Any]:
         "degree": solution.degree,
         "converged": solution.converged,
         "reason": solution.reason,
+        "uncounted": solution.uncounted,
         "jump_radius": solution.jumps.radius,
         "cell_tag_names": {name: int(tag) for name, tag in root.cell_tags.names.items()},
         "facet_tag_names": {name: int(tag) for name, tag in root.facet_tags.names.items()},
@@ -83,6 +95,7 @@ def read(path: PathLike, comm: MPI.Comm, root: RootMesh | None = None) -> dict[s
         degree = description["degree"]
         shape = (len(file["mesh/cells"]), modes, simplex.basis_size(root.dim, degree))
         coefficients = get_share(file, "coefficients", comm, float, *shape)
+        flux = read_flux(file, comm, degree, root.dim)
         jumps = get(file, "jumps", float, None, 2, root.dim)
         stored = {
             "degree": degree,
@@ -94,10 +107,13 @@ def read(path: PathLike, comm: MPI.Comm, root: RootMesh | None = None) -> dict[s
             "history": _read_history(file["history"]),
             "converged": bool(description["converged"]),
             "reason": str(description["reason"]),
+            "uncounted": tuple(map(str, description.get("uncounted", ()))),
         }
     mesh = RefinedMesh(comm, root, *mesh_arrays)
     coefficients = mesh.distribute(_swap_indices_and_cells(coefficients), axis=1)
-    return stored | {"refined_mesh": mesh, "coefficients": coefficients}
+    if flux:
+        flux = replace(flux, coefficients=mesh.distribute(flux.coefficients, axis=1))
+    return stored | {"refined_mesh": mesh, "coefficients": coefficients, "flow": flux}
 
 
 def read_description(file: h5py.File) -> dict[str, Any]:

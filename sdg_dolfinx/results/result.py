@@ -1,7 +1,7 @@
 """The result of a run."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -16,8 +16,11 @@ from ..chaos.polynomials import Chaos
 from ..chaos.random_input import RandomInput, checked_xi
 from ..estimators.estimate import Error, Target, check_approximation
 from ..fields.numbering import compact
+from ..flux.flow import TOLERANCE, Flow, whole_flux
+from ..flux.flux_modes import FluxModes
 from ..galerkin.approximation import Approximation
 from ..galerkin.outflow import first_mesh_outflow
+from ..galerkin.system import SpatialSystem
 from ..mesh import simplex
 from ..mesh.location import locate
 from ..mesh.nodal import Nodal, moments, sum_of_squares
@@ -25,6 +28,8 @@ from ..mesh.refined import RefinedMesh
 from ..mesh.tags import NamedTags
 from ..parallel import together, total
 from ..problem.jumps import Jumps
+from ..problem.nonaffine.flux_datum import caveats
+from ..problem.nonaffine.whole_flux import FluxField
 from ..problem.weights import weight_moments
 from .arguments import checked_points, require_same
 from .basis import Basis, Polynomials
@@ -54,10 +59,12 @@ class Result:
         reason: Why the run stopped.
         jumps: Where the Dirichlet data jump. Within `jumps.radius` of `jumps.segments` the energy
             norm is weighted, as it would otherwise be infinite.
+        uncounted: The errors of the data that `error` leaves out, in words.
         refined_mesh: The mesh. Internal.
         basis: The random factors Ψ_ν. Internal.
         coefficients: The u_ν in an orthonormal basis, (modes, owned cells, size). Internal.
         outflow: The modes of the flux, (modes, boundary facets of the first mesh). Internal.
+        flow: What `flux_field` is made of; None if a file did not hold it. Internal.
     """
 
     refined_mesh: RefinedMesh
@@ -71,6 +78,8 @@ class Result:
     history: np.recarray
     converged: bool
     reason: str
+    uncounted: tuple[str, ...]
+    flow: Flow | FluxModes | None
     mean: dolfinx.fem.Function = field(init=False)
     variance: dolfinx.fem.Function = field(init=False)
     std: dolfinx.fem.Function = field(init=False)
@@ -113,14 +122,9 @@ class Result:
                 raise TypeError(f"{name} must be the `{name}` of an estimate, not {given!r}")
         if history is not None and getattr(history, "dtype", None) != empty().dtype:
             raise TypeError(f"history must be the history of a run, not {type(history).__name__}")
-        inputs, indices = compact(u.space.problem.variables, u.indices)
         return cls(
-            refined_mesh=u.space.mesh,
-            degree=u.space.degree,
-            coefficients=u.coefficients,
-            outflow=first_mesh_outflow(u),
-            basis=Polynomials(Chaos(inputs, indices)),
-            jumps=u.space.problem.jumps,
+            **_of_space(u.space),
+            **_of_polynomials(u, TOLERANCE),
             error=error or UNKNOWN,
             norm=norm or UNKNOWN,
             history=empty() if history is None else history.view(np.recarray),
@@ -133,7 +137,8 @@ class Result:
         """Return the Solution of a step of a run (collective). Internal."""
         u = step.u
         found = step.estimate
-        outcome: dict[str, Any] = {
+        flux_tolerance = target.rtol or TOLERANCE
+        outcome: dict[str, Any] = _of_space(u.space) | {
             "error": found.error,
             "norm": found.norm,
             "history": step.history,
@@ -141,15 +146,13 @@ class Result:
             "reason": step.reason or "the run had not ended",
         }
         if isinstance(u, Approximation):
-            return cls.of(u, **outcome)
+            return cls(**_of_polynomials(u, flux_tolerance), **outcome)
         modes = u.modes()
         return cls(
-            refined_mesh=u.space.mesh,
-            degree=u.space.degree,
             coefficients=modes.coefficients,
             outflow=modes.outflow,
             basis=samples_of(u, modes, target.tolerance(found.norm.std) or found.error.std),
-            jumps=u.space.problem.jumps,
+            flow=Flow.of(u.space, flux_tolerance, samples=len(u.weights)),
             **outcome,
         )
 
@@ -182,6 +185,21 @@ class Result:
     def facet_tags(self) -> dolfinx.mesh.MeshTags:
         """The problem's facet tags, on the last mesh."""
         return NamedTags(self.refined_mesh.facet_tags(), self.refined_mesh.root.facet_tags.names)
+
+    @cached_property
+    def flux_field(self) -> FluxField:
+        """The flux b u - a∇u as a datum, in the same variables, for a problem on `mesh`.
+
+        It is locally conservative in every realisation. The first problem that holds it computes
+        it, and the error of this solution is not counted in that problem's.
+        """
+        if self.flow is None:
+            raise ValueError(
+                "flux_field: the file does not hold it; save the solution that `solve` returns, "
+                "with flux_field=True"
+            )
+        make = partial(whole_flux, self.flow, self.refined_mesh, self.degree, self.error)
+        return FluxField(make, is_random=bool(self.inputs))
 
     @property
     def num_dofs(self) -> int:
@@ -293,3 +311,23 @@ class Result:
     def _function(self, name: str, coefficients: np.ndarray) -> dolfinx.fem.Function:
         basis = simplex.basis(self.degree, self._plain.nodes)
         return self._plain.function(name, coefficients @ basis.T)
+
+
+def _of_space(space: SpatialSystem) -> dict[str, Any]:
+    """Return the attributes that do not depend on the method (collective)."""
+    return {
+        "refined_mesh": space.mesh,
+        "degree": space.degree,
+        "jumps": space.problem.jumps,
+        "uncounted": caveats(space.problem.data.values()),
+    }
+
+
+def _of_polynomials(u: Approximation, flux_tolerance: float) -> dict[str, Any]:
+    """Return the attributes that hold a Galerkin solution (collective)."""
+    return {
+        "coefficients": u.coefficients,
+        "outflow": first_mesh_outflow(u),
+        "basis": Polynomials(Chaos(*compact(u.space.problem.variables, u.indices))),
+        "flow": Flow.of(u.space, flux_tolerance, (u.indices, u.coefficients)),
+    }

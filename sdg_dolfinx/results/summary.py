@@ -21,6 +21,7 @@ def rows(solution: Result) -> dict[str, str]:
     facts = {
         "status": f"{status}: {solution.reason}" if solution.reason else status,
         "relative error": ", ".join(errors) or "not estimated",
+        **({"not counted": "; ".join(solution.uncounted)} if solution.uncounted else {}),
         "unknowns": f"{solution.num_dofs:,}",
         "space": f"{counted(mesh.num_cells, 'cell')} of degree {solution.degree} in {mesh.dim}D",
         **_method(solution),
