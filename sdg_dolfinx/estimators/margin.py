@@ -1,9 +1,9 @@
 """The indices just outside the index set: too many to look at, so a few stand for the rest.
 
 The *leaders* are the first-order indices that are missing, for a KL field only those in a window
-of terms; the next powers of single variables; and the higher-order indices that a cheap score
-ranks first. An estimator measures the error on each leader. Weights on those values then count in
-what was not measured:
+of terms; the next powers of single variables; the largest missing coefficients of data that are not
+affine; and the higher-order indices that a cheap score ranks first. An estimator measures the error
+on each leader. Weights on those values then count in what was not measured:
 
 - the other indices, in proportion to their scores, through the lower half of the ranked leaders;
 - the KL terms beyond the window, in proportion to their trace, through its last terms.
@@ -17,18 +17,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..chaos.coupling import MEAN
 from ..chaos.indices import Index, first_order, parents, raised
 from ..chaos.wide_laws import WideLaw
 from ..fields.inputs import Input, KarhunenLoeve
 from ..fields.variables import Variables
 from ..galerkin.approximation import Approximation
+from ..galerkin.system import SpatialSystem
 from ..parallel import total
+from ..problem.checked import CELL_DATA, OPERATOR_DATA
 from .estimate import ratio
 from .scales import Scales
 
 LEAST_WINDOW = 16  # KL terms: enough to average the response over modes of different shapes.
 WINDOW_REACH = 2  # Times the terms up to the last active one: its upper octave is then inactive.
 LEAST_LEADERS = 24  # Of higher order.
+DATA_LEADERS = 8  # Scores are of first order in the data, and miss what only these hold.
 INDICES_PER_LEADER = 2  # Beyond that, so that the leaders cost less than the active indices.
 PROBES = 1 / 8  # The last share of the terms that a field can supply only serves to gauge the tail.
 FASTEST_DECAY = 0.5  # Of the response per octave, as for 1/ω²; more may be the mesh hiding it.
@@ -113,6 +117,9 @@ class Margin:
         self._row = {index: k for k, index in enumerate(self._indices)}
         firsts = first_order(v for v in self._variables if v not in self._active)
         powers = self._next_powers(numbering)
+        if u.space.problem.nonaffine:
+            missing = u.space.problem.expansions.largest_missing(self._indices, DATA_LEADERS)
+            powers = list(dict.fromkeys(powers + missing))
         for index in [*self._indices, *firsts, *powers]:
             self._take(scores, index)
         ranked = self._best(scores, max(LEAST_LEADERS, len(self._indices) // INDICES_PER_LEADER))
@@ -264,6 +271,15 @@ class Margin:
         return sorted({raised(self._indices[row], self._variables[k]) for row, k in steps})
 
 
+def _shares_of_load(space: SpatialSystem, name: str, variables: list[int]) -> np.ndarray:
+    """Return the share that each variable has in the squares of a load, with those of its mean."""
+    rows = space.mesh.num_owned if name in CELL_DATA else None
+    modes = space.modes([MEAN, *first_order(variables)]).values()
+    squares = [np.sum(mode[name][:rows] ** 2) if name in mode else 0.0 for mode in modes]
+    shares = total(space.mesh.comm, squares)
+    return shares[1:] / (shares.sum() or 1.0)
+
+
 def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.ndarray:
     """Return roughly the energy that each mode passes on through each variable: one product."""
     space = u.space
@@ -285,6 +301,9 @@ def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.
         if "robin" in mode:
             np.add.at(sizes, cell, (scales.in_cells("robin", mode) / transfer) ** 2)
     scores = total(space.mesh.comm, energies @ relative[:, :owned].T)
+    for name in sorted(space.problem.nonaffine.keys() - OPERATOR_DATA):
+        shares = _shares_of_load(space, name, variables)
+        scores += np.outer(total(space.mesh.comm, energies.sum(axis=1)), shares)
 
     column = {variable: k for k, variable in enumerate(variables)}
     for row, index in zip(scores, u.indices.sparse, strict=True):

@@ -10,8 +10,9 @@ from scipy.sparse.linalg import eigsh
 
 from ..chaos.coupling import MEAN
 from ..chaos.indices import Index, IndexSet, first_order
+from ..linalg.failures import LinearSolveError
 from ..mesh import simplex
-from ..parallel import together
+from ..parallel import together, total
 from ..problem.tensors import as_matrices, least_eigenvalues
 from .system import SpatialSystem
 
@@ -32,6 +33,9 @@ def check_positivity(space: SpatialSystem, indices: IndexSet) -> None:
 
     The discrete problem is positive where the matrix I ⊗ ā(x) + Σ G_i ⊗ a_i(x) is.
     """
+    if "diffusion" in space.problem.nonaffine:
+        _check_expansion(space, indices)
+        return
     mesh = space.mesh
     points, _ = simplex.quadrature(mesh.dim, 2 * space.degree)
     basis = simplex.basis(space.degree, points)
@@ -60,6 +64,30 @@ def check_positivity(space: SpatialSystem, indices: IndexSet) -> None:
                     f"at x = {points[point] @ mesh.vertices[cell]}; lower its standard deviation "
                     "or give it a distribution with a narrower range"
                 )
+    _warn()
+
+
+def _check_expansion(space: SpatialSystem, indices: IndexSet) -> None:
+    """The same for a diffusion that is not affine. Sampling alone sees the range of a matrix."""
+    problem = space.problem
+    can_fail = False
+    if not problem.has_tensor:
+        with together(space.mesh.comm):
+            low, _ = problem.nonaffine["diffusion"].bounds(space.data.quadrature_points("cells", 1))
+        can_fail = bool(total(space.mesh.comm, np.count_nonzero(low < 0)))
+    least = problem.expansions.on(indices.sparse).least["diffusion"]
+    if least <= 0 and can_fail:
+        raise ValueError(
+            f"diffusion is not positive: the discrete problem sees {least:.3g} times its mean; "
+            "lower its standard deviation or give it a distribution with a narrower range"
+        )
+    if least <= 0:
+        raise LinearSolveError("the chaos expansion of the diffusion is not positive")
+    if can_fail:
+        _warn()
+
+
+def _warn() -> None:
     warnings.warn(
         "diffusion can be zero or negative in the worst case over the active variables; the "
         "discrete problem is still positive, and the result ignores those extreme realisations",

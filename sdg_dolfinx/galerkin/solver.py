@@ -5,9 +5,11 @@ from threadpoolctl import ThreadpoolController
 from .. import checks
 from ..linalg.failures import LinearSolveError, reason_name
 from ..linalg.gmres import gmres
-from ..linalg.preconditioner import SWEEPS, Preconditioner, colours
+from ..linalg.preconditioner import SWEEPS
 from .approximation import Approximation
 from .positivity import check_positivity
+
+FINEST = 1e-10  # A weak preconditioner tightens a tolerance no further: round-off would prevail.
 
 # Ranks are the parallelism; threads would fight them for the cores.
 one_thread = ThreadpoolController().wrap(limits=1)
@@ -32,15 +34,14 @@ def solve_galerkin(guess: Approximation, *, rtol: float = 1e-10) -> Approximatio
     checks.number("rtol", rtol, 0, 1, strict=True)
     space = guess.space
     indices = guess.indices.sparse
-    if space.problem.nonaffine:
-        raise LinearSolveError("the data are not affine")
     check_positivity(space, guess.indices)
     u = guess.coefficients.copy()
     operator = space.operator(indices)
     with space.options.petsc.in_petsc({"pc_sweep": SWEEPS[0]}) as database:
         sweep = checks.choice("petsc_options['pc_sweep']", database["pc_sweep"], SWEEPS)
-    preconditioner = Preconditioner(operator, space.mean_solver, colours(indices, sweep))
+    preconditioner = space.preconditioner(operator, indices, sweep)
     load = space.load(indices)
+    rtol = max(rtol / space.weakness(indices), min(rtol, FINEST))
     reason, iterations = gmres(operator, preconditioner, load, u, rtol, space.options.petsc)
     space.options.petsc.warn_of_unused(space.mesh.comm)
     if reason < 0:

@@ -8,9 +8,12 @@ from scipy.sparse import csr_array
 
 from ..chaos.coupling import MEAN, couplings
 from ..chaos.indices import Index, first_order
+from ..chaos.triple_products import TripleProducts
+from ..chaos.wide_laws import WideLaw
 from ..linalg.blocks import Blocks, Pattern
 from ..linalg.kronecker import KroneckerSum, MatrixFree, Term, rows_of
 from ..linalg.mean_solver import MeanSolver
+from ..linalg.preconditioner import SWEEPS, Preconditioner, colours, kronecker_factor
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
 from ..problem.checked import OPERATOR_DATA, CheckedProblem
@@ -104,7 +107,35 @@ class SpatialSystem:
         self, rows: Sequence[Index], columns: Sequence[Index] | None = None
     ) -> dict[Index, csr_array]:
         """Return the G of each mode of the data; by default the columns are the rows."""
-        return couplings(self.problem.variables.law, rows, rows if columns is None else columns)
+        problem = self.problem
+        G = couplings(problem.variables.law, rows, rows if columns is None else columns)
+        if not problem.nonaffine:
+            return G
+        expanded = {source for datum in problem.nonaffine.values() for source in datum.inputs}
+        for index in [index for index in G if index and self._is_wide(*index)]:
+            if problem.variables.locate(*index)[0] in expanded:
+                del G[index]  # It is that of ξ, and the datum has coefficients of ψ_1.
+        cut = problem.expansions.on(tuple(dict.fromkeys([*rows, *(columns or ())])))
+        if columns is None:
+            return G | cut.G
+        products = TripleProducts(problem.variables.law, rows, columns)
+        return G | {index: own for index in cut.G if (own := products(index)) is not None}
+
+    def weakness(self, indices: Sequence[Index]) -> float:
+        """Return how far data that are not affine fall below their mean on some indices."""
+        if not self.problem.nonaffine:
+            return 1.0
+        least = self.problem.expansions.on(tuple(indices)).least.values()
+        return 1 / min([1.0, *(value for value in least if value > 0)])
+
+    def preconditioner(
+        self, operator: KroneckerSum, indices: Sequence[Index], sweep: str = SWEEPS[0]
+    ) -> Preconditioner:
+        """Return that of the mean, with a stochastic factor if the data span decades."""
+        spans_decades = self.problem.nonaffine or any(map(self._is_wide, set().union(*indices)))
+        factor = kronecker_factor(operator) if spans_decades else None
+        masks = colours(indices, sweep if factor is None else "jacobi")
+        return Preconditioner(operator, self.mean_solver, masks, factor)
 
     def operator(self, indices: Sequence[Index], *, lazy: bool = False) -> KroneckerSum:
         """Return Σ G_i ⊗ K_i on some indices; its first term is the mean.
@@ -156,6 +187,9 @@ class SpatialSystem:
         """Return the Dirichlet value's modes (boundary facets, size) in the indices' variables."""
         if "dirichlet" not in self.problem.data:
             return {}
+        if "dirichlet" in self.problem.nonaffine:
+            modes = self.modes([MEAN, *indices])
+            return {i: mode["dirichlet"] for i, mode in modes.items() if "dirichlet" in mode}
         inputs = self.problem.data["dirichlet"].inputs
         locate = self.problem.variables.locate
         variables = [v for v in sorted(set().union(*indices)) if locate(v)[0] in inputs]
@@ -164,10 +198,13 @@ class SpatialSystem:
         for variable in variables:
             degree = max(index.count(variable) for index in indices)
             powers = [(variable,) * k for k in range(1, degree + 1)]
-            G = self.couplings(powers, [MEAN])[variable,]
+            G = couplings(self.problem.variables.law, powers, [MEAN])[variable,]
             for row, _, (weight,) in rows_of(G):
                 values[powers[row]] = weight * modes[variable,]["dirichlet"]
         return values
+
+    def _is_wide(self, variable: int) -> bool:
+        return isinstance(self.problem.variables.law(variable), WideLaw)
 
     def _matrix_free(self, mode: FormData) -> MatrixFree:
         def apply(form: FormOf, u: np.ndarray) -> np.ndarray:

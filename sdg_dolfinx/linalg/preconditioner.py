@@ -1,14 +1,19 @@
-"""Mean-based preconditioners: block Jacobi, and block Gauss-Seidel in two colours."""
+"""Mean-based preconditioners: block Jacobi, block Gauss-Seidel in two colours, and G ⊗ K_0."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..chaos.indices import Index
+from ..parallel import total
+from .blocks import Blocks
 from .kronecker import KroneckerSum
 from .mean_solver import MeanSolver
 
 SWEEPS = ("gauss_seidel", "jacobi")
+WORTH_A_FACTOR = 6.0  # A G with a lower condition number gains less than two colours do.
+MOST_FACTORED = 1500  # Indices: beyond, the dense inverse of G costs more than the solves with K_0.
 
 
 def colours(indices: Sequence[Index], sweep: str = "gauss_seidel") -> list[np.ndarray]:
@@ -23,11 +28,51 @@ def colours(indices: Sequence[Index], sweep: str = "gauss_seidel") -> list[np.nd
     return [np.ones(len(indices), dtype=bool)]
 
 
-class Preconditioner:
-    """One sweep from zero, with K_0 in the place of every diagonal block."""
+def kronecker_factor(operator: KroneckerSum) -> np.ndarray | None:
+    """Return G⁻¹ for a G ⊗ K_0 near the operator (Ullmann, 2010), if that pays (collective).
 
-    def __init__(self, operator: KroneckerSum, mean: MeanSolver, masks: list[np.ndarray]) -> None:
+    Each K_i counts by its Rayleigh quotient with a rough function, so G is positive if the
+    operator is. The first term must be the mean.
+    """
+    mesh = operator.mesh
+    G_0, K_0 = operator.terms[0]
+    if not 1 < G_0.shape[0] <= MOST_FACTORED:
+        return None
+    assert isinstance(K_0, Blocks)
+    rough = np.ones((1, mesh.num_owned, K_0.pattern.size))
+    shape = (len(operator.terms), 1)
+    images = KroneckerSum(
+        mesh,
+        [(csr_array(([1.0], ([i], [0])), shape), K) for i, (_, K) in enumerate(operator.terms)],
+    ).add_to(np.zeros((shape[0], *rough.shape[1:])), rough)
+    quotients = total(mesh.comm, images.sum(axis=(1, 2)))
+    G = np.zeros(G_0.shape)
+    for quotient, (G_i, _) in zip(quotients, operator.terms, strict=True):
+        rows = np.repeat(np.arange(len(G)), np.diff(G_i.indptr))
+        G[rows, G_i.indices] += quotient / quotients[0] * G_i.data
+    if not np.isfinite(G).all():
+        return None
+    values, vectors = np.linalg.eigh(G)
+    if not 0 < WORTH_A_FACTOR * values[0] < values[-1]:
+        return None
+    return (vectors / values) @ vectors.T
+
+
+class Preconditioner:
+    """One sweep from zero, with K_0 in the place of every diagonal block.
+
+    A `kronecker_factor` then multiplies the modes.
+    """
+
+    def __init__(
+        self,
+        operator: KroneckerSum,
+        mean: MeanSolver,
+        masks: list[np.ndarray],
+        factor: np.ndarray | None = None,
+    ) -> None:
         self.mean = mean
+        self._factor = factor
         self._first, *later = masks
         self._later = [(mask, operator.part(mask, self._first)) for mask in later]
 
@@ -39,3 +84,5 @@ class Preconditioner:
                 out[mode] = residual[mode]
             coupling.add_to(out, out, scale=-1.0)
             self.mean.solve(out, out, np.flatnonzero(mask))
+        if self._factor is not None:
+            out[:] = np.tensordot(self._factor, out, 1)

@@ -24,7 +24,9 @@ from .data import cell_reader, facet_reader, is_zero
 from .functions import Functions
 from .jumps import Jumps, find_jumps
 from .nonaffine import arithmetic
+from .nonaffine.cut_expansion import Expansions
 from .nonaffine.datum import Datum, NonAffine
+from .nonaffine.probes import Probed, probe_points
 from .tensors import require_positive, require_symmetric
 
 CELL_DATA = ("diffusion", "velocity", "reaction", "source")
@@ -65,6 +67,17 @@ class CheckedProblem:
     def nonaffine(self) -> dict[str, NonAffine]:
         """The data that are not affine."""
         return {name: datum for name, datum in self.data.items() if isinstance(datum, NonAffine)}
+
+    @cached_property
+    def expansions(self) -> Expansions:
+        """What a Galerkin system takes of the data that are not affine."""
+        coefficients: list[Probed] = []
+        loads: list[Probed] = []
+        for name, datum in self.nonaffine.items():
+            points = probe_points(self.root, on_boundary=name in BOUNDARY_DATA)
+            group = coefficients if name in OPERATOR_DATA else loads
+            group.append(Probed(name, datum, self.variables, points))
+        return Expansions(self.variables, coefficients, loads)
 
     @cached_property
     def jumps(self) -> Jumps:

@@ -2,10 +2,14 @@
 
 import numpy as np
 
+from .nonaffine import exponential, formulas, through_a_wall
 from .problems import rod, strips, waves
 
 TOLERANCES = (0.1, 0.03, 0.01, 0.003)
-FAMILIES = {"affine": (rod, rod, strips, waves)}
+FAMILIES = {
+    "affine": (rod, rod, strips, waves),
+    "nonaffine": (formulas, formulas, exponential, through_a_wall),
+}
 
 
 def generated(seed, kind="affine"):

@@ -72,6 +72,11 @@ def unit_responses(a, b, c, x):
 
 def rod(rng):
     """Constant coefficients: none, one or two of them are random, and so may be the loads."""
+    return rod_of(rng, random_number)
+
+
+def rod_of(rng, random_number, as_diffusion=lambda a: a):
+    """A rod whose random data come from a function like `random_number`."""
     sizes = {
         "diffusion": 10 ** rng.uniform(-2, 0),
         "velocity": 10 ** rng.uniform(-1, 0.3),
@@ -103,7 +108,7 @@ def rod(rng):
 
     problem = sdg.ConvectionDiffusion(
         strip_mesh(4, 2),
-        diffusion=data["diffusion"],
+        diffusion=as_diffusion(data["diffusion"]),
         velocity=(data["velocity"], 0),
         reaction=data["reaction"],
         source=data["source"],

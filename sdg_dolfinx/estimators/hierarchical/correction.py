@@ -10,7 +10,7 @@ from ...galerkin.system import SpatialSystem
 from ...linalg.gmres import gmres
 from ...linalg.kronecker import KroneckerSum
 from ...linalg.mean_solver import LinearSolveError, reason_name
-from ...linalg.preconditioner import Preconditioner, colours
+from ...linalg.preconditioner import colours
 from ...parallel import total
 from ..condition_number import conditioning
 from ..modes import squared_norms
@@ -42,12 +42,12 @@ def correction(
     load = space.load(indices)
     masks = colours(indices)
     operator = space.operator(indices, lazy=True)
-    condition = conditioning(space.problem.variables, indices)
+    condition = max(conditioning(space.problem.variables, indices), space.weakness(indices))
 
     def by_gmres() -> np.ndarray:
         residual = operator.add_to(load, u, -1.0)
         e = np.zeros(u.shape)
-        preconditioner = Preconditioner(operator, space.mean_solver, masks)
+        preconditioner = space.preconditioner(operator, indices)
         rtol = GMRES_RTOL / condition
         reason, _ = gmres(operator, preconditioner, residual, e, rtol, space.options.petsc)
         if reason < 0:

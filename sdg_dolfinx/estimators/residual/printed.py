@@ -26,6 +26,11 @@ COVERED = 0.97  # The paper's N_∞ terms hold this share of the trace.
 
 def printed(u: Approximation, _: Target) -> Estimate:
     """Return η_T as the paper prints it (collective). Indices are marked by their own parts."""
+    if names := list(u.space.problem.nonaffine):
+        raise ValueError(
+            f"estimator 'printed' has the paper's formulas for affine data, but {names[0]} is not "
+            "affine; use 'residual' or 'hierarchical'"
+        )
     norm = EnergyNorm(u.space)
     active = set(u.indices.variables)
     residuals = Residuals(u, norm.scales, _weights(norm.scales))
