@@ -27,6 +27,7 @@ from .symbols import CONSERVATIVE, TENSOR, FormData
 NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
 LOAD_DATA = (*NATURAL_DATA, "dirichlet")
 WORTH_ASSEMBLING = 6  # Products with a K_i that cost as much, matrix-free, as to assemble it.
+ROOM_FOR_MATRICES = 2**25  # Values: so few are not worth saving at the cost of time.
 
 
 class SpatialSystem:
@@ -119,7 +120,8 @@ class SpatialSystem:
         if columns is None:
             return G | cut.G
         products = TripleProducts(problem.variables.law, rows, columns)
-        return G | {index: own for index in cut.G if (own := products(index)) is not None}
+        wanted = cut.G if any(columns) else [index for index in rows if index in cut.G]
+        return G | {index: own for index in wanted if (own := products(index)) is not None}
 
     def weakness(self, indices: Sequence[Index]) -> float:
         """Return how far data that are not affine fall below their mean on some indices."""
@@ -132,8 +134,7 @@ class SpatialSystem:
         self, operator: KroneckerSum, indices: Sequence[Index], sweep: str = SWEEPS[0]
     ) -> Preconditioner:
         """Return that of the mean, with a stochastic factor if the data span decades."""
-        spans_decades = self.problem.nonaffine or any(map(self._is_wide, set().union(*indices)))
-        factor = kronecker_factor(operator) if spans_decades else None
+        factor = kronecker_factor(operator) if self._spans_decades(indices) else None
         masks = colours(indices, sweep if factor is None else "jacobi")
         return Preconditioner(operator, self.mean_solver, masks, factor)
 
@@ -143,6 +144,9 @@ class SpatialSystem:
         A `lazy` one, for a few products only, leaves K_i unassembled where G_i is nearly empty.
         """
         G = self.couplings(indices)
+        if lazy and self._spans_decades(indices):  # The products will be many.
+            values = len(G) * self.num_dofs * self.shape[1] * (self.mesh.dim + 2)
+            lazy = values > ROOM_FOR_MATRICES
         terms: list[Term] = []
         for index, mode in self.modes(G).items():
             if not OPERATOR_DATA & mode.keys():
@@ -202,6 +206,10 @@ class SpatialSystem:
             for row, _, (weight,) in rows_of(G):
                 values[powers[row]] = weight * modes[variable,]["dirichlet"]
         return values
+
+    def _spans_decades(self, indices: Sequence[Index]) -> bool:
+        in_operator = self.terms & self.problem.nonaffine.keys()
+        return bool(in_operator) or any(map(self._is_wide, set().union(*indices)))
 
     def _is_wide(self, variable: int) -> bool:
         return isinstance(self.problem.variables.law(variable), WideLaw)

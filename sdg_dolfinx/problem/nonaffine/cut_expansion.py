@@ -22,7 +22,7 @@ from .probes import Probed
 
 FIRST_EXTRA = 16  # Coefficients beyond the indices: with few variables, all that there are.
 MOST_EXTRA = 16  # For each index. Then one product costs as much as many solves at given ξ.
-STEADY = 2 / 3  # Twice the coefficients may change the matrix by this factor, in any direction.
+STEADY = 0.5  # Twice the coefficients may change the matrix by this factor, in any direction.
 NEGLIGIBLE = 1e-9  # Of the datum: a smaller coefficient is not worth a matrix.
 PARTNERS = 32  # The leading variables: mixed coefficients are looked for with one of these.
 BATCHES = 4  # In which the coefficients are doubled; each opens the way to higher ones.
