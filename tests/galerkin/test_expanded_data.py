@@ -68,7 +68,10 @@ def rod(sigma=0.5):
     return sdg.ConvectionDiffusion(strip_mesh(2), diffusion=a, bcs=bcs)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "sampling"}, {"estimator": "residual"}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "sampling"}, pytest.param({"estimator": "residual"}, marks=pytest.mark.slow)],
+)
 def test_a_wide_variable_in_an_affine_datum_and_another(options):
     t, weights = special.roots_hermitenorm(40)
     u = np.exp(t / 4) + np.exp(-t / 2)
