@@ -5,7 +5,7 @@ The polynomials of a lognormal variable are not complete (Ernst, Mugler, Starklo
 converge very slowly.
 """
 
-from functools import cached_property
+from functools import cache, cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -67,8 +67,7 @@ class WideLaw(Law):
 
     def products(self, degree: int) -> np.ndarray:
         """Return E[(ξ - mean) / std ψ_j ψ_k] for j and k up to `degree`."""
-        rule = roots_legendre if self._is_bounded else roots_hermitenorm
-        t, weights = rule(GAUSS_POINTS)
+        t, weights = _gauss_rule(self._is_bounded)
         xi = self.at_scores(ndtri((t + 1) / 2) if self._is_bounded else t)
         psi = self.germ.polynomials(t, degree) * np.sqrt(weights / weights.sum())
         products = (psi * (xi - self.mean) / self.std) @ psi.T
@@ -87,6 +86,11 @@ def suited(law: Law) -> Law:
 def at_scores(law: Law, scores: np.ndarray) -> np.ndarray:
     """Return the values of a variable at normal scores."""
     return law.at_scores(scores) if isinstance(law, WideLaw) else quantiles(law)(scores)
+
+
+@cache
+def _gauss_rule(is_bounded: bool) -> tuple[np.ndarray, np.ndarray]:
+    return (roots_legendre if is_bounded else roots_hermitenorm)(GAUSS_POINTS)
 
 
 def _origin_of_decades(law: Law) -> float | None:

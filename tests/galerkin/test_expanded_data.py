@@ -166,7 +166,7 @@ def test_the_exponential_l_shape():
     modes = [lambda x, i=i, j=j: 0.5 * wave(i)(x[0]) * wave(j)(x[1]) for i, j in pairs]
     a = sdg.exp(sdg.expansion(1.0, modes))
     problem = sdg.ConvectionDiffusion(mesh, diffusion=a, source=1, bcs=[sdg.Dirichlet(0.0)])
-    solution = sdg.solve(problem, rtol=0.003, method="galerkin", progress=False)
+    solution = sdg.solve(problem, rtol=0.001, method="galerkin", progress=False)
     grid = np.linspace(-0.6, 0.6, 121)
     points = np.array([point for point in product(grid, grid) if max(point) > 0])
     found = solution.at(points)
