@@ -172,3 +172,15 @@ def test_the_exponential_l_shape():
     found = solution.at(points)
     assert found.mean.max() == pytest.approx(0.055829, rel=0.005)
     assert found.std.max() == pytest.approx(0.010663, rel=0.005)
+
+
+@pytest.mark.slow
+def test_the_flow_cell():
+    """The problem of Cliffe, Giles, Scheichl and Teckentrup; the value is from finite volumes."""
+    mesh = strip_mesh(8, 8)
+    K = sdg.lognormal_field(mesh, sdg.SeparableExponential(1.0), median=1, log_std=1)
+    bcs = [sdg.Dirichlet(1, left), sdg.Dirichlet(0, right)]
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=K, bcs=bcs)
+    solution = sdg.solve(problem, rtol=0.03, progress=False)
+    assert solution.converged
+    assert solution.flux(right).mean == pytest.approx(1.3156, rel=0.03)
