@@ -65,8 +65,11 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
     reason = _obstacle(estimate, proposal, settings.max_dofs)
     if not reason:
         return proposal
-    for portion in RETREATS:
-        proposal = propose(u, trimmed(estimate, marking, portion), evidence)
+    retreats = [(portion, evidence) for portion in RETREATS]
+    if evidence:  # A wall is cut whole however few of its cells are marked, so halving may fit.
+        retreats += [(portion, None) for portion in (1, *RETREATS)]
+    for portion, shown in retreats:
+        proposal = propose(u, trimmed(estimate, marking, portion), shown)
         if _growth(u, proposal) < min(MAY_REACH * enough, log(WORTH_A_STEP)):
             break
         if not _obstacle(estimate, proposal, settings.max_dofs):

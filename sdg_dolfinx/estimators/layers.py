@@ -2,7 +2,8 @@
 
 A layer thinner than the cells is missed at every degree, but it leaves a gap J = u_h - g. Across
 an outflow boundary the layer is J exp(-x/δ) with δ = a / b·n, whose norms are known: its energy
-is ½ b·n J², and its squared L² norm δ J² / 2. These terms vanish once the layer is resolved.
+is ½ b·n J², and its squared L² norm δ J² / 2. Where reaction makes a thinner one, it has
+δ = √(a / c) and the energy √(a c) J². These terms vanish once the layer is resolved.
 """
 
 from collections import defaultdict
@@ -33,11 +34,14 @@ class Layers:
         self._bn = scales.normal_velocity[self._facets]  # (Dirichlet facets, points)
         self._diffusion = scales.facet_diffusion[self._facets, None]
         # The penalty bounds the width by a fraction of the cell where nothing flows out.
-        self._width = self._diffusion / (np.abs(self._bn) + scales.penalty[self._facets, None])
+        convective = np.abs(self._bn) + scales.penalty[self._facets, None]
+        reactive = np.sqrt(self._diffusion * scales.in_cells("reaction")[self._cell, None])
+        self._reactive = np.where(reactive > convective, reactive, 0)  # √(a c), where it rules.
+        self._width = self._diffusion / np.maximum(convective, reactive)
 
     def energy(self, u: Modes) -> np.ndarray:
         """Return the energy of the layers of each mode, (modes, owned cells)."""
-        return self._integrate(self._bn.clip(0) / 2 * self._gaps(u) ** 2)
+        return self._integrate((self._bn.clip(0) / 2 + self._reactive) * self._gaps(u) ** 2)
 
     def mass(self, u: Modes) -> np.ndarray:
         """Return their squared L² norms, (modes, owned cells)."""
@@ -80,12 +84,27 @@ class Layers:
         changes: dict[tuple[object, int], np.ndarray] = defaultdict(
             lambda: np.zeros(self._bn.shape)
         )
+        # The changes are those of log δ times a / δ, which is b·n or √(a c).
+        reactive = self._reactive > 0
+        of_diffusion = np.where(reactive, self._reactive / 2, np.abs(self._bn)) / self._diffusion
+        factors = {
+            "diffusion": of_diffusion,
+            "velocity": np.where(reactive, 0, -1),
+            "reaction": np.where(reactive, -self._width / 2, 0),
+        }
         with together(space.mesh.comm):
-            for source, parts in data["diffusion"].parts.items():
-                for term, part in enumerate(parts):
-                    changes[source, term] += part(points)[0] * np.abs(self._bn) / self._diffusion
-            for source, parts in data["velocity"].parts.items() if "velocity" in data else ():
-                for term, part in enumerate(parts):
-                    changes[source, term] -= np.einsum("afp,fa->fp", part(points), normals)
+            for name, factor in factors.items():
+                for source, parts in data[name].parts.items() if name in data else ():
+                    for term, part in enumerate(parts):
+                        changes[source, term] += factor * normal_part(part(points), normals)
         variance = sum(change**2 for change in changes.values())
-        return (self._bn > 0) * variance * (self._width / self._diffusion) ** 2
+        return ((self._bn > 0) | reactive) * variance * (self._width / self._diffusion) ** 2
+
+
+def normal_part(values: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Return c, b·n or n·a·n, (facets, points), of values (components, facets, points)."""
+    dim = normals.shape[1]
+    while len(values) > 1:
+        by_axis = values.reshape(len(values) // dim, dim, *values.shape[1:])
+        values = np.einsum("kafp,fa->kfp", by_axis, normals)
+    return values[0]

@@ -1,18 +1,21 @@
 """Cuts thin cells along walls, by splitting the edges that leave them."""
 
 from dataclasses import dataclass
+from math import ceil, log
 
 from mpi4py import MPI
 
 import numpy as np
 
 from . import simplex
-from .points import barycentric_gradients, outward_normals
-from .splitting import Pieces
+from .points import outward_normals
+from .refinement import MIN_SPACINGS_ACROSS
+from .slabs import sliced
+from .splitting import Pieces, largest_by_key
 
-RATIO = 3.0  # Of the distances of successive cuts from a wall.
-ROOM = 1.57  # An edge is cut only if it reaches this many times as far; no mesh makes that a tie.
-LEVEL = 1e-6  # An edge that falls by less than this share of its length runs along a wall.
+RATIO = 1.8  # Of the distances of successive cuts from a wall, at most.
+ALIKE = 30.0  # Walls whose first cuts differ by up to about this factor are cut together.
+SPARE = 0.03  # Of the least height of a cell that may be split: what no cut may go below.
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,18 +23,16 @@ class Walls:
     """Facets of the owned cells, each with the distances between which cuts are wanted.
 
     Attributes:
-        cell: The cell on whose side the cuts lie, (walls,).
+        cell: A cell at the facet, (walls,).
         side: The facet's number in that cell, (walls,).
-        nearest: About where the first cut lies, (walls,).
-        farthest: The last cut lies at least this far, if the cells have room, (walls,).
-        inner: Whether there are cells behind the facet, which stay whole, (walls,).
+        nearest: Where the first cut is to lie, (walls,).
+        farthest: How far the last is to reach, if the cells have room, (walls,).
     """
 
     cell: np.ndarray
     side: np.ndarray
     nearest: np.ndarray
     farthest: np.ndarray
-    inner: np.ndarray
 
     def __getitem__(self, chosen: np.ndarray) -> "Walls":
         """Return some of the walls."""
@@ -40,124 +41,129 @@ class Walls:
 
 @dataclass(frozen=True, eq=False)
 class _Sectors:
-    """The corners of wall facets on all ranks, sorted by their nodes.
+    """The corners of the pieces' facets on some walls, from all ranks, sorted by their nodes.
 
     Attributes:
         node: The vertex, (sectors,).
-        rays: The facet's edges from there, (sectors, dim - 1, dim).
-        normal: Its unit normal, towards the cuts, (sectors, dim).
-        inner: As in `Walls`, (sectors,).
+        others: The facet's other vertices, (sectors, dim - 1).
+        rays: Its edges to those, (sectors, dim - 1, dim).
+        normal: Its unit normal, (sectors, dim).
+        nearest: As in `Walls`, (sectors,).
     """
 
     node: np.ndarray
+    others: np.ndarray
     rays: np.ndarray
     normal: np.ndarray
-    inner: np.ndarray
+    nearest: np.ndarray
+
+    def at(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pairs of a position in `nodes` (n,) and a sector at that node."""
+        first = np.searchsorted(self.node, nodes)
+        counts = np.searchsorted(self.node, nodes, side="right") - first
+        position = np.repeat(np.arange(len(nodes)), counts)
+        return position, np.arange(len(position)) + (first + counts - counts.cumsum())[position]
 
 
-def graded(pieces: Pieces, walls: Walls) -> Pieces:
-    """Cut at distances from the walls that fall geometrically (collective).
+def graded(pieces: Pieces, walls: Walls) -> Pieces | None:
+    """Cut at distances from the walls that grow geometrically; None if round-off forbids it.
 
-    All the walls take their distances from one sequence. So those with layers of like width meet
-    in a mitre, and the cuts for a thin layer run right across those for a wide one.
+    Walls with layers of like width meet in a mitre. The cuts for a much thinner layer come later,
+    and run right across the others. Collective.
     """
-    comm = pieces.coarse.comm
-    least = comm.allreduce(walls.nearest.min(initial=np.inf), op=MPI.MIN)
-    first = np.round(np.log(walls.nearest / least) / np.log(RATIO))
-    last = np.ceil(np.log(walls.farthest / least) / np.log(RATIO))
-    for level in range(int(comm.allreduce(last.max(initial=-1), op=MPI.MAX)), -1, -1):
-        active = (first <= level) & (level <= last)
-        if comm.allreduce(active.any(), op=MPI.LOR):
-            pieces = _cut(pieces, walls[active], least * RATIO**level)
+    mesh = pieces.coarse
+    least = mesh.comm.allreduce(walls.nearest.min(initial=np.inf), op=MPI.MIN)
+    groups = np.floor(np.log(walls.nearest / least) / log(ALIKE))
+    thinnest = MIN_SPACINGS_ACROSS * mesh.root.spacing
+    for group in np.unique(np.concatenate(mesh.comm.allgather(groups)))[::-1]:
+        alike = walls[groups == group]
+        pieces = _cut(_set_apart(pieces, alike), alike, thinnest)
+        if mesh.comm.allreduce((pieces.thicknesses < SPARE * thinnest).any(), op=MPI.LOR):
+            return None
     return pieces
 
 
-def _cut(pieces: Pieces, walls: Walls, distance: float) -> Pieces:
-    """Split every edge that leaves a wall where it is at a distance from it."""
+def _set_apart(pieces: Pieces, walls: Walls) -> Pieces:
+    """Halve edges so that every piece at the walls has a vertex off them (collective)."""
     comm = pieces.coarse.comm
-    from_start, from_end = _fractions(pieces, walls, distance)
-
     # A tetrahedron in a corner may have all its edges on walls; halving them gives it others.
-    at_wall = (_wall_facets(pieces, walls) >= 0).any(axis=1)
-    uncut = np.flatnonzero(at_wall & ~(from_start + from_end).any(axis=1))
-    inverse_heights = np.linalg.norm(barycentric_gradients(pieces.vertices[uncut]), axis=2)
-    enclosed = np.zeros(from_start.shape)
-    enclosed[uncut[inverse_heights.max(axis=1) * ROOM * RATIO * distance < 1]] = 1
+    on_walls, _ = _edges_between_walls(pieces, walls)
+    enclosed = on_walls & on_walls.all(axis=1, keepdims=True)
     if comm.allreduce(enclosed.any(), op=MPI.LOR):
         pieces = pieces.split(enclosed / 2)
-        from_start, from_end = _fractions(pieces, walls, distance)
-
-    # An edge from wall to wall needs a cut at each end, so each half takes one.
-    bridges = (from_start > 0) & (from_end > 0)
-    if comm.allreduce(bridges.any(), op=MPI.LOR):
-        pieces = pieces.split(bridges / 2)
-        from_start, from_end = _fractions(pieces, walls, distance)
-    return pieces.split(np.where(from_end > 0, 1 - from_end, from_start))
+    _, bridges = _edges_between_walls(pieces, walls)
+    return pieces.split(bridges / 2) if comm.allreduce(bridges.any(), op=MPI.LOR) else pieces
 
 
-def _wall_facets(pieces: Pieces, walls: Walls) -> np.ndarray:
-    """Return the wall, or -1, on each side of its parent where a piece has a facet."""
-    mesh = pieces.coarse
-    wall_at = np.full((mesh.num_owned, mesh.dim + 1), -1)
-    wall_at[walls.cell, walls.side] = np.arange(len(walls.cell))
-    touching = (pieces.corners == 0).sum(axis=1)  # Zeros are exact.
-    return np.where(touching == mesh.dim, wall_at[pieces.parents], -1)
+def _edges_between_walls(pieces: Pieces, walls: Walls) -> tuple[np.ndarray, np.ndarray]:
+    """Return masks (pieces, edges) of edges on the walls, and of others with both ends on them."""
+    sectors = _sectors(pieces, walls)
+    start, end = simplex.edge_vertices(pieces.coarse.dim).T
+    keys = pieces.nodes[:, start] * pieces.node_limit + pieces.nodes[:, end]
+    on_walls = np.isin(keys, sectors.node[:, None] * pieces.node_limit + sectors.others)
+    touches = np.isin(pieces.nodes, sectors.node)
+    return on_walls, touches[:, start] & touches[:, end] & ~on_walls
+
+
+def _cut(pieces: Pieces, walls: Walls, thinnest: float) -> Pieces:
+    """Split the edges from the walls' vertices, the bases, to the tips beyond (collective)."""
+    comm = pieces.coarse.comm
+    sectors = _sectors(pieces, walls)
+    position, sector = sectors.at(pieces.nodes.ravel())
+    nearest = np.full(pieces.nodes.shape, np.inf)
+    np.minimum.at(nearest, np.unravel_index(position, nearest.shape), sectors.nearest[sector])
+    is_base = np.isfinite(nearest)
+
+    piece, base, tip = np.nonzero(is_base[:, :, None] & ~is_base[:, None, :])
+    vectors = pieces.vertices[piece, tip] - pieces.vertices[piece, base]
+    rise = _rise(sectors, pieces.nodes[piece, base], vectors)
+    first = nearest[piece, base]
+    # The piece at a base is a small copy of its parent, and must not get too thin.
+    rise = np.minimum(rise, first * pieces.thicknesses[piece] / thinnest).clip(thinnest)
+    agreed = largest_by_key(comm, pieces.nodes[piece, tip], np.column_stack([1 / rise, first]))
+    steepest, widest = agreed.T[..., None]
+
+    span = comm.allreduce((walls.farthest / walls.nearest).max(initial=1), op=MPI.MAX)
+    num_cuts = 1 + ceil(log(span) / log(RATIO))
+    evenly = np.arange(1, num_cuts + 1) / np.arange(num_cuts, 0, -1)  # Odds, where room is short.
+    at_tip = np.zeros((*is_base.shape, num_cuts))
+    at_tip[piece, tip] = np.minimum(np.geomspace(1, span, num_cuts) * steepest, evenly / widest)
+    return sliced(pieces, np.where(is_base, nearest, 0), at_tip)
 
 
 def _sectors(pieces: Pieces, walls: Walls) -> _Sectors:
     """Return the corners of the pieces' facets that lie on the walls (collective)."""
     mesh = pieces.coarse
     dim = mesh.dim
-    wall_at = _wall_facets(pieces, walls)
-    piece, side = np.nonzero(wall_at >= 0)
-    wall = wall_at[piece, side]
-    on_wall = pieces.corners[piece, :, side] == 0
+    wall_at = np.full((mesh.num_owned, dim + 1), -1)
+    wall_at[walls.cell, walls.side] = np.arange(len(walls.cell))
+    touches = pieces.corners == 0  # (pieces, vertices, sides of the parent); zeros are exact.
+    piece, side = np.nonzero((touches.sum(axis=1) == dim) & (wall_at[pieces.parents] >= 0))
+    wall = wall_at[pieces.parents[piece], side]
+    on_wall = touches[piece, :, side]
+    nodes = pieces.nodes[piece][on_wall].reshape(-1, dim)
     vertices = pieces.vertices[piece][on_wall].reshape(-1, dim, dim)
-    rays = vertices[:, simplex.facet_vertices(dim - 1)] - vertices[:, :, None]
-    normals = -outward_normals(mesh.vertices[walls.cell[wall]])[np.arange(len(wall)), side]
+    others = simplex.facet_vertices(dim - 1)
+    normals = outward_normals(mesh.vertices[walls.cell[wall]])[np.arange(len(wall)), side]
     here = [
-        pieces.nodes[piece][on_wall],
-        rays.reshape(-1, dim - 1, dim),
+        nodes.ravel(),
+        nodes[:, others].reshape(-1, dim - 1),
+        (vertices[:, others] - vertices[:, :, None]).reshape(-1, dim - 1, dim),
         normals.repeat(dim, axis=0),
-        walls.inner[wall].repeat(dim),
+        walls.nearest[wall].repeat(dim),
     ]
     node, *rest = (np.concatenate(mesh.comm.allgather(array)) for array in here)
     order = np.argsort(node)
     return _Sectors(node[order], *(array[order] for array in rest))
 
 
-def _fractions(pieces: Pieces, walls: Walls, distance: float) -> list[np.ndarray]:
-    """Return where each edge is at a distance from the wall at its start, and at its end.
-
-    Both are (pieces, edges), are counted from that end, and are 0 where no cut is due.
-    """
-    dim = pieces.coarse.dim
-    sectors = _sectors(pieces, walls)
-    start, end = simplex.edge_vertices(dim).T
-    fractions = []
-    for near, far in [(start, end), (end, start)]:
-        nodes = pieces.nodes[:, near]
-        vectors = pieces.vertices[:, far] - pieces.vertices[:, near]
-        rise = _rise(sectors, nodes.ravel(), vectors.reshape(-1, dim)).reshape(nodes.shape)
-        fractions.append(distance / np.where(rise > ROOM * distance, rise, np.inf))
-    return fractions
-
-
 def _rise(sectors: _Sectors, nodes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Return how far vectors (n, dim) lead from the walls at their nodes; 0 if there are none."""
-    first = np.searchsorted(sectors.node, nodes)
-    counts = np.searchsorted(sectors.node, nodes, side="right") - first
-    vector = np.repeat(np.arange(len(nodes)), counts)
-    sector = np.arange(len(vector)) + (first + counts - counts.cumsum())[vector]
-    v = vectors[vector]
-    normal = sectors.normal[sector]
-
+    """Return how far vectors (n, dim) lead away from the walls at their nodes, (n,)."""
+    position, sector = sectors.at(nodes)
+    distances = _distance_to_sector(vectors[position], sectors.rays[sector], sectors.normal[sector])
     rise = np.full(len(nodes), np.inf)
-    np.minimum.at(rise, vector, _distance_to_sector(v, sectors.rays[sector], normal))
-    in_front = (v * normal).sum(axis=1) > -LEVEL * np.linalg.norm(v, axis=1)
-    wanted = np.zeros(len(nodes), dtype=bool)
-    wanted[vector[in_front | ~sectors.inner[sector]]] = True
-    return np.where(wanted, rise, 0)
+    np.minimum.at(rise, position, distances)
+    return rise
 
 
 def _distance_to_sector(v: np.ndarray, rays: np.ndarray, normal: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ That needs no closure: the mesh stays conforming, and each piece stays inside it
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..parallel import Exchange
 from . import simplex
+from .points import barycentric_gradients
 from .refined import RefinedMesh
 
 # A linear map near the identity, with no symmetry: well above the round-off in a cell's shape.
@@ -52,6 +54,16 @@ class Pieces:
             node_map.size_global,
         )
 
+    @cached_property
+    def thicknesses(self) -> np.ndarray:
+        """The least height of each piece, (pieces,); 0 if round-off has flattened it."""
+        edges = self.vertices[:, 1:] - self.vertices[:, :1]
+        proper = np.linalg.det(edges) != 0
+        gradients = barycentric_gradients(self.vertices[proper])
+        thicknesses = np.zeros(len(proper))
+        thicknesses[proper] = 1 / np.linalg.norm(gradients, axis=2).max(axis=1)
+        return thicknesses
+
     def split(self, fractions: np.ndarray) -> "Pieces":
         """Split edges, in the order of `simplex.edge_vertices`, and return the pieces (collective).
 
@@ -63,7 +75,7 @@ class Pieces:
         dim = self.coarse.dim
         start, end = simplex.edge_vertices(dim).T
         keys = self.nodes[:, start] * self.node_limit + self.nodes[:, end]
-        numbers, held = _meet(comm, keys.ravel(), fractions.ravel())
+        numbers, held = meet(comm, keys.ravel(), fractions.ravel())
         agreed = Exchange(comm, len(held), numbers)(held).reshape(keys.shape)
 
         # A piece offers its vertices and then a point on each edge; its parts choose among those.
@@ -89,7 +101,7 @@ class Pieces:
     def numbered(self) -> tuple[np.ndarray, np.ndarray]:
         """Return points and cells as `RefinedMesh` takes them (collective)."""
         coordinates = self.vertices.reshape(-1, self.coarse.dim)
-        numbers, points = _meet(self.coarse.comm, self.nodes.ravel(), coordinates)
+        numbers, points = meet(self.coarse.comm, self.nodes.ravel(), coordinates)
         return points, numbers.reshape(self.nodes.shape)
 
 
@@ -144,7 +156,13 @@ def _bisect(dim: int, precedence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return whole[order], vertices[order]
 
 
-def _meet(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def largest_by_key(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return for each of the values (n, ...) the largest with its key, on any rank (collective)."""
+    numbers, held = meet(comm, keys, values)
+    return Exchange(comm, len(held), numbers)(held)
+
+
+def meet(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Bring the values (n, ...) of equal keys (n,) together, from all ranks (collective).
 
     Returns:

@@ -6,12 +6,14 @@ whole picture, so save it on one.
 
 from .charts import convergence, density, indices, line, sobol
 from .pictures import field, mean, mesh, overview, std
+from .profiles import layer
 
 __all__ = [
     "convergence",
     "density",
     "field",
     "indices",
+    "layer",
     "line",
     "mean",
     "mesh",

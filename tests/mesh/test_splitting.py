@@ -82,7 +82,7 @@ def cut_along_all_walls(given, width):
     cell = mesh.facets.cell[mesh.facets.boundary]
     side = mesh.facets.side[mesh.facets.boundary]
     each = np.ones(len(cell))
-    walls = Walls(cell, side, width * each, 8 * width * each, each < 0)
+    walls = Walls(cell, side, width * each, 8 * width * each)
     return Subdivision(graded(Pieces.whole(mesh), walls)).mesh
 
 
@@ -100,7 +100,7 @@ def test_cuts_leave_only_thin_cells_at_turned_walls_corners_and_holes(dim, n, ke
     mesh = cut_along_all_walls(given, width)
     outer = mesh.facets.boundary
     heights = mesh.heights[mesh.facets.cell[outer], mesh.facets.side[outer]]
-    assert COMM.allreduce(heights.max(initial=0), op=MPI.MAX) < 2 * width
+    assert COMM.allreduce(heights.max(initial=0), op=MPI.MAX) < 8 * width
     assert volume(mesh) == pytest.approx(volume(first), rel=1e-12)
     assert boundary_measure(mesh) == pytest.approx(boundary_measure(first), rel=1e-7)
 

@@ -46,6 +46,21 @@ def test_no_false_stop_and_a_sharp_estimate_at_the_final_step(name, target):
         assert result.converged or "max_dofs" in result.reason
     assert results[0].converged or target == "energy"
     assert not results[-1].steps[-1].misses, results[-1]
+    if target == "moments":
+        assert results[-1].converged
+        assert results[-1].steps[-1].dofs <= 60_000 or not name.startswith("turned")
+
+
+@pytest.mark.parametrize(
+    "viscosity", [1e-8, *(pytest.param(nu, marks=pytest.mark.slow) for nu in (1e-2, 1e-4, 1e-6))]
+)
+def test_the_cost_of_example_2_does_not_grow_as_the_viscosity_falls(viscosity):
+    problem = sdg.examples.convectivity(viscosity=viscosity, terms=3)
+    solution = sdg.solve(problem, target="energy", rtol=0.05)
+    assert solution.converged
+    assert solution.num_dofs <= 20_000
+    # The layer is u (1 - exp(-z d / ν)) with u = (y + 1) / 2z, and z is 1 within a few per cent.
+    assert solution.at([1 - viscosity, 0]).mean == pytest.approx(-np.expm1(-1) / 2, rel=0.02)
 
 
 def test_quadrature_finds_a_thin_layer_in_any_triangle():

@@ -83,15 +83,15 @@ def test_example_3_feels_the_fine_terms_of_its_field_and_says_so():
     assert 0.03 < 1 - sizes[0] / sizes[1] < rough.error.std
 
 
-def test_the_papers_accuracy_takes_a_hundredth_of_its_unknowns():
+def test_the_papers_accuracy_takes_a_thousandth_of_its_unknowns():
     solution = sdg.solve(sdg.examples.convectivity(), degree=1, target="energy", rtol=0.19)
-    assert solution.converged and solution.num_dofs <= 100_000
+    assert solution.converged and solution.num_dofs <= 10_240
 
 
 @pytest.mark.slow
-def test_one_per_cent_in_energy_fits_the_papers_budget():
-    solution = sdg.solve(sdg.examples.convectivity(), target="energy", rtol=0.01)
-    assert solution.converged and solution.num_dofs <= 10**7
+def test_one_per_cent_in_energy_takes_few_unknowns_at_degree_3():
+    solution = sdg.solve(sdg.examples.convectivity(), degree=3, target="energy", rtol=0.01)
+    assert solution.converged and solution.num_dofs <= 400_000
 
 
 def test_the_cosine_benchmark_meets_its_tolerance_with_few_unknowns():

@@ -27,10 +27,12 @@ def metrics(modes: np.ndarray, weights: np.ndarray, dim: int, degree: int) -> np
     return np.einsum("ckl,akj,blj->cab", gram, slopes, slopes, optimize=True)
 
 
-def edge_lengths(metric: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """Return the lengths (n, edges) of the edges of simplices with barycentric `corners`."""
-    start, end = simplex.edge_vertices(metric.shape[1]).T
-    edges = (corners[:, end] - corners[:, start])[..., 1:]
+def edge_lengths(metric: np.ndarray) -> np.ndarray:
+    """Return the lengths of the edges of each cell, (cells, edges)."""
+    dim = metric.shape[1]
+    start, end = simplex.edge_vertices(dim).T
+    vertices = np.eye(dim + 1)[:, 1:]
+    edges = vertices[end] - vertices[start]
     return np.sqrt(((edges @ metric) * edges).sum(axis=2).clip(0))
 
 

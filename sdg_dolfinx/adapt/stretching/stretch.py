@@ -23,38 +23,44 @@ def stretched(space: SpatialSystem, marked: np.ndarray, evidence: Evidence) -> P
 
     Walls with a layer are cut along as a whole, at cells that are not marked too. Collective.
     """
-    mesh = space.mesh
+    walls = find_walls(evidence.in_space, evidence.worth, marked)
+    if walls:
+        others = marked.copy()
+        others[walls.cell] = False  # What else these need shows once the layer is resolved.
+        cells = np.flatnonzero(others)
+        pieces = graded(_halved(space.mesh, cells, _metrics(evidence, cells)), walls)
+        if pieces:
+            return pieces
+    cells = np.flatnonzero(marked)
+    metric = _metrics(evidence, cells)
+    if not _prefer_a_direction(space.mesh, cells, metric):
+        return None
+    return _halved(space.mesh, cells, metric)
+
+
+def _metrics(evidence: Evidence, cells: np.ndarray) -> np.ndarray:
+    """Return how the solution measures the edges of some owned cells, (cells, dim, dim)."""
     in_space = evidence.in_space
     better = in_space.better
     worth = evidence.worth
     weights = np.r_[worth.mean, np.full(len(better.values) - 1, worth.fluctuation)]
-    energy = np.dot(worth, in_space.energy)
-    walls = find_walls(better, weights, energy, marked)
-    if walls:
-        marked = marked.copy()
-        marked[walls.cell] = False  # What else they need shows once the layer is resolved.
-
-    cells = np.flatnonzero(marked)
+    mesh = better.space.mesh
     metric = metrics(better.values[:, cells], weights, mesh.dim, better.space.degree)
+
+    # Where the error has another cause, such as an interface within the cell, plain length counts.
     shown = np.trace(metric, axis1=1, axis2=2) * mesh.determinants[cells]
     unexplained = shown <= NO_SIGN * np.dot(worth, in_space.mass)[cells]
-    unexplained |= np.dot(worth, in_space.misfit)[cells] > energy[cells]
-    metric[unexplained] = _euclidean(mesh, cells[unexplained])
-    if not walls and not _prefer_a_direction(mesh, cells, metric):
-        return None
+    unexplained |= (np.dot(worth, in_space.misfit) > np.dot(worth, in_space.energy))[cells]
+    axes = mesh.vertices[cells, 1:] - mesh.vertices[cells, :1]
+    return np.where(unexplained[:, None, None], axes @ axes.transpose(0, 2, 1), metric)
 
-    pieces = Pieces.whole(mesh)
-    lengths = edge_lengths(metric, pieces.corners[cells])
+
+def _halved(mesh: RefinedMesh, cells: np.ndarray, metric: np.ndarray) -> Pieces:
+    """Halve the edges of some owned cells that are long in their metrics (collective)."""
+    lengths = edge_lengths(metric)
     fractions = np.zeros((mesh.num_owned, lengths.shape[1]))
     fractions[cells] = (lengths > LONG * lengths.max(axis=1, keepdims=True)) / 2
-    pieces = pieces.split(fractions)
-    return graded(pieces, walls) if walls else pieces
-
-
-def _euclidean(mesh: RefinedMesh, cells: np.ndarray) -> np.ndarray:
-    """Return the metrics that give the edges of some cells their plain lengths."""
-    axes = mesh.vertices[cells, 1:] - mesh.vertices[cells, :1]
-    return axes @ axes.transpose(0, 2, 1)
+    return Pieces.whole(mesh).split(fractions)
 
 
 def _prefer_a_direction(mesh: RefinedMesh, cells: np.ndarray, metric: np.ndarray) -> bool:

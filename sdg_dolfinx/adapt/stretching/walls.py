@@ -11,21 +11,24 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...estimators.modes import Modes
+from ...estimators.modes import Modes, Split, split
 from ...estimators.scales import Scales
+from ...estimators.spatial import SpatialError
 from ...galerkin.scheme import spread_of
 from ...mesh.grading import Walls
 from ...mesh.points import MeshPoints
-from ...mesh.refinement import MIN_SPACINGS
-from ...parallel import together
+from ...mesh.refinement import MIN_SPACINGS, divisible
+from ...parallel import together, total
 
 INTERFACE = 0.88  # The weight of a side in the scheme's averages if its diffusion is 7 times less.
 THIN = 7.7  # Widths in the height of a cell, from which on cuts are cheaper than halving.
-PERSISTENT = 0.02  # Of a cell's squared error: a gap that holds more is not that of a smooth u.
+PLAIN = 0.85  # Of a cell's squared error: a layer that is missed holds about all of it, ...
+LIKELY = 0.1  # ... and beside such layers this will do.
+MOST = 0.6  # Of the squared error in the cells that could have a layer.
 FAINT = 1e-3  # Of the largest squared gap at a marked cell: a smaller one can wait.
 REACH = 3**0.5  # Deviations of the data that the cuts cover: all of a uniform law.
 WIDEST = 10.0  # Times its least width; a layer that spreads more is left to halving.
-NEAREST = 0.6  # Widths from the wall to the first cut, for each degree.
+NEAREST = 0.35  # Widths from the wall to the first cut, for each degree.
 FARTHEST = 6.0  # Widths to the last, beyond which a quarter of a per cent of the layer is left.
 
 
@@ -48,17 +51,9 @@ class _Candidates:
     diffusion: np.ndarray
 
 
-def find_walls(
-    better: Modes, weights: np.ndarray, errors: np.ndarray, marked: np.ndarray
-) -> Walls | None:
-    """Return the walls to cut along, or None if no marked cell is at one (collective).
-
-    Args:
-        better: The solution at one degree more.
-        weights: What the square of each mode counts, (modes,).
-        errors: The squared energy error, so weighted, (owned cells,).
-        marked: A mask of the owned cells.
-    """
+def find_walls(in_space: SpatialError, worth: Split[float], marked: np.ndarray) -> Walls | None:
+    """Return the walls to cut along, or None if no marked owned cell is at one (collective)."""
+    better = in_space.better
     space = better.space
     mesh = space.mesh
     scales = Scales(space)
@@ -68,22 +63,32 @@ def find_walls(
     height = mesh.heights[found.cell, found.side]
     nearest = NEAREST * space.options.degree * thinnest
     can_be_cut = (height > THIN * thinnest) & (nearest > MIN_SPACINGS * mesh.root.spacing)
+    can_be_cut &= divisible(mesh)[found.cell]
 
-    gaps = weights @ _squared_gaps(scales, better, found) * scales.singularity_weights[found.cell]
-    upwinding = np.abs(scales.normal_velocity) @ scales.weights / 2
-    # The energy of a layer is about a / δ times its squared height.
-    stiffness = (scales.penalty + upwinding)[found.facet] + found.diffusion / thinnest
-    energy = stiffness * gaps * scales.areas[found.facet]
-    has_layer = can_be_cut & (energy > PERSISTENT * errors[found.cell])
-    largest = mesh.comm.allreduce(gaps[has_layer & marked[found.cell]].max(initial=0), op=MPI.MAX)
-    if not largest:
+    # Arrays over (mean and fluctuation, candidates).
+    gaps = np.array(split(_squared_gaps(scales, better, found)))
+    gaps *= can_be_cut * scales.singularity_weights[found.cell]
+    errors = can_be_cut * np.array(in_space.energy)[:, found.cell]
+    # The energy of a layer is about a / δ times its squared height. The penalty forces that
+    # height down as the layer is resolved, and so a smaller share of the error will do.
+    of_layer = found.diffusion / thinnest
+    stiffness = of_layer + scales.penalty[found.facet]
+    energies = stiffness * gaps * scales.areas[found.facet]
+    is_plain = (energies > PLAIN * of_layer / stiffness * errors).any(axis=0)
+    is_likely = (energies > LIKELY * of_layer / stiffness * errors).any(axis=0)
+
+    # One facet may have such a gap by chance, so those that have must hold most of the error.
+    at_stake = np.dot(worth, errors)
+    for_it, whole = total(mesh.comm, [at_stake[is_plain].sum(), at_stake.sum()])
+    sizes = np.dot(worth, gaps)
+    largest = mesh.comm.allreduce(sizes[is_plain & marked[found.cell]].max(initial=0), op=MPI.MAX)
+    if not largest or for_it < MOST * whole:
         return None
-    chosen = has_layer & (gaps > FAINT * largest)
 
     # What is left of the layer spreads over the next cell, and must be small in L² even so.
     farthest = widest * (FARTHEST + np.log(height / thinnest).clip(0) / 2)
-    inner = found.facet < mesh.facets.boundary.start
-    return Walls(found.cell, found.side, nearest, farthest, inner)[chosen]
+    walls = Walls(found.cell, found.side, nearest, np.minimum(farthest, height))
+    return walls[is_likely & (sizes > FAINT * largest)]
 
 
 def _candidates(scales: Scales) -> _Candidates:
