@@ -1,6 +1,7 @@
 """Cuts thin cells along walls, by splitting the edges that leave them."""
 
 from dataclasses import dataclass
+from itertools import product
 from math import ceil, log
 
 from mpi4py import MPI
@@ -8,13 +9,15 @@ from mpi4py import MPI
 import numpy as np
 
 from . import simplex
-from .points import outward_normals
+from .points import barycentric_gradients, outward_normals
 from .refinement import MIN_SPACINGS_ACROSS
 from .slabs import sliced
 from .splitting import Pieces, largest_by_key
 
 RATIO = 1.8  # Of the distances of successive cuts from a wall, at most.
 ALIKE = 30.0  # Walls whose first cuts differ by up to about this factor are cut together.
+ALONG = (7.0, 2.2)  # Times the first cut: how far from a corner its walls are split.
+STEEP = 0.55  # The sine of the angle by which a wall must turn inwards to make a corner.
 SPARE = 0.03  # Of the least height of a cell that may be split: what no cut may go below.
 
 
@@ -47,7 +50,7 @@ class _Sectors:
         node: The vertex, (sectors,).
         others: The facet's other vertices, (sectors, dim - 1).
         rays: Its edges to those, (sectors, dim - 1, dim).
-        normal: Its unit normal, (sectors, dim).
+        normal: Its unit normal, out of the wall's cell, (sectors, dim).
         nearest: As in `Walls`, (sectors,).
     """
 
@@ -77,9 +80,33 @@ def graded(pieces: Pieces, walls: Walls) -> Pieces | None:
     thinnest = MIN_SPACINGS_ACROSS * mesh.root.spacing
     for group in np.unique(np.concatenate(mesh.comm.allgather(groups)))[::-1]:
         alike = walls[groups == group]
-        pieces = _cut(_set_apart(pieces, alike), alike, thinnest)
+        pieces = _cut(_near_corners(_set_apart(pieces, alike), alike), alike, thinnest)
         if mesh.comm.allreduce((pieces.thicknesses < SPARE * thinnest).any(), op=MPI.LOR):
             return None
+    return pieces
+
+
+def _near_corners(pieces: Pieces, walls: Walls) -> Pieces:
+    """Split the edges on one wall where they run through the layer of another (collective).
+
+    No degree shows a layer in the last sliver of a long cell, so the estimate would miss it.
+    """
+    start, end = simplex.edge_vertices(pieces.coarse.dim).T
+    for multiple, backwards in product(ALONG, (False, True)):
+        near, far = (end, start) if backwards else (start, end)
+        sectors = _sectors(pieces, walls)
+        on_walls, _ = _edges_between_walls(pieces, walls)
+        vectors = (pieces.vertices[:, far] - pieces.vertices[:, near])[on_walls]
+        edge, sector = sectors.at(pieces.nodes[:, near][on_walls])
+        rise = -(vectors[edge] * sectors.normal[sector]).sum(axis=1)
+        distance = multiple * sectors.nearest[sector]
+        due = (rise > STEEP * np.linalg.norm(vectors[edge], axis=1)) & (rise > RATIO * distance)
+        if pieces.coarse.comm.allreduce(due.any(), op=MPI.LOR):
+            shares = np.zeros(len(vectors))
+            np.maximum.at(shares, edge[due], distance[due] / rise[due])
+            fractions = np.zeros(on_walls.shape)
+            fractions[on_walls] = np.where(backwards & (shares > 0), 1 - shares, shares)
+            pieces = pieces.split(fractions)
     return pieces
 
 
@@ -118,8 +145,12 @@ def _cut(pieces: Pieces, walls: Walls, thinnest: float) -> Pieces:
     vectors = pieces.vertices[piece, tip] - pieces.vertices[piece, base]
     rise = _rise(sectors, pieces.nodes[piece, base], vectors)
     first = nearest[piece, base]
-    # The piece at a base is a small copy of its parent, and must not get too thin.
-    rise = np.minimum(rise, first * pieces.thicknesses[piece] / thinnest).clip(thinnest)
+    # The first slab is its parent shrunk towards the bases, and must not get too thin.
+    gradients = barycentric_gradients(pieces.vertices[piece])
+    of_tips = np.linalg.norm(gradients, axis=2) * ~is_base[piece]
+    of_bases = np.linalg.norm((gradients * is_base[piece, :, None]).sum(axis=1), axis=1)
+    thickness = 1 / np.maximum(of_tips.max(axis=1), of_bases)
+    rise = np.minimum(rise, first * thickness / thinnest).clip(thinnest)
     agreed = largest_by_key(comm, pieces.nodes[piece, tip], np.column_stack([1 / rise, first]))
     steepest, widest = agreed.T[..., None]
 

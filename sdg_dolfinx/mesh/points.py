@@ -51,8 +51,12 @@ class MeshPoints:
     @cached_property
     def coordinates(self) -> np.ndarray:
         """Physical coordinates, (simplices, points, dim)."""
-        vertices = self.corners @ self.root.points[self.root.cells[self.root_cells]]
-        # Offsets from one corner leave a coordinate that all the corners share exact.
+        of_root = self.root.points[self.root.cells[self.root_cells]]
+        # Offsets from one corner leave a coordinate that all the corners share exact: a point on
+        # the wall y = 1 has that y to the last bit, which a datum may well test for.
+        nearest = np.take_along_axis(of_root, self.corners.argmax(axis=2)[..., None], axis=1)
+        offsets = of_root[:, None] - nearest[:, :, None]
+        vertices = nearest + np.einsum("scv,scva->sca", self.corners, offsets)
         return vertices[:, :1] + self.points[:, 1:] @ (vertices[:, 1:] - vertices[:, :1])
 
     @property

@@ -109,6 +109,16 @@ def test_cuts_leave_only_thin_cells_at_turned_walls_corners_and_holes(dim, n, ke
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+def test_data_are_sampled_exactly_on_a_wall_after_cuts(dim):
+    mesh = cut_along_all_walls(unstructured(COMM, dim, 2), 1e-3)
+    pieces = Pieces.whole(mesh)
+    edges = len(simplex.edge_vertices(dim))
+    mesh = Subdivision(pieces.split(np.tile(np.eye(edges)[0] / np.e, (mesh.num_owned, 1)))).mesh
+    points = mesh.facet_points(simplex.quadrature(dim - 1, 3)[0])[mesh.facets.boundary]
+    assert (abs(points.coordinates).max(axis=2) == 1).all()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
 def test_stretched_cells_can_be_refined_by_dolfinx_and_searched(dim):
     width = 1e-7
     mesh = cut_along_all_walls(unstructured(COMM, dim, 2, angle=ANGLE), width)

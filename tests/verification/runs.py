@@ -78,7 +78,11 @@ def run(name, target, rtol, *, max_dofs=None, every_step=False, finer=False, **o
         steps.append(Step(*sizes, solution.error, true))
 
     options |= {"degree": case.degree, "target": target, "rtol": rtol, "max_dofs": max_dofs}
-    options |= {"progress": False, "callback": measure if every_step else None}
+    options |= {
+        "method": "galerkin",
+        "progress": False,
+        "callback": measure if every_step else None,
+    }
     with warnings.catch_warnings(action="ignore", category=sdg.ConvergenceWarning):
         solution = sdg.solve(problem, **options)
     if not every_step:

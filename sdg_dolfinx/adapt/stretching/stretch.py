@@ -9,6 +9,7 @@ from ...mesh.refined import RefinedMesh
 from ...mesh.splitting import Pieces
 from ...parallel import total
 from .directions import edge_lengths, flatness, metrics
+from .rough_facets import rough_edges
 from .walls import find_walls
 
 LONG = 0.55  # Of a cell's longest edge, as the solution measures them: a longer one is halved.
@@ -23,19 +24,20 @@ def stretched(space: SpatialSystem, marked: np.ndarray, evidence: Evidence) -> P
 
     Walls with a layer are cut along as a whole, at cells that are not marked too. Collective.
     """
+    rough = rough_edges(evidence, marked)
     walls = find_walls(evidence.in_space, evidence.worth, marked)
     if walls:
         others = marked.copy()
         others[walls.cell] = False  # What else these need shows once the layer is resolved.
         cells = np.flatnonzero(others)
-        pieces = graded(_halved(space.mesh, cells, _metrics(evidence, cells)), walls)
+        pieces = graded(_halved(space.mesh, cells, _metrics(evidence, cells), rough), walls)
         if pieces:
             return pieces
     cells = np.flatnonzero(marked)
     metric = _metrics(evidence, cells)
     if not _prefer_a_direction(space.mesh, cells, metric):
         return None
-    return _halved(space.mesh, cells, metric)
+    return _halved(space.mesh, cells, metric, rough)
 
 
 def _metrics(evidence: Evidence, cells: np.ndarray) -> np.ndarray:
@@ -55,12 +57,12 @@ def _metrics(evidence: Evidence, cells: np.ndarray) -> np.ndarray:
     return np.where(unexplained[:, None, None], axes @ axes.transpose(0, 2, 1), metric)
 
 
-def _halved(mesh: RefinedMesh, cells: np.ndarray, metric: np.ndarray) -> Pieces:
-    """Halve the edges of some owned cells that are long in their metrics (collective)."""
+def _halved(mesh: RefinedMesh, cells: np.ndarray, metric: np.ndarray, rough: np.ndarray) -> Pieces:
+    """Halve the `rough` edges, and those of some cells that are long in their metrics."""
     lengths = edge_lengths(metric)
-    fractions = np.zeros((mesh.num_owned, lengths.shape[1]))
-    fractions[cells] = (lengths > LONG * lengths.max(axis=1, keepdims=True)) / 2
-    return Pieces.whole(mesh).split(fractions)
+    chosen = rough.copy()
+    chosen[cells] |= lengths > LONG * lengths.max(axis=1, keepdims=True)
+    return Pieces.whole(mesh).split(chosen / 2)
 
 
 def _prefer_a_direction(mesh: RefinedMesh, cells: np.ndarray, metric: np.ndarray) -> bool:
