@@ -12,7 +12,7 @@ from .directions import edge_lengths, flatness, metrics
 from .rough_facets import rough_edges
 from .walls import find_walls
 
-LONG = 0.55  # Of a cell's longest edge, as the solution measures them: a longer one is halved.
+LONG = 0.69  # Of a cell's longest edge, as the solution measures them: a longer one is halved.
 FLAT = 0.21  # Of the variation in one direction: less in another is a preference, ...
 SLIM = 0.09  # ... and so is a height of less than this share of the length of the cell.
 DIRECTED = 0.47  # Of the marked cells: if fewer prefer a direction, DOLFINx refines them all.

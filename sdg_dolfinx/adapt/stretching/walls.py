@@ -29,7 +29,7 @@ FAINT = 1e-3  # Of the largest squared gap at a marked cell: a smaller one can w
 REACH = 3**0.5  # Deviations of the data that the cuts cover: all of a uniform law.
 WIDEST = 10.0  # Times its least width; a layer that spreads more is left to halving.
 NEAREST = 0.35  # Widths from the wall to the first cut, for each degree.
-FARTHEST = 6.0  # Widths to the last, beyond which a quarter of a per cent of the layer is left.
+FARTHEST = 9.0  # Widths to the last: the wide slabs damp what is left less than the layer does.
 
 
 @dataclass(frozen=True, eq=False)
