@@ -222,3 +222,9 @@ def test_the_width_of_hemkers_layer():
     y = np.linspace(0.8, 1.2, 4001)
     u = sdg.solve(problem, rtol=1e-3).at(np.column_stack([np.full(len(y), 4), y])).mean
     assert y[np.argmax(u < 0.1)] - y[np.argmax(u < 0.9)] == pytest.approx(0.0723, rel=0.02)
+
+
+@slow
+def test_an_outflow_layer_in_a_turned_cube():
+    solution = sdg.solve(outflow(unstructured(COMM, 3, 3, angle=ANGLE), 1e-5), max_dofs=600_000)
+    check_inside(solution, 1e-5)
