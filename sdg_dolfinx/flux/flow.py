@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import isnan
 
 import numpy as np
@@ -121,10 +121,9 @@ def whole_flux(flow: Flow | FluxModes, mesh: RefinedMesh, degree: int, error: Er
     errors = ", ".join(f"{name} {e:.1e}" for name, e in asdict(error).items() if not isnan(e))
     caveat = f"the error of the solution behind flux_field ({errors or 'not estimated'})"
     is_poor = modes.misfit > modes.tolerance
+    whole = partial(WholeFlux, root, degree, coefficients, modes.chaos, modes.tolerance)
     if isinstance(flow, Flow):
-        solve = _Solves(flow) if is_poor else None
-        sources = flow.problem.variables.inputs
-        return WholeFlux(root, degree, coefficients, modes.chaos, sources, solve, caveat)
+        return whole(flow.problem.variables.inputs, _Solves(flow) if is_poor else None, caveat)
     if is_poor:
         misfit = f"{modes.misfit:.1%} of the deviation of the flux"
         caveat += f", and the {misfit} that its saved polynomials miss"
@@ -134,8 +133,7 @@ def whole_flux(flow: Flow | FluxModes, mesh: RefinedMesh, degree: int, error: Er
             ConvergenceWarning,
             stacklevel=1,
         )
-    sources = tuple(map(_as_input, modes.chaos.inputs))
-    return WholeFlux(root, degree, coefficients, modes.chaos, sources, None, caveat)
+    return whole(tuple(map(_as_input, modes.chaos.inputs)), None, caveat)
 
 
 class _Solves:

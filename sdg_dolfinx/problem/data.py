@@ -22,6 +22,8 @@ from .expressions import read_expression
 from .functions import Functions
 from .nonaffine import arithmetic
 from .nonaffine.datum import Datum, NonAffine
+from .nonaffine.flux_datum import read_flux, with_fluxes
+from .nonaffine.whole_flux import FluxField
 
 SAME_BOX = 1e-8  # Relative to the domain: a KL field may come from any mesh of the same extent, ...
 SAME_MEASURE = 1e-2  # ... and about the same area or volume, as two meshes of a curved hole have.
@@ -75,7 +77,7 @@ class Reader:
 
     def read(self, datum: Any) -> Datum:
         """Read a datum of any shape, affine or not."""
-        return fold(datum, self._combine, _operands)
+        return with_fluxes(fold(datum, self._combine, _operands))
 
     def _affine(self, datum: Datum) -> Affine:
         if isinstance(datum, NonAffine):
@@ -120,6 +122,8 @@ class Reader:
                 return self._expansion(datum, *operands)
             case random.KarhunenLoeve():
                 return self._karhunen_loeve(datum, *operands)
+            case FluxField():
+                return read_flux(self.name, datum.whole, self.root)
             case dict():
                 return self._by_tag(datum)
             case np.ndarray() | np.generic() if datum.ndim <= 1 and datum.size <= MAX_COMPONENTS:

@@ -16,9 +16,12 @@ from ..affine import Affine, Field
 from . import nodes
 from .datum import Datum, NonAffine
 from .factorised import Polynomial
+from .flux_rules import FluxRule, fluctuation_rule, linear_rule, mean_rule
 from .leaves import Sample
 from .nodes import Node
 from .whole_flux import WholeFlux
+
+CACHED_VALUES = 2**18  # Of a formula at a time, so that they stay in the processor's cache.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,15 +61,14 @@ class _Solved(Flux):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Chosen(Flux):
-    """Zero, and then some modes of a flux, in the place of its values at some ξ."""
+class _Combined(Flux):
+    """Given sums of the modes of a flux, in the place of its values at some ξ."""
 
-    rows: list[int]
+    weights: np.ndarray
 
     def values(self, sample: Sample, operands: list[np.ndarray]) -> np.ndarray:
-        """Look the modes up."""
-        modes = self.flux.at(sample.points, self.flux.coefficients[self.rows])
-        return np.concatenate([np.zeros((1, *modes.shape[1:])), modes])
+        """Sum the modes."""
+        return self.flux.combined(sample.points, self.weights)
 
 
 def read_flux(name: str, flux: WholeFlux, root: RootMesh) -> Datum:
@@ -98,7 +100,7 @@ def with_fluxes(datum: Datum) -> Datum:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FluxDatum(NonAffine):
-    """At given ξ it solves for fluxes that ask for it, and it knows the modes of a scaled flux."""
+    """At given ξ it solves for fluxes that ask for it, and its coefficients come from theirs."""
 
     @cached_property
     def fluxes(self) -> list[WholeFlux]:
@@ -110,53 +112,73 @@ class FluxDatum(NonAffine):
         self, points: MeshPoints, count: int, values: Mapping[Input, np.ndarray]
     ) -> np.ndarray:
         """As for any datum."""
-        solved = self._with(lambda node: _Solved((), node.size, node.flux), lambda f: f.solves)
+        solved = self._with(lambda f: (_Solved if f.solves else Flux)((), f.root.dim, f))
         return solved.values(points, count, values)
 
     def _expand(
         self, points: MeshPoints, polynomials: list[Polynomial], variance: bool = False
     ) -> np.ndarray:
         flux = self.fluxes[0]
-        if not (self._is_linear and _has_polynomials(flux, polynomials)):
-            # A rule over the variables holds the terms that some polynomial reaches.
-            last = {z: k for each in self.fluxes for z, k in _active_terms(each)}
-            reach: list[Polynomial] = [((z, k, z.law, 1),) for z, k in last.items()]
-            plain = NonAffine(self.name, self.formula)
-            if variance:
-                return plain._expand(points, polynomials, variance)
-            return plain._expand(points, polynomials + reach)[: len(polynomials)]
+        if polynomials == [()] and not variance:
+            return self._mean(points)
+        if self._degree is None or not _has_polynomials(flux, polynomials):
+            return self._by_cubature(points, polynomials, variance)
+        rule = linear_rule if self._degree == 1 else fluctuation_rule
         if variance:
-            modes = self._modes(points, list(range(1, len(flux.coefficients))))
+            modes = self._integrated(points, rule(flux, range(1, len(flux.coefficients))))
             return (modes**2).sum(axis=0, keepdims=True)
         keys = [frozenset((z, k, degree) for z, k, _, degree in psi) for psi in polynomials]
-        present = [position for position, key in enumerate(keys) if key in self._row_of]
-        result = np.zeros((len(keys), self.size, *points.shape))
-        result[present] = self._modes(points, [self._row_of[keys[i]] for i in present])
+        rows = np.array([self._row_of.get(key, -1) for key in keys])
+        result = np.zeros((len(rows), self.size, *points.shape))
+        if (rows > 0).any():
+            result[rows > 0] = self._integrated(points, rule(flux, rows[rows > 0].tolist()))
+        if (rows == 0).any():
+            result[rows == 0] = self._mean(points)
         return result
 
-    def _modes(self, points: MeshPoints, rows: list[int]) -> np.ndarray:
-        """Return the coefficients of some of the flux's polynomials, if the datum is linear."""
-        chosen = self._with(lambda node: _Chosen((), node.size, node.flux, rows), lambda _: True)
-        found = chosen.values(points, 1 + len(rows), {})
-        without_flux, modes = found[0], found[1:]
-        modes[np.not_equal(rows, 0)] -= without_flux
-        return modes
+    def _mean(self, points: MeshPoints) -> np.ndarray:
+        is_linear = self._degree == 1
+        rule = (
+            linear_rule(self.fluxes[0], [0]) if is_linear else mean_rule(self.fluxes, self.inputs)
+        )
+        return self._integrated(points, rule)
 
-    def _with(
-        self, substitute: Callable[[Flux], Node], applies: Callable[[WholeFlux], object]
-    ) -> NonAffine:
-        """Return the datum with other nodes in the place of some fluxes."""
+    def _integrated(self, points: MeshPoints, rule: FluxRule) -> np.ndarray:
+        """Return the coefficients that a rule gives, (coefficients, size, simplices, points)."""
+        datum = self._with(lambda flux: _Combined((), flux.root.dim, flux, rule.weights[flux]))
+        coefficients, count = rule.projection.shape
+        result = np.empty((coefficients, self.size, *points.shape))
+        step = max(CACHED_VALUES // (count * self.size * points.shape[1]), 1)
+        for start in range(0, points.shape[0], step):
+            chunk = slice(start, start + step)
+            values = datum.values(points[chunk], count, rule.eta)
+            result[:, :, chunk] = np.tensordot(rule.projection, values, 1)
+        return result
+
+    def _by_cubature(
+        self, points: MeshPoints, polynomials: list[Polynomial], variance: bool
+    ) -> np.ndarray:
+        if variance:
+            return super()._expand(points, polynomials, variance)
+        # Of an untruncated field, a cubature holds only the terms that some polynomial reaches.
+        last = {z: k for flux in self.fluxes for z, k in flux.active_terms}
+        reach: list[Polynomial] = [((z, k, z.law, 1),) for z, k in last.items()]
+        return super()._expand(points, polynomials + reach)[: len(polynomials)]
+
+    def _with(self, substitute: Callable[[WholeFlux], Node]) -> NonAffine:
+        """Return the datum with other nodes in the place of the fluxes."""
+        substitutes = {flux: substitute(flux) for flux in self.fluxes}
 
         def combine(node: Node, operands: list[Node]) -> Node:
-            if isinstance(node, Flux) and applies(node.flux):
-                return substitute(node)
+            if isinstance(node, Flux):
+                return substitutes[node.flux]
             return replace(node, operands=tuple(operands)) if operands else node
 
         return NonAffine(self.name, fold(self.formula, combine))
 
     @cached_property
-    def _is_linear(self) -> bool:
-        """Whether it is one flux, with certain factors and summands."""
+    def _degree(self) -> float | None:
+        """Its degree in the flux, ∞ for no polynomial; None if anything else in it is random."""
 
         def degree(node: Node, operands: list[float]) -> float:
             if isinstance(node, Flux):
@@ -165,9 +187,10 @@ class FluxDatum(NonAffine):
                 return sum(operands)
             if isinstance(node, nodes.Sum | nodes.Within):
                 return max(operands)
-            return inf if node.inputs or any(operands) else 0
+            return inf if any(operands) else 0
 
-        return len(self.fluxes) == 1 and fold(self.formula, degree) == 1
+        others = any(node.inputs for node in ordered(self.formula) if not isinstance(node, Flux))
+        return None if others or len(self.fluxes) > 1 else fold(self.formula, degree)
 
     @cached_property
     def _row_of(self) -> dict[frozenset[tuple[Input, int, int]], int]:
@@ -183,10 +206,6 @@ def caveats(data: Iterable[Datum]) -> tuple[str, ...]:
     """Return the errors that the fluxes in some data bring with them, in words."""
     fluxes = [flux for datum in data if isinstance(datum, FluxDatum) for flux in datum.fluxes]
     return tuple(flux.caveat for flux in dict.fromkeys(fluxes))
-
-
-def _active_terms(flux: WholeFlux) -> list[tuple[Input, int]]:
-    return [flux.terms[variable] for variable in flux.chaos.indices.variables]
 
 
 def _has_polynomials(flux: WholeFlux, polynomials: list[Polynomial]) -> bool:

@@ -25,6 +25,7 @@ class WholeFlux:
         degree: That of the q_ν.
         coefficients: The q_ν in the orthonormal basis, (indices, cells, size, dim).
         chaos: The Ψ_ν.
+        tolerance: The relative accuracy that was asked of them.
         sources: The input behind each of `chaos.inputs`.
         solves: Gives the flux itself at given ξ; None if the polynomials are to stand for it.
         caveat: The error that it brings to a problem, in words.
@@ -34,6 +35,7 @@ class WholeFlux:
     degree: int
     coefficients: np.ndarray
     chaos: Chaos
+    tolerance: float
     sources: tuple[Input, ...]
     solves: Solves | None
     caveat: str
@@ -43,6 +45,11 @@ class WholeFlux:
         """The input of each variable of the polynomials, and which of its terms it is."""
         pairs = zip(self.sources, self.chaos.inputs, strict=True)
         return [(z, k) for z, shown in pairs for k in range(len(shown.variables))]
+
+    @property
+    def active_terms(self) -> list[tuple[Input, int]]:
+        """Those that some polynomial depends on, ascending."""
+        return [self.terms[variable] for variable in self.chaos.indices.variables]
 
     def polynomials(self, count: int, values: Mapping[Input, np.ndarray]) -> np.ndarray:
         """Return the Ψ_ν (count, indices), averaged over the terms that `values` lacks."""
@@ -61,17 +68,22 @@ class WholeFlux:
 
     def at(self, points: MeshPoints, fields: np.ndarray) -> np.ndarray:
         """Return fields (count, cells, size, dim) at points, (count, dim, simplices × points)."""
+        return self._evaluated(points, fields[:, points.root_cells])
+
+    def _evaluated(self, points: MeshPoints, fields: np.ndarray) -> np.ndarray:
         count, _, size, dim = fields.shape
         barycentric = (points.points @ points.corners).reshape(-1, dim + 1)
         basis = simplex.basis(self.degree, barycentric).reshape(*points.shape, size)
-        local = fields[:, points.root_cells].transpose(1, 0, 3, 2)
+        local = fields.transpose(1, 0, 3, 2)
         values = local.reshape(len(basis), count * dim, size) @ basis.transpose(0, 2, 1)
         return values.transpose(1, 0, 2).reshape(count, dim, len(barycentric))
 
     def combined(self, points: MeshPoints, weights: np.ndarray) -> np.ndarray:
         """Return the sums of the q_ν with weights (count, indices), as `at` does."""
         if len(weights) < len(self.coefficients):
-            return self.at(points, np.tensordot(weights, self.coefficients, 1))
+            cells, cell_of = np.unique(points.root_cells, return_inverse=True)
+            sums = np.tensordot(weights, self.coefficients[:, cells], 1)
+            return self._evaluated(points, sums[:, cell_of])
         return np.tensordot(weights, self.at(points, self.coefficients), 1)
 
 
