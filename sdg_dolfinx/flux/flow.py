@@ -24,7 +24,7 @@ from ..mesh.refined import RefinedMesh
 from ..mesh.root import gather_root
 from ..parallel import total
 from ..problem.checked import CheckedProblem
-from ..problem.nonaffine.whole_flux import WholeFlux
+from ..problem.fluxes.whole_flux import WholeFlux
 from ..sampling.replica import Replica
 from .flux_modes import FluxModes, FluxSolver, fitted_modes, galerkin_modes
 

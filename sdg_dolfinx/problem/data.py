@@ -19,11 +19,11 @@ from ..parallel import together
 from .affine import Affine, Field, field_sum, kriging
 from .callables import read_callable
 from .expressions import read_expression
+from .fluxes.flux_datum import read_flux, with_fluxes
+from .fluxes.whole_flux import FluxField
 from .functions import Functions
 from .nonaffine import arithmetic
 from .nonaffine.datum import Datum, NonAffine
-from .nonaffine.flux_datum import read_flux, with_fluxes
-from .nonaffine.whole_flux import FluxField
 
 SAME_BOX = 1e-8  # Relative to the domain: a KL field may come from any mesh of the same extent, ...
 SAME_MEASURE = 1e-2  # ... and about the same area or volume, as two meshes of a curved hole have.

@@ -27,9 +27,9 @@ from ..mesh.nodal import Nodal, moments, sum_of_squares
 from ..mesh.refined import RefinedMesh
 from ..mesh.tags import NamedTags
 from ..parallel import together, total
+from ..problem.fluxes.flux_datum import caveats
+from ..problem.fluxes.whole_flux import FluxField
 from ..problem.jumps import Jumps
-from ..problem.nonaffine.flux_datum import caveats
-from ..problem.nonaffine.whole_flux import FluxField
 from ..problem.weights import weight_moments
 from .arguments import checked_points, require_same
 from .basis import Basis, Polynomials

@@ -19,6 +19,7 @@ POINTS = np.array(list(product([0.31, 0.57, 0.83], [0.33, 0.52])))
 CELLS = 20  # A side. Twice as many move no value by more than 0.1 % of the largest.
 SCRAMBLINGS = 8
 SAMPLES = 256  # In each.
+WIDENING = 1.5  # Of the normal law that is drawn from, so that the points reach its tails.
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "ksp_error_if_not_converged": True}
 
 
@@ -81,9 +82,11 @@ def moments(solve, deviation):
     """Return mean and standard deviation (2, points), and their standard errors."""
     found = []
     for seed in range(SCRAMBLINGS):
-        scores = ndtri(qmc.Sobol(3, rng=seed).random(SAMPLES))
+        scores = WIDENING * ndtri(qmc.Sobol(3, rng=seed).random(SAMPLES))
+        weights = np.exp((scores**2).sum(axis=1) * (WIDENING**-2 - 1) / 2)
         values = np.array([solve(deviation * xi) for xi in scores])
-        found.append([values.mean(axis=0), values.std(axis=0)])
+        mean = np.average(values, axis=0, weights=weights)
+        found.append([mean, np.average((values - mean) ** 2, axis=0, weights=weights) ** 0.5])
     return np.mean(found, axis=0), np.std(found, axis=0, ddof=1) / SCRAMBLINGS**0.5
 
 

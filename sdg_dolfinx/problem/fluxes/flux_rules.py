@@ -13,8 +13,8 @@ from scipy.stats import qmc
 
 from ...chaos.wide_laws import at_scores, suited
 from ...fields.inputs import Input
-from .cubature import POINTS
-from .leaves import held_terms
+from ..nonaffine.cubature import POINTS
+from ..nonaffine.leaves import held_terms
 from .whole_flux import WholeFlux
 
 FEWEST_POINTS = 128  # For a flux with a tolerance of 1 %; a finer one gets more in proportion.

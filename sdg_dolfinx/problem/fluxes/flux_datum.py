@@ -13,12 +13,12 @@ from ...fields.inputs import Input
 from ...mesh.points import MeshPoints
 from ...mesh.root import RootMesh
 from ..affine import Affine, Field
-from . import nodes
-from .datum import Datum, NonAffine
-from .factorised import Polynomial
+from ..nonaffine import nodes
+from ..nonaffine.datum import Datum, NonAffine
+from ..nonaffine.factorised import Polynomial
+from ..nonaffine.leaves import Sample
+from ..nonaffine.nodes import Node
 from .flux_rules import FluxRule, fluctuation_rule, linear_rule, mean_rule
-from .leaves import Sample
-from .nodes import Node
 from .whole_flux import WholeFlux
 
 CACHED_VALUES = 2**18  # Of a formula at a time, so that they stay in the processor's cache.

@@ -1,0 +1,1 @@
+"""The flux of an earlier solution as a datum."""
