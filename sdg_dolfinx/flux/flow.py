@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from math import isnan
 
@@ -30,6 +30,7 @@ from .flux_modes import FluxModes, FluxSolver, fitted_modes, galerkin_modes
 
 TOLERANCE = 1e-2  # For the polynomials of the flux, if no run has set one.
 SAME_DATA = 1e-12  # Relative: the norms of data that are projected again differ by no more.
+MOST_ITERATIONS = 400  # Of a Galerkin solve on more indices; solves at given ξ then cost less.
 KEPT_VALUES = 2**24  # Of fluxes at given ξ, since the next mesh is sampled at the same points.
 
 
@@ -69,7 +70,9 @@ class Flow:
 
     def space(self) -> SpatialSystem:
         """Return the problem on the mesh, anew (collective)."""
-        space = SpatialSystem(self.problem, self.mesh, self.options)
+        petsc = self.options.petsc
+        petsc = replace(petsc, given={"ksp_max_it": MOST_ITERATIONS, **(petsc.given or {})})
+        space = SpatialSystem(self.problem, self.mesh, replace(self.options, petsc=petsc))
         changed = not np.allclose(_data_norms(space), self.data_norms, rtol=SAME_DATA, atol=0)
         if total(self.mesh.comm, changed):
             raise ValueError(

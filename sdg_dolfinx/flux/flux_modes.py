@@ -9,7 +9,7 @@ import numpy as np
 
 from ..adapt.marking import bulk
 from ..adapt.refining import Proposal
-from ..chaos.indices import IndexSet
+from ..chaos.indices import Index, IndexSet
 from ..chaos.polynomials import Chaos
 from ..chaos.regression import fit
 from ..chaos.wide_laws import at_scores
@@ -64,32 +64,40 @@ def galerkin_modes(u: Approximation, tolerance: float) -> FluxModes:
     It often does: under a uniform random conductivity, the head does not vary at all.
     """
     space = u.space
-    mesh = space.mesh
     reconstruction = Reconstruction(space)
     most = min(max(GROWTH * len(u.indices), FEW_INDICES), MOST_DOFS // space.num_dofs)
     u = solve_galerkin(u, rtol=CONSERVING)
-    for rounds in range(MOST_ROUNDS + 1):
-        modes = reconstruction.of_chaos(u, u.indices.sparse)
-        squares = _squared_norms(mesh, modes)
-        margin = Margin(u, squares)
-        if not margin.leaders:
-            misfit = 0.0
+    for _ in range(MOST_ROUNDS):
+        modes, wanted = _measured(reconstruction, u, tolerance)
+        if modes.misfit <= tolerance or len(u.indices) >= most or not wanted:
             break
-        beyond = _squared_norms(mesh, reconstruction.of_chaos(u, margin.leaders))
-        missed = total(mesh.comm, beyond.sum(axis=1))
-        sizes = total(mesh.comm, squares.sum(axis=1))
-        misfit = _relative(sum(margin.weights({})) @ missed, sizes[1:].sum(), sizes[0])
-        candidates, indicators = margin.candidates(missed)
-        marked = list(compress(candidates, bulk(MPI.COMM_SELF, indicators, MARKED)))
-        if misfit <= tolerance or len(u.indices) >= most or rounds == MOST_ROUNDS or not marked:
-            break
-        guess = Proposal(mesh, u.indices.enriched(marked), None).carry(u)
+        guess = Proposal(space.mesh, u.indices.enriched(wanted), None).carry(u)
         try:
             u = solve_galerkin(guess, rtol=CONSERVING)
-        except (LinearSolveError, ValueError):  # Higher degrees reach where a is not positive.
-            break
-    chaos = Chaos(*compact(space.problem.variables, u.indices))
-    return FluxModes(chaos, modes, misfit, tolerance)
+        except (LinearSolveError, ValueError):  # High degrees reach where the scheme is not stable.
+            fitted = fitted_modes(space, MOST_SAMPLES, tolerance)
+            return fitted if fitted.misfit < modes.misfit else modes
+    return modes
+
+
+def _measured(
+    reconstruction: Reconstruction, u: Approximation, tolerance: float
+) -> tuple[FluxModes, list[Index]]:
+    """Return the flux on the index set of a solution, and the indices that it lacks most."""
+    mesh = u.space.mesh
+    chaos = Chaos(*compact(u.space.problem.variables, u.indices))
+    modes = reconstruction.of_chaos(u, u.indices.sparse)
+    squares = _squared_norms(mesh, modes)
+    margin = Margin(u, squares)
+    if not margin.leaders:
+        return FluxModes(chaos, modes, 0.0, tolerance), []
+    beyond = _squared_norms(mesh, reconstruction.of_chaos(u, margin.leaders))
+    missed = total(mesh.comm, beyond.sum(axis=1))
+    sizes = total(mesh.comm, squares.sum(axis=1))
+    misfit = _relative(sum(margin.weights({})) @ missed, sizes[1:].sum(), sizes[0])
+    candidates, indicators = margin.candidates(missed)
+    wanted = list(compress(candidates, bulk(MPI.COMM_SELF, indicators, MARKED)))
+    return FluxModes(chaos, modes, misfit, tolerance), wanted
 
 
 class FluxSolver:
