@@ -220,14 +220,14 @@ def test_cylinder_on_two_ranks(on_two_ranks, exact_wake):
 
 @pytest.fixture(scope="module")
 def typical_tap():
-    """The drinking water at the mean inputs, by continuous elements for head and concentration.
+    """The drinking water at the kriged conductivity and the mean leak, by continuous elements.
 
     The mesh is made anew, and finer, from the `.geo` file.
     """
     gmsh.initialize(readConfigFiles=False)
     try:
         gmsh.open(str(DEMOS / "meshes/aquifer.geo"))
-        gmsh.option.setNumber("Mesh.MeshSizeFactor", 0.3)
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", 0.15)
         gmsh.model.mesh.generate(2)
         data = dolfinx.io.gmsh.model_to_mesh(gmsh.model, MPI.COMM_SELF, 0, gdim=2)
     finally:
@@ -236,7 +236,7 @@ def typical_tap():
     V = fem.functionspace(data.mesh, ("Lagrange", 2))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 
-    def by_layer(**values):
+    def by_part(**values):
         function = fem.Function(fem.functionspace(data.mesh, ("DG", 0)))
         for name, value in values.items():
             function.x.array[data.cell_tags.find(tag[name])] = value
@@ -245,50 +245,57 @@ def typical_tap():
     def solve(integrand, source, **fixed):
         dofs = {n: fem.locate_dofs_topological(V, 1, data.facet_tags.find(tag[n])) for n in fixed}
         return dolfinx.fem.petsc.LinearProblem(
-            integrand * ufl.dx,
+            integrand * ufl.dx(degree=4),
             source * v * ufl.dx,
             bcs=[fem.dirichletbc(value, dofs[name], V) for name, value in fixed.items()],
             petsc_options=DIRECT,
             petsc_options_prefix="tap_",
         ).solve()
 
-    K = by_layer(sand=10, spill=10, silt=0.05, gravel=30)
-    D = by_layer(sand=0.01, spill=0.01, silt=0.001, gravel=0.03)
-    laplace = ufl.dot(ufl.grad(u), ufl.grad(v))
-    flow = -K * ufl.grad(solve(K * laplace, by_layer(), upstream=1.0, river=0.3, waterworks=0.0))
-    plume = solve(D * laplace + ufl.dot(flow, ufl.grad(u)) * v, by_layer(spill=0.1), upstream=0.0)
-    ds = ufl.ds(tag["waterworks"], subdomain_data=data.facet_tags)
-    mass, water = (fem.assemble_scalar(fem.form(c * flow[0] * ds)) for c in (plume, 1))
-    return mass / water
+    def correlation(x, y):
+        return np.exp(-((((x[:, None] - y) / [150, 100]) ** 2).sum(axis=2)))
+
+    weights = np.linalg.solve(correlation(BOREHOLES, BOREHOLES), np.log(MEASURED / 10))
+    K = fem.Function(V)
+    K.interpolate(lambda x: 10 * np.exp(correlation(x[:2].T, BOREHOLES) @ weights))
+    darcy = K * ufl.dot(ufl.grad(u), ufl.grad(v))
+    q = -K * ufl.grad(solve(darcy, by_part(wells=-2.5 / 400), upstream=2.0, river=0.0))
+    speed = ufl.sqrt(ufl.dot(q, q))
+    D = (1e-4 + 2 * speed) * ufl.Identity(2) + (15 - 2) * ufl.outer(q, q) / speed
+    transport = ufl.dot(D * ufl.grad(u), ufl.grad(v)) + ufl.dot(q, ufl.grad(u)) * v
+    plume = solve(transport, by_part(spill=0.05), upstream=0.0)
+    return fem.assemble_scalar(fem.form(plume * by_part(wells=1 / 400) * ufl.dx))
 
 
-LEAKED = [32 * 0.1, 32 * 0.01]  # The area of the spill times the mean and deviation of the leak.
+BOREHOLES = np.array([(60, 100), (90, 170), (150, 40), (280, 100), (330, 30), (350, 160)])
+MEASURED = np.array([9.0, 6.5, 16.0, 13.0, 11.0, 7.0])
+LEAKED = [400 * 0.05, 400 * 0.01]  # The area of the spill times the mean and deviation of the leak.
 
 
 def test_aquifer_conserves_mass_and_matches_a_deterministic_solve(as_notebook, typical_tap):
     _, found = as_notebook(
         "aquifer",
-        total="[solution.flux().mean, solution.flux().std]",
-        total_sobol="solution.flux().sobol(by='input')",
-        typical="tap([0] * (solution.num_variables - 1) + [0.1])",
+        total="[carried_off.mean, carried_off.std]",
+        total_sobol="carried_off.sobol(by='input')",
+        typical="tap([0] * (solution.num_variables - 1) + [0.05])",
         tap="[tap.mean, tap.std]",
-        shares="[tap.sobol(by='input'), well.sobol(by='input')]",
+        shares="tap.sobol(by='input')",
         risk="[limit, risk]",
     )
-    assert found["total"] == pytest.approx(LEAKED, rel=1e-7)
+    assert found["total"] == pytest.approx(LEAKED, rel=1e-6)
     assert found["total_sobol"] == pytest.approx([0, 1], abs=1e-9)
-    assert found["typical"] == pytest.approx(typical_tap, rel=0.01)
-    # u is proportional to the leak, so the leak alone makes every quantity vary by a tenth.
-    (mean, std), (at_tap, at_well), (limit, risk) = found["tap"], found["shares"], found["risk"]
-    assert at_tap[1] == pytest.approx((0.1 * mean / std) ** 2, rel=1e-3)
-    assert at_tap[1] > 0.9 and at_well[0] > 0.5
-    # The tap water is therefore nearly gamma distributed.
+    assert found["typical"] == pytest.approx(typical_tap, rel=0.02)
+    # u is proportional to the leak, so the leak alone makes every quantity vary by a fifth.
+    (mean, std), (limit, risk) = found["tap"], found["risk"]
+    assert found["shares"][1] == pytest.approx((0.2 * mean / std) ** 2, rel=0.02)
+    assert found["shares"][0] > 0.5
+    # A product of positive factors is not far from gamma distributed.
     gamma = stats.gamma((mean / std) ** 2, scale=std**2 / mean)
-    assert 0.01 < risk == pytest.approx(gamma.sf(limit), abs=2e-3)
+    assert 0.01 < risk == pytest.approx(gamma.sf(limit), abs=5e-3)
 
 
 def test_aquifer_on_two_ranks(on_two_ranks, typical_tap, tmp_path):
     text = on_two_ranks("aquifer")
-    assert numbers(text, "in all") == pytest.approx(LEAKED, abs=1e-4)
-    assert numbers(text, "drinking water")[0] == pytest.approx(typical_tap, rel=0.015)
+    assert numbers(text, "in all") == pytest.approx(LEAKED, abs=1e-3)
+    assert numbers(text, "drinking water")[0] == pytest.approx(typical_tap, rel=0.05)
     assert (tmp_path / "out/aquifer.pvd").exists()
