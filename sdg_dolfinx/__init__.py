@@ -11,6 +11,7 @@ from .adapt.refining import refine
 from .chaos.indices import IndexSet
 from .driver import ConvergenceWarning, solve
 from .estimators.choice import estimate
+from .estimators.goals.definitions import Flux, Integral, PointValue, Probability
 from .fields.algebra import dispersion, exp
 from .fields.covariances import Exponential, Gaussian, Matern, SeparableExponential
 from .fields.inputs import expansion
@@ -32,13 +33,17 @@ __all__ = [
     "ConvergenceWarning",
     "Dirichlet",
     "Exponential",
+    "Flux",
     "Gaussian",
     "IndexSet",
+    "Integral",
     "LinearSolveError",
     "Marking",
     "Matern",
     "Neumann",
+    "PointValue",
     "PositivityWarning",
+    "Probability",
     "Quantity",
     "Robin",
     "SeparableExponential",

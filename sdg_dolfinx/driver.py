@@ -2,8 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import isnan
 from os import PathLike
 from typing import Any
@@ -18,12 +19,16 @@ from .adapt import history as histories
 from .adapt.loop import Step
 from .adapt.marking import REFINEMENTS, check_marking
 from .adapt.methods import METHODS, Start, run
-from .adapt.planning import Settings, check_first_step
+from .adapt.planning import check_first_step
 from .adapt.reference_error import Reference
-from .adapt.step import ConvergenceWarning, RunStep
+from .adapt.step import ConvergenceWarning, RunSettings, RunStep
 from .chaos.indices import IndexSet
 from .estimators.choice import choose
 from .estimators.estimate import Target
+from .estimators.goals.definitions import Goal, goals_of
+from .estimators.goals.of_chaos import goal_estimate
+from .estimators.goals.outcome import GoalErrors
+from .estimators.goals.pursuit import Pursuit
 from .galerkin.approximation import discretise
 from .io.checkpoint import Checkpoint
 from .linalg.petsc_options import PREFIX
@@ -40,7 +45,7 @@ def solve(
     indices: IndexSet | np.ndarray | None = None,
     rtol: float = 1e-2,
     atol: float = 0,
-    target: str = "moments",
+    target: str | Goal | Sequence[Goal] = "moments",
     method: str = "auto",
     seed: int = 0,
     estimator: str = "hierarchical",
@@ -67,7 +72,8 @@ def solve(
             `chaospy.glexindex` gives. By default, the mean and the first term of each input.
         rtol: An error is within tolerance if it is at most max(atol, rtol × norm).
         atol: See `rtol`. If both are 0, the run goes on up to `max_dofs`.
-        target: "moments" for the L² errors of mean and standard deviation, or "energy".
+        target: "moments" for the L² errors of mean and standard deviation, "energy", or a goal or
+            a list of goals: `PointValue`, `Integral`, `Flux`, `Probability`.
         method: "galerkin", "sampling", or "auto", which starts with the first and changes to the
             second if that will be quicker, or if a Galerkin solve fails.
         seed: Fixes the points of sampling, and of the check before a Galerkin run converges.
@@ -97,11 +103,17 @@ def solve(
     """
     check_marking(theta_h, theta_q, strategy)
     checks.choice("refinement", refinement, REFINEMENTS)
-    function, goal = choose(estimator, Target(target, rtol, atol))
+    goals = goals_of(target)
+    pursuit = Pursuit(goals, rtol, atol) if goals else None
+    function, served = choose(estimator, Target("moments" if goals else str(target), rtol, atol))
+    if pursuit:
+        function, served = partial(goal_estimate, pursuit), pursuit.target
     budget = checks.integer("max_dofs", max_dofs, 1)
-    settings = Settings(function, goal, theta_h, theta_q, strategy, refinement, budget)
+    settings = RunSettings(
+        function, served, theta_h, theta_q, strategy, refinement, budget, pursuit
+    )
     _check_reporting(callback, progress, reference)
-    method = _served_method(method, estimator, strategy, reference)
+    method = _served_method(method, estimator, strategy, reference, bool(goals))
     seed = checks.integer("seed", seed, 0)
     u = discretise(
         problem,
@@ -112,6 +124,8 @@ def solve(
         petsc_options_prefix=petsc_options_prefix,
         jit_options=jit_options,
     )
+    if pursuit:
+        pursuit.functionals(u.space)  # Refuses goals that are not in the mesh.
     comm = u.space.mesh.comm
     saved = None if checkpoint is None else Checkpoint(checkpoint, u)
     start = saved.resume() if saved else None
@@ -123,13 +137,13 @@ def solve(
 
     shown = comm.rank == 0 and (_is_interactive() if progress is None else progress)
     earlier = Reference(theta_q) if reference else None
-    last = _follow(steps, _Observers(comm, goal, shown, earlier, saved, callback))
+    last = _follow(steps, _Observers(comm, settings, shown, earlier, saved, callback))
     if earlier and isinstance(last, Step):
         last = replace(last, history=histories.compared(last.history, earlier.errors(last)))
     if not last.converged and (rtol or atol):
         warnings.warn(f"the tolerance was not met: {last.reason}", ConvergenceWarning, stacklevel=2)
-    solution = Solution.of_step(last, goal)
-    del steps, last, earlier, saved
+    solution = Solution.of_step(last, settings)
+    del steps, last, earlier, saved, settings, function, pursuit
     PETSc.garbage_cleanup(comm)  # On several ranks, the last factors would outlive the run.
     return solution
 
@@ -139,7 +153,7 @@ class _Observers:
     """All that wants to see each step."""
 
     comm: MPI.Comm
-    target: Target
+    settings: RunSettings
     progress: bool
     reference: Reference | None
     checkpoint: Checkpoint | None
@@ -153,7 +167,7 @@ class _Observers:
             self.reference.record(step)
         if not (self.checkpoint or self.callback):
             return False
-        solution = Solution.of_step(step, self.target)
+        solution = Solution.of_step(step, self.settings)
         if self.checkpoint:
             self.checkpoint.save(solution, step.u.design if isinstance(step.u, Ensemble) else None)
         if not self.callback:
@@ -183,7 +197,9 @@ def _check_reporting(callback: Any, progress: Any, reference: Any) -> None:
             raise TypeError(f"{name} must be True or False, not {flag!r}")
 
 
-def _served_method(method: str, estimator: str, strategy: str, reference: bool) -> str:
+def _served_method(
+    method: str, estimator: str, strategy: str, reference: bool, has_goals: bool
+) -> str:
     """Return the method, as far as the paper's options leave a choice."""
     checks.choice("method", method, METHODS)
     of_paper = {
@@ -192,6 +208,8 @@ def _served_method(method: str, estimator: str, strategy: str, reference: bool) 
         "reference=True": reference,
     }
     given = [option for option, is_given in of_paper.items() if is_given]
+    if given and has_goals:
+        raise ValueError(f"a goal as target does not go with {given[0]}, which is for whole fields")
     if given and method == "sampling":
         raise ValueError(f"method='sampling' does not go with {given[0]}, which is for polynomials")
     return "galerkin" if given else method
@@ -203,9 +221,17 @@ def _is_interactive() -> bool:
 
 def _progress_line(step: RunStep) -> str:
     row = step.history[-1]
-    errors = vars(step.estimate.error)
+    errors = {"goals": row.error_goal} if step.estimate.goals else vars(step.estimate.error)
     known = "  ".join(f"{name} {error:.2e}" for name, error in errors.items() if not isnan(error))
     modes = f"{row.samples:>5,} samples" if row.samples else f"{row.num_indices:>5,} indices"
     sizes = f"{row.cells:>7,} cells  {modes}  {row.dofs:>10,} unknowns"
     line = f"step {row.step:>2}  {sizes}  error: {known}  {row.seconds:.1f} s"
+    if step.estimate.goals:
+        line += "  " + "  ".join(_goal_values(step.estimate.goals))
     return f"{line}  ({step.remark})" if step.remark else line
+
+
+def _goal_values(found: GoalErrors) -> Iterator[str]:
+    for position, (mean, std) in enumerate(found.moments.T):
+        chance = found.chances.get(position)
+        yield f"P = {chance.value:.3g}" if chance else f"{mean:.4g} ± {std:.3g}"

@@ -15,8 +15,12 @@ MEASURES = (
     *("seconds", "eta", "eta_h", "eta_theta", "eta_q", "eta_z", "energy_norm"),
     *("error_mean", "error_std", "error_energy", "reference_error", "effectivity"),
 )
-COLUMNS = (*COUNTS, *MEASURES, "samples", "solves")
-ROW = np.dtype([(name, float if name in MEASURES else np.int64) for name in COLUMNS])
+ROW = np.dtype(
+    [(name, np.int64) for name in COUNTS]
+    + [(name, float) for name in MEASURES]
+    + [("samples", np.int64), ("solves", np.int64), ("error_goal", float)]
+)
+COLUMNS = tuple(ROW.names or ())
 
 
 def empty() -> np.recarray:
@@ -50,11 +54,20 @@ def extended(
         "error_mean": found.error.mean,
         "error_std": found.error.std,
         "error_energy": found.error.energy,
+        "error_goal": found.goals.worst if found.goals else np.nan,
         "reference_error": np.nan,
         "effectivity": np.nan,
     }
     row = tuple(values[name] for name in COLUMNS)
     return np.array([*history.tolist(), row], ROW).view(np.recarray)
+
+
+def without_field_errors(history: np.recarray) -> np.recarray:
+    """Return a history without what the loop of a run with goals has kept in their place."""
+    history = history.copy()
+    for name in ("error_mean", "error_std", "error_energy", "energy_norm"):
+        history[name][~np.isnan(history.error_goal)] = np.nan
+    return history
 
 
 def compared(history: np.recarray, errors: np.ndarray) -> np.recarray:

@@ -11,10 +11,10 @@ from ..estimators.estimate import Estimate, Target, ratio
 from ..galerkin.approximation import Approximation
 from ..galerkin.solver import solve_galerkin
 from .history import extended
-from .planning import Settings, plan
+from .planning import plan
 from .referee import Referee, hopeless
 from .refining import Proposal
-from .step import MET, RunStep
+from .step import MET, RunSettings, RunStep
 
 ALGEBRAIC = 1e-2  # Of the last step's error: what a linear solve may leave.
 FIRST_RTOL = 1e-8  # Of the first linear solve, when no error is known.
@@ -30,10 +30,12 @@ class Step(RunStep):
     sequel: Proposal | str
 
 
-def steps(u: Approximation, settings: Settings, history: np.recarray, seed: int) -> Iterator[Step]:
+def steps(
+    u: Approximation, settings: RunSettings, history: np.recarray, seed: int
+) -> Iterator[Step]:
     """Yield the steps from a guess until the target is met or none can follow (collective)."""
     target = settings.target
-    referee = Referee(target, seed)
+    referee = Referee(settings, seed)
     rtol = FIRST_RTOL
     start = perf_counter()
     while True:
@@ -42,12 +44,12 @@ def steps(u: Approximation, settings: Settings, history: np.recarray, seed: int)
         if target.is_met(estimate):
             u = _polished(u)
             estimate = referee.checked(u, estimate)
-        converged = target.is_met(estimate)
-        sequel = (
-            MET if converged else hopeless(estimate, target) or plan(estimate, settings, history)
-        )
+        converged = target.is_met(estimate) and not referee.obstacle
+        obstacle = referee.obstacle or hopeless(estimate, target)
+        sequel = MET if converged else obstacle or plan(estimate, settings, history)
         if isinstance(sequel, str) and not converged:
             u = _polished(u)
+            estimate = referee.closed(u, estimate)
         history = extended(history, u, estimate, perf_counter() - start, referee.solves)
         yield Step(u, estimate, history, converged, sequel, referee.remark)
         if isinstance(sequel, str):
@@ -67,6 +69,8 @@ def _solver_tolerance(u: Approximation, estimate: Estimate, target: Target) -> f
     """Return a relative tolerance that lies well below the errors that count."""
     error = estimate.error
     norm = estimate.norm
+    if estimate.goals:  # They may be a very small part of the solution.
+        return FINAL_RTOL
     errors = [error.energy, error.mean]
     if error.std and target.name == "moments":
         errors.append(error.std * ratio(norm.std, norm.mean))

@@ -13,9 +13,8 @@ from ..mesh.refined import RefinedMesh
 from ..problem.checked import CheckedProblem
 from ..sampling.design import Design, first_design
 from .loop import Step, steps
-from .planning import Settings
 from .sampling_loop import FIRST_COUNT, sampled_steps
-from .step import RunStep
+from .step import RunSettings, RunStep
 from .switching import Forecast
 
 METHODS = ("auto", "galerkin", "sampling")
@@ -37,7 +36,7 @@ class Start:
     design: Design | None = None
 
 
-def run(start: Start, settings: Settings, method: str, seed: int) -> Iterator[RunStep]:
+def run(start: Start, settings: RunSettings, method: str, seed: int) -> Iterator[RunStep]:
     """Yield the steps of a method up to one with a reason to end (collective)."""
     if method == "sampling" or (method == "auto" and start.design):
         return _sampled(start.u.space, start.design, settings, start.history, seed)
@@ -51,7 +50,11 @@ def run(start: Start, settings: Settings, method: str, seed: int) -> Iterator[Ru
 
 
 def _sampled(
-    space: SpatialSystem, design: Design | None, settings: Settings, history: np.recarray, seed: int
+    space: SpatialSystem,
+    design: Design | None,
+    settings: RunSettings,
+    history: np.recarray,
+    seed: int,
 ) -> Iterator[RunStep]:
     return sampled_steps(space, design or first_design(space, FIRST_COUNT), settings, history, seed)
 
@@ -82,7 +85,7 @@ class _Restart:
 
 
 def _either(
-    galerkin: Iterator[Step], restart: _Restart, settings: Settings, seed: int
+    galerkin: Iterator[Step], restart: _Restart, settings: RunSettings, seed: int
 ) -> Iterator[RunStep]:
     """Yield Galerkin steps while they promise more than sampling, and then sampled ones."""
     handover = yield from _while_promising(galerkin, restart, Forecast(settings))

@@ -5,11 +5,15 @@ from dataclasses import astuple, replace
 import numpy as np
 
 from ..estimators.estimate import Error, Estimate, Target, ratio
+from ..estimators.goals.goal_check import GoalRemainders
+from ..estimators.goals.settling import closing, settled
 from ..estimators.margin import HIGHEST_DEGREE
-from ..estimators.sampled.check import check, raised
+from ..estimators.sampled.check import Remainders, check, raised
+from ..estimators.sampled.field_remainders import FieldRemainders
 from ..fields.numbering import input_name
 from ..galerkin.approximation import Approximation
 from ..galerkin.solver import one_thread
+from .step import RunSettings
 
 CAUTION = 1.3  # Times what a check has seen beyond doubt: what the next steps assume.
 MOST_DISTRUST = 30.0  # An estimate that is further off says nothing, and the next check decides.
@@ -21,14 +25,17 @@ class Referee:
     Attributes:
         solves: How many solves at given ξ the present step has taken.
         remark: What they showed, if the check failed.
+        obstacle: Why a probability cannot meet its tolerance, if so.
     """
 
-    def __init__(self, target: Target, seed: int) -> None:
-        self._target = target
+    def __init__(self, settings: RunSettings, seed: int) -> None:
+        self._target = settings.target
+        self._pursuit = settings.pursuit
         self._seed = seed
         self._distrust = 1.0
         self.solves = 0
         self.remark = ""
+        self.obstacle = ""
 
     def adjusted(self, estimate: Estimate) -> Estimate:
         """Begin a step: return its estimate, as low as earlier checks give reason to believe."""
@@ -40,11 +47,34 @@ class Referee:
     @one_thread
     def checked(self, u: Approximation, estimate: Estimate) -> Estimate:
         """Return an estimate, raised to what solves at given ξ show (collective)."""
-        if not estimate.sharp or not len(u.space.problem.variables):
+        if estimate.sharp and len(u.space.problem.variables):
+            estimate = self._against_solves(u, estimate)
+        if not (self._pursuit and self._target.is_met(estimate)):
             return estimate
-        finding = check(u, estimate, self._target, self._seed)
+        settlement = settled(self._pursuit, u, estimate, self._seed)
+        self.solves += settlement.solves
+        self.obstacle = settlement.obstacle
+        if self._target.is_met(settlement.estimate):
+            return settlement.estimate
+        only_cells = replace(
+            estimate.indicators, indices=0 * estimate.indicators.indices, stochastic=0
+        )
+        return replace(settlement.estimate, indicators=only_cells)
+
+    def closed(self, u: Approximation, estimate: Estimate) -> Estimate:
+        """Return the last estimate of a run that missed its target, with its probabilities."""
+        settlement = closing(self._pursuit, u, estimate, self._seed)
+        self.solves += settlement.solves
+        return settlement.estimate
+
+    def _against_solves(self, u: Approximation, estimate: Estimate) -> Estimate:
+        pursuit = self._pursuit
+        remainders: Remainders = (
+            GoalRemainders(pursuit, u, estimate) if pursuit else FieldRemainders(u, estimate)
+        )
+        finding = check(u, estimate, self._target, remainders, self._seed)
         self.solves = finding.solves
-        result = self._at_least(estimate, finding.seen)
+        result = self._at_least(remainders.corrected(estimate), finding.seen)
         if not self._target.is_met(result):
             growth = CAUTION * self._growth(estimate, result)
             self._distrust = min(self._distrust * growth, MOST_DISTRUST)

@@ -7,6 +7,8 @@ from time import perf_counter
 import numpy as np
 
 from ..chaos.indices import IndexSet
+from ..estimators.goals.goal_samples import sampled_goal_estimate
+from ..estimators.goals.settling import closing, settled
 from ..estimators.sampled.of_samples import SampledEstimate, sampled_estimate
 from ..estimators.sampled.pilot import Pilot, pilot_size
 from ..fields.inputs import Input
@@ -17,15 +19,14 @@ from ..mesh.refined import RefinedMesh
 from ..mesh.refinement import divisible
 from ..parallel import total
 from ..sampling.design import Design
-from ..sampling.ensemble import LEAST_KEPT, Ensemble
+from ..sampling.ensemble import LEAST_KEPT, Ensemble, nothing
 from ..sampling.sampler import Sampler
 from ..sampling.tilts import Tilt, fitted
 from . import memory
 from .history import extended
 from .marking import bulk
-from .planning import Settings
 from .refining import refinement_of
-from .step import MET, RunStep
+from .step import MET, RunSettings, RunStep
 
 FIRST_COUNT = LEAST_KEPT  # Samples that the mesh is adapted on.
 LEAST_COUNT = 256  # Of a result: fewer cannot be trusted to show their own error.
@@ -51,7 +52,7 @@ class SamplingPlan:
 
 
 def sampled_steps(
-    space: SpatialSystem, design: Design, settings: Settings, history: np.recarray, seed: int
+    space: SpatialSystem, design: Design, settings: RunSettings, history: np.recarray, seed: int
 ) -> Iterator[RunStep]:
     """Yield the steps from a design until the target is met or none can follow (collective)."""
     state = _State(Sampler.for_many(space), settings, seed)
@@ -60,8 +61,20 @@ def sampled_steps(
         start = perf_counter()
         ensemble, estimate, solves = state.solve(design)
         is_enough = design.count >= LEAST_COUNT or not design.terms
-        converged = is_enough and settings.target.is_met(estimate)
-        sequel = MET if converged else _plan(ensemble, estimate, settings)
+        obstacle = ""
+        if settings.pursuit and is_enough and settings.target.is_met(estimate):
+            settlement = settled(settings.pursuit, ensemble, estimate, seed)
+            estimate = settlement.estimate
+            if not settings.target.is_met(estimate):  # A probability needs a finer mesh.
+                estimate = replace(estimate, spatial=np.inf, bias=np.inf)
+            solves += settlement.solves
+            obstacle = settlement.obstacle
+        converged = is_enough and settings.target.is_met(estimate) and not obstacle
+        sequel = MET if converged else obstacle or _plan(ensemble, estimate, settings)
+        if isinstance(sequel, str):
+            settlement = closing(settings.pursuit, ensemble, estimate, seed)
+            estimate = settlement.estimate
+            solves += settlement.solves
         history = extended(history, ensemble, estimate, perf_counter() - start, solves)
         yield RunStep(ensemble, estimate, history, converged, sequel)
         if isinstance(sequel, str):
@@ -74,7 +87,7 @@ def sampled_steps(
 class _State:
     """Keeps the samples and their pilot for as long as they stay valid."""
 
-    def __init__(self, sampler: Sampler, settings: Settings, seed: int) -> None:
+    def __init__(self, sampler: Sampler, settings: RunSettings, seed: int) -> None:
         self._sampler = sampler
         self._settings = settings
         self._seed = seed
@@ -85,6 +98,7 @@ class _State:
     def solve(self, design: Design) -> tuple[Ensemble, SampledEstimate, int]:
         """Return the samples of a design, their estimate, and how many solves that took."""
         target = self._settings.target
+        pursuit = self._settings.pursuit
         solves = design.count
         if self._ensemble:
             solves -= len(self._ensemble.weights)
@@ -92,12 +106,25 @@ class _State:
         else:
             tolerance = min(target.rtol or UNKNOWN_TOLERANCE, COARSEST)
             budget = self._settings.max_dofs
-            self._ensemble = Ensemble(self._sampler, design, self._seed, tolerance, budget)
+            self._ensemble = Ensemble(
+                self._sampler,
+                design,
+                self._seed,
+                tolerance,
+                budget,
+                pursuit.observe if pursuit else nothing,
+            )
         space = self._sampler.space
         space.options.petsc.warn_of_unused(space.mesh.comm)
         if not self._pilot or self._pilot.count < pilot_size(self._ensemble):
             self._pilot = Pilot(self._ensemble)
             solves += self._pilot.solves
+        if pursuit:
+            return (
+                self._ensemble,
+                sampled_goal_estimate(pursuit, self._ensemble, self._pilot),
+                solves,
+            )
         return self._ensemble, sampled_estimate(self._ensemble, self._pilot, target), solves
 
     def move_to(self, plan: SamplingPlan) -> None:
@@ -113,7 +140,9 @@ class _State:
 
 
 @one_thread
-def _plan(ensemble: Ensemble, estimate: SampledEstimate, settings: Settings) -> SamplingPlan | str:
+def _plan(
+    ensemble: Ensemble, estimate: SampledEstimate, settings: RunSettings
+) -> SamplingPlan | str:
     """Return the next mesh and points, or why there are none."""
     design = ensemble.design
     mesh = ensemble.space.mesh
@@ -155,7 +184,7 @@ def _plan(ensemble: Ensemble, estimate: SampledEstimate, settings: Settings) -> 
 
 
 def _finer_mesh(
-    ensemble: Ensemble, estimate: SampledEstimate, settings: Settings
+    ensemble: Ensemble, estimate: SampledEstimate, settings: RunSettings
 ) -> RefinedMesh | str:
     """Return the mesh with the bulk of the spatial error refined, or why there is none."""
     space = ensemble.space

@@ -43,12 +43,12 @@ class Forecast:
         """Return why sampling should take over after a step, if it should."""
         estimate = step.estimate
         target = self._settings.target
-        if step.converged or not (target.rtol or target.atol):
+        if target.is_met(estimate) or not (target.rtol or target.atol):
             return ""
         row = step.history[-1]
         excess = target.excess(estimate.stochastic, estimate.norm)
         self._errors[row.num_indices] = excess / CHAOS_SHARE
-        self._checks += row.solves
+        self._checks += row.solves if step.remark else 0
         if not isinstance(step.sequel, Proposal):
             has_room = LEAST_KEPT * row.spatial_dofs <= self._settings.max_dofs
             is_stochastic = excess > 1 or row.num_indices > 2 * LEAST_KEPT

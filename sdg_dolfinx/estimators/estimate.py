@@ -9,6 +9,7 @@ import numpy as np
 from .. import checks
 from ..chaos.indices import Index
 from ..galerkin.approximation import Approximation
+from .goals.outcome import GoalErrors
 from .modes import Split
 from .moments import Moments
 from .spatial import SpatialError
@@ -127,6 +128,7 @@ class Errors:
         eta_z: The part due to the terms of untruncated fields that are not active.
         error: The relative errors.
         norm: What they are relative to.
+        goals: Those of the goals, if they are the target. Internal.
     """
 
     eta_h: float
@@ -136,6 +138,7 @@ class Errors:
     _: KW_ONLY
     error: Error
     norm: Error
+    goals: GoalErrors | None = field(repr=False, default=None)
 
     @property
     def eta(self) -> float:

@@ -24,6 +24,7 @@ from .files import PathLike, as_path
 from .hdf5 import get, get_share, reading, require, write_file
 from .stored_basis import basis_arrays, describe_inputs, read_basis, version_needed
 from .stored_flux import flux_arrays, read_flux
+from .stored_goals import goal_arrays, read_goals
 
 MESH_ARRAYS = ("mesh/points", "mesh/cells", "mesh/root", "mesh/corners")
 NUM_ERRORS = len(fields(Error))
@@ -51,6 +52,7 @@ def write(
         "domain/cell_tags": root.cell_tags.values,
         "domain/facet_tags": root.facet_tags.values,
         **basis_arrays(solution.basis, description["inputs"]),
+        **goal_arrays(solution.goals),
         **{f"history/{name}": solution.history[name] for name in COLUMNS},
         **(extra or {}),
     }
@@ -71,6 +73,7 @@ def _description(solution: Result) -> dict[str, Any]:
         "converged": solution.converged,
         "reason": solution.reason,
         "uncounted": solution.uncounted,
+        "goals": [goal.name for goal in solution.goals],
         "jump_radius": solution.jumps.radius,
         "cell_tag_names": {name: int(tag) for name, tag in root.cell_tags.names.items()},
         "facet_tag_names": {name: int(tag) for name, tag in root.facet_tags.names.items()},
@@ -108,6 +111,7 @@ def read(path: PathLike, comm: MPI.Comm, root: RootMesh | None = None) -> dict[s
             "converged": bool(description["converged"]),
             "reason": str(description["reason"]),
             "uncounted": tuple(map(str, description.get("uncounted", ()))),
+            "goals": read_goals(file, description.get("goals", ()), basis, modes),
         }
     mesh = RefinedMesh(comm, root, *mesh_arrays)
     coefficients = mesh.distribute(_swap_indices_and_cells(coefficients), axis=1)

@@ -42,6 +42,11 @@ def convergence(solution: Result, ax: Axes | None = None, *, relative: bool = Tr
     require_solution(solution)
     ax = axes(ax)
     history = solution.history
+    if solution.goals:
+        ax.loglog(history.dofs, history.error_goal, "k.-")
+        ax.set(title="largest relative error of the goals", xlabel="unknowns")
+        ax.grid(alpha=0.3)
+        return ax
     ax.set_title(f"estimated {'relative' if relative else 'energy'} error")
     if not (history.eta > 0).any():
         return remark(ax, "the estimate is zero" if len(history) else "no history")

@@ -25,7 +25,7 @@ class Quantity:
 
     It is the same on every rank, and none of its methods is collective. Quantities of one solution
     can be indexed, added and subtracted, and shifted or scaled by numbers. Its own error is not
-    known, since a tolerance holds for the whole domain.
+    known, since a tolerance holds for the whole domain; to know it, make it a goal of `solve`.
     """
 
     _modes: np.ndarray  # In `_basis`, (modes, *shape).
@@ -195,7 +195,7 @@ class Quantity:
         """Show the mean and the standard deviation."""
         with np.printoptions(formatter={"float": "{:.6g}".format}, threshold=8):
             mean, std = (np.array2string(np.asarray(x)) for x in (self.mean, self.std))
-        return f"<Quantity: mean {mean}, std {std}>"
+        return f"<Quantity: mean {mean}, std {std}; error unknown unless it is the target>"
 
     @property
     def _columns(self) -> np.ndarray:

@@ -9,12 +9,12 @@ import dolfinx
 import numpy as np
 
 from .. import checks
-from ..adapt.history import empty
-from ..adapt.step import RunStep
+from ..adapt.history import empty, without_field_errors
+from ..adapt.step import RunSettings, RunStep
 from ..chaos.indices import IndexSet
 from ..chaos.polynomials import Chaos
 from ..chaos.random_input import RandomInput, checked_xi
-from ..estimators.estimate import Error, Target, check_approximation
+from ..estimators.estimate import Error, check_approximation
 from ..fields.numbering import compact
 from ..flux.flow import TOLERANCE, Flow, whole_flux
 from ..flux.flux_modes import FluxModes
@@ -31,8 +31,10 @@ from ..problem.fluxes.flux_datum import caveats
 from ..problem.fluxes.whole_flux import FluxField
 from ..problem.jumps import Jumps
 from ..problem.weights import weight_moments
+from ..sampling.ensemble import Ensemble
 from .arguments import checked_points, require_same
 from .basis import Basis, Polynomials
+from .goals import GoalResult, results_of
 from .quantity import CERTAIN, Quantity, checked_count, fraction
 from .samples import Samples, samples_of
 
@@ -54,6 +56,7 @@ class Result:
         degree: The degree in space.
         error: The estimated relative errors; NaN where there is no estimate.
         norm: What they are relative to.
+        goals: What each goal of the run came to, in order, with its estimated error.
         history: A record array with a row for each step.
         converged: Whether the tolerance was met.
         reason: Why the run stopped.
@@ -80,6 +83,7 @@ class Result:
     reason: str
     uncounted: tuple[str, ...]
     flow: Flow | FluxModes | None
+    goals: tuple[GoalResult, ...] = ()
     mean: dolfinx.fem.Function = field(init=False)
     variance: dolfinx.fem.Function = field(init=False)
     std: dolfinx.fem.Function = field(init=False)
@@ -133,27 +137,30 @@ class Result:
         )
 
     @classmethod
-    def of_step(cls, step: RunStep, target: Target) -> Self:
+    def of_step(cls, step: RunStep, settings: RunSettings) -> Self:
         """Return the Solution of a step of a run (collective). Internal."""
         u = step.u
         found = step.estimate
+        target = settings.target
         flux_tolerance = target.rtol or TOLERANCE
-        outcome: dict[str, Any] = _of_space(u.space) | {
-            "error": found.error,
-            "norm": found.norm,
-            "history": step.history,
-            "converged": step.converged,
-            "reason": step.reason or "the run had not ended",
-        }
         if isinstance(u, Approximation):
-            return cls(**_of_polynomials(u, flux_tolerance), **outcome)
-        modes = u.modes()
+            held = _of_polynomials(u, flux_tolerance)
+        else:
+            held = _of_samples(
+                u, flux_tolerance, target.tolerance(found.norm.std) or found.error.std
+            )
+        errors: dict[str, Any] = {"error": found.error, "norm": found.norm}
+        if settings.pursuit and found.goals:
+            modes = settings.pursuit.functionals(u.space)(held["coefficients"], held["outflow"])
+            goals = results_of(settings.pursuit, found.goals, modes, held["basis"])
+            errors = {"error": UNKNOWN, "norm": UNKNOWN, "goals": goals}
         return cls(
-            coefficients=modes.coefficients,
-            outflow=modes.outflow,
-            basis=samples_of(u, modes, target.tolerance(found.norm.std) or found.error.std),
-            flow=Flow.of(u.space, flux_tolerance, samples=len(u.weights)),
-            **outcome,
+            **_of_space(u.space),
+            **held,
+            **errors,
+            history=without_field_errors(step.history),
+            converged=step.converged,
+            reason=step.reason or "the run had not ended",
         )
 
     @property
@@ -330,4 +337,15 @@ def _of_polynomials(u: Approximation, flux_tolerance: float) -> dict[str, Any]:
         "outflow": first_mesh_outflow(u),
         "basis": Polynomials(Chaos(*compact(u.space.problem.variables, u.indices))),
         "flow": Flow.of(u.space, flux_tolerance, (u.indices, u.coefficients)),
+    }
+
+
+def _of_samples(u: Ensemble, flux_tolerance: float, tolerance: float) -> dict[str, Any]:
+    """Return the attributes that hold a sampled solution (collective)."""
+    modes = u.modes()
+    return {
+        "coefficients": modes.coefficients,
+        "outflow": modes.outflow,
+        "basis": samples_of(u, modes, tolerance),
+        "flow": Flow.of(u.space, flux_tolerance, samples=len(u.weights)),
     }

@@ -8,16 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from ..adapt.step import ConvergenceWarning
-from ..chaos.indices import IndexSet
 from ..chaos.polynomials import BATCH, Chaos
 from ..chaos.random_input import RandomInput
 from ..chaos.regression import Fit, fit
-from ..chaos.wide_laws import at_scores
 from ..estimators.modes import squared_norms
-from ..fields.numbering import compact
 from ..galerkin.solver import one_thread
 from ..parallel import total
-from ..sampling.design import first_terms
 from ..sampling.ensemble import Ensemble, SampleModes
 from .basis import Weighted
 
@@ -124,13 +120,8 @@ class Samples:
 def samples_of(ensemble: Ensemble, modes: SampleModes, tolerance: float) -> Samples:
     """Return the basis of an ensemble's modes (collective)."""
     space = ensemble.space
-    variables = space.problem.variables
-    shown = [(v,) for z in variables.inputs for v in variables.of(z)[: first_terms(z)]]
-    inputs, _ = compact(variables, IndexSet.from_sparse(shown))
-    xi = [at_scores(variables.laws[z], ensemble.scores(z)) for z in variables.inputs]
     return Samples(
-        inputs,
-        np.vstack([np.empty((0, len(ensemble.weights))), *xi]),
+        *ensemble.inputs_and_xi(),
         ensemble.weights / ensemble.weights.sum(),
         modes.table,
         np.sqrt(total(space.mesh.comm, squared_norms(space, modes.coefficients).sum(axis=1))),

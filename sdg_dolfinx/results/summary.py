@@ -20,7 +20,8 @@ def rows(solution: Result) -> dict[str, str]:
     inputs = [f"{s.name} ({counted(len(s.variables), 'variable')})" for s in solution.inputs]
     facts = {
         "status": f"{status}: {solution.reason}" if solution.reason else status,
-        "relative error": ", ".join(errors) or "not estimated",
+        **{f"goal {k}": f"{goal.name}: {goal.outcome()}" for k, goal in enumerate(solution.goals)},
+        "field error" if solution.goals else "relative error": ", ".join(errors) or "not estimated",
         **({"not counted": "; ".join(solution.uncounted)} if solution.uncounted else {}),
         "unknowns": f"{solution.num_dofs:,}",
         "space": f"{counted(mesh.num_cells, 'cell')} of degree {solution.degree} in {mesh.dim}D",

@@ -1,16 +1,22 @@
 """The solutions at the points of a design: their running sums, and the samples compressed."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..chaos.indices import IndexSet
+from ..chaos.random_input import RandomInput
+from ..chaos.wide_laws import at_scores
 from ..fields.inputs import Input
+from ..fields.numbering import compact
 from ..galerkin.positivity import PositivityWarning
+from ..galerkin.system import SpatialSystem
 from ..parallel import total
 from .cell_quadrature import CellQuadrature
 from .compression import Compressed
-from .design import SCRAMBLINGS, Design
+from .design import SCRAMBLINGS, Design, first_terms
 from .iteration import cell_metric
 from .sampler import Sampler, Solved
 from .sequence import Points, Sequence
@@ -24,6 +30,14 @@ MOST_KEPT = 256  # ... and the most, if `max_dofs` has room for them.
 ROUND_OFF = 1e-8  # Of the mean: a smaller deviation is not worth a mode.
 NOT_POSITIVE = 0.01  # A greater chance of a diffusion that is not positive is refused.
 STREAM = 0  # Of a seed.
+OBSERVED_ACCURACY = 1e-4  # Times that of the solves: a number may be a small part of a solution.
+
+Observer = Callable[[SpatialSystem, Solved], np.ndarray]
+
+
+def nothing(_: SpatialSystem, solved: Solved) -> np.ndarray:
+    """Observe no numbers."""
+    return np.empty((len(solved.values), 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +79,12 @@ class Ensemble:
         seed: The user's.
         tolerance: The relative error that the run aims at.
         max_dofs: The most unknowns of the compressed samples.
+        observe: Gives the numbers that the run is about, if it is not about the whole field.
 
     Attributes:
         weights: Of the samples.
-        distances: Their squared L² distances from `centre`.
+        observed: Those numbers, (samples, numbers).
+        distances: Their squared distances from the centre: in those numbers, or else in L².
         centre: The mean of the first few, (owned cells, size).
         sums: Over all samples.
         earlier_sums: Over the first half of them, unless they came in one batch.
@@ -76,12 +92,19 @@ class Ensemble:
     """
 
     def __init__(
-        self, sampler: Sampler, design: Design, seed: int, tolerance: float, max_dofs: int
+        self,
+        sampler: Sampler,
+        design: Design,
+        seed: int,
+        tolerance: float,
+        max_dofs: int,
+        observe: Observer = nothing,
     ) -> None:
         space = sampler.space
         self.sampler = sampler
         self.space = space
         self.tolerance = tolerance
+        self.observe = observe
         self.sequence = Sequence(space.problem.variables, design, (seed, STREAM))
         self.quadrature = CellQuadrature(space.mesh, space.degree)
         self.weights = np.empty(0)
@@ -116,6 +139,18 @@ class Ensemble:
         """Return the normal scores of an input's first terms, (terms, samples)."""
         return np.hstack([batch[source] for batch in self._scores])
 
+    def inputs_and_xi(self) -> tuple[tuple[RandomInput, ...], np.ndarray]:
+        """Return the inputs with their first terms, and the values of those, (terms, samples)."""
+        variables = self.space.problem.variables
+        shown = [(v,) for z in variables.inputs for v in variables.of(z)[: first_terms(z)]]
+        inputs, _ = compact(variables, IndexSet.from_sparse(shown))
+        xi = [at_scores(variables.laws[z], self.scores(z)) for z in variables.inputs]
+        return inputs, np.vstack([np.empty((0, len(self.weights))), *xi])
+
+    def accuracy(self, rtol: float) -> float:
+        """Return the tolerance of a solve that is to give what the run is about to `rtol`."""
+        return rtol if self.observe is nothing else rtol * OBSERVED_ACCURACY
+
     def grow(self, design: Design) -> None:
         """Solve at the further points of a design that differs in its count alone."""
         self.design = design
@@ -129,7 +164,8 @@ class Ensemble:
     def modes(self) -> SampleModes:
         """Return the samples as modes."""
         modes, table = self._compressed.principal()
-        in_cells, on_boundary = np.split(modes, [self.centre.size], axis=1)
+        ends = np.cumsum([self.centre.size, len(self._outflow_centre)])
+        in_cells, on_boundary, _ = np.split(modes, ends, axis=1)
         coefficients = in_cells.reshape(len(modes), *self.space.shape) / self._cell_scales
         outflow = np.zeros((len(modes), len(self._outflow_centre)))
         outflow[:, : on_boundary.shape[1]] = on_boundary / self._outflow_scale
@@ -145,7 +181,9 @@ class Ensemble:
     def _solve(self, start: int, stop: int) -> tuple[Points, Solved]:
         points = self.sequence.take(start, stop)
         guesses = np.broadcast_to(self.sampler.mean_solution, (stop - start, *self.space.shape))
-        return points, self.sampler.solve(points.draws, guesses, SOLVE_ACCURACY * self.tolerance)
+        return points, self.sampler.solve(
+            points.draws, guesses, self.accuracy(SOLVE_ACCURACY * self.tolerance)
+        )
 
     def _start(self, weights: np.ndarray, solved: Solved) -> None:
         """Take the centre, and the scales under which a typical sample has a length near 1."""
@@ -163,8 +201,14 @@ class Ensemble:
         self._outflow_sum = np.zeros(len(spread))
 
         comm = self.space.mesh.comm
-        self._outflow_here = slice(len(spread) if comm.rank == 0 else 0)
-        length = self.centre.size + len(spread[self._outflow_here])
+        observed = self.observe(self.space, solved)
+        self.observed = observed[:0]
+        self._observed_centre = shares @ observed
+        deviations = np.sqrt(shares @ (observed - self._observed_centre) ** 2)
+        deviations += ROUND_OFF * np.abs(self._observed_centre)
+        self._observed_scales = 1 / np.where(deviations > 0, deviations, np.inf)
+        self._whole_here = slice(None if comm.rank == 0 else 0)  # What is not by cell.
+        length = self.centre.size + len(np.r_[spread, deviations][self._whole_here])
         accuracy = max(HELD_ACCURACY * self.tolerance, FINEST)
         self._compressed = Compressed(comm, length, accuracy, min(self._affordable - 1, MOST_MODES))
         values = np.zeros((SCRAMBLINGS, *self.space.shape))
@@ -181,7 +225,11 @@ class Ensemble:
 
         offsets = solved.values - self.centre
         squares = np.einsum("sck,sck->sc", offsets, offsets) @ mesh.determinants[: mesh.num_owned]
-        self.distances = np.r_[self.distances, total(mesh.comm, squares)]
+        observed = self.observe(self.space, solved)
+        self.observed = np.vstack([self.observed, observed])
+        numbers = (observed - self._observed_centre) * self._observed_scales
+        distances = np.sum(numbers**2, axis=1) if numbers.size else total(mesh.comm, squares)
+        self.distances = np.r_[self.distances, distances]
         groups = [slice(k, None, SCRAMBLINGS) for k in range(SCRAMBLINGS)]
         self.sums = Sums(
             self.sums.weights + [weights[g].sum() for g in groups],
@@ -192,8 +240,8 @@ class Ensemble:
         outflow = (solved.outflow - self._outflow_centre) * solved.valid[:, None]
         self._outflow_sum += weights @ outflow
         in_cells = (offsets * self._cell_scales).reshape(len(offsets), self.centre.size)
-        on_boundary = outflow[:, self._outflow_here] * self._outflow_scale
-        self._compressed.add(np.hstack([in_cells, on_boundary]), weights)
+        whole = np.hstack([outflow * self._outflow_scale, numbers])  # So the modes hold those too.
+        self._compressed.add(np.hstack([in_cells, whole[:, self._whole_here]]), weights)
 
     def _report_ignored(self) -> None:
         chance = self._ignored / (self._ignored + self.weights.sum())

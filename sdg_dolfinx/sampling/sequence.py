@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from ..chaos.polynomials import Chaos
 from ..chaos.wide_laws import at_scores
 from ..fields.inputs import Input
 from ..fields.variables import Variables
@@ -70,6 +71,16 @@ class Sequence:
         shown = {source: z[: first_terms(source)].copy() for source, z in scores.items()}
         return Points(Draws(stop - start, values), weights, shown)
 
+    def pick(self, chosen: np.ndarray) -> Draws:
+        """Return the points at some positions."""
+        blocks, block = np.unique(chosen // SCRAMBLINGS, return_inverse=True)
+        taken = [
+            self.take(SCRAMBLINGS * k, SCRAMBLINGS * (k + 1)).draws.values for k in blocks.tolist()
+        ]
+        columns = SCRAMBLINGS * block + chosen % SCRAMBLINGS
+        values = {z: np.hstack([part[z] for part in taken])[:, columns] for z in self._design.terms}
+        return Draws(len(chosen), values)
+
     def _sobol(self, start: int, stop: int) -> np.ndarray:
         while len(self._uniform) < stop:
             count = max(len(self._uniform) // SCRAMBLINGS, 1)  # Doubling keeps them balanced.
@@ -86,3 +97,11 @@ class Sequence:
         key = [*self._seed, RANDOM_STREAM, self._variables.inputs.index(source)]
         generators = [np.random.default_rng([*key, k]) for k in range(start, stop, SCRAMBLINGS)]
         return np.hstack([g.standard_normal((terms, SCRAMBLINGS)) for g in generators])
+
+
+def polynomials_at(chaos: Chaos, variables: Variables, draws: Draws) -> np.ndarray:
+    """Return Ψ_ν (indices, points) of a chaos in the compact numbering of some variables."""
+    xi = [np.empty((0, draws.count))]
+    for shown, source in zip(chaos.inputs, variables.inputs, strict=True):
+        xi.append(source.law.mean + source.law.std * draws.values[source][: len(shown.variables)])
+    return chaos.values(np.vstack(xi)[chaos.degrees > 0])

@@ -41,9 +41,9 @@ class Tilt:
         return cls(knots, levels / levels[-1])
 
     @classmethod
-    def widened(cls, width: float) -> "Tilt":
-        """Return the normal law of a greater deviation."""
-        return cls.of_density(KNOTS, _normal(KNOTS, width) + FLOOR)
+    def widened(cls, width: float, centre: float = 0.0) -> "Tilt":
+        """Return the normal law of a greater deviation, or about another centre."""
+        return cls.of_density(KNOTS, _normal(KNOTS - centre, width) + FLOOR)
 
     def scores(self, uniform: np.ndarray) -> np.ndarray:
         """Return the quantiles."""

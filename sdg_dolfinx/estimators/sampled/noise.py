@@ -70,7 +70,7 @@ def sampling_error(ensemble: Ensemble, statistics: Statistics) -> Split[float]:
         earlier = Statistics.of(ensemble, ensemble.earlier_sums).scatter
         bounds = np.maximum(bounds, [scatter.bound / 2**FASTEST_RATE for scatter in earlier])
     deviation = ensemble.quadrature.integral(statistics.variance) ** 0.5
-    return Split(bounds[0], max(bounds[1], _outlying_share(ensemble) / 2 * deviation))
+    return Split(bounds[0], max(bounds[1], outlying_share(ensemble) / 2 * deviation))
 
 
 def per_deviation(variance_change: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -78,7 +78,7 @@ def per_deviation(variance_change: np.ndarray, variance: np.ndarray) -> np.ndarr
     return variance_change / np.where(variance > 0, 2 * np.sqrt(variance), np.inf)
 
 
-def _outlying_share(ensemble: Ensemble) -> float:
+def outlying_share(ensemble: Ensemble) -> float:
     """Return the share of the variance by which the largest sample stands out.
 
     Under a heavy tail another such sample may be missing from all the scramblings at once.

@@ -94,7 +94,7 @@ def sampled_estimate(ensemble: Ensemble, pilot: Pilot, target: Target) -> Sample
     bias = from_pilot(whole, hypot(eta_h, eta_theta, eta_z), in_space=True)
     sampling = relative(sampling_error(ensemble, statistics))
     compression = relative(Split(0.0, _lost_deviation(ensemble, statistics)))
-    far_tail = _far_tail(ensemble)
+    far_tail = far_tail_of(ensemble)
     beyond = Error(0.0, far_tail.share / 2, 0.0)
     of_std = hypot(bias.std, sampling.std) + compression.std + beyond.std
 
@@ -137,7 +137,8 @@ def _lost_deviation(ensemble: Ensemble, statistics: Statistics) -> float:
     return ensemble.quadrature.integral((np.sqrt(held) - np.sqrt(statistics.variance)) ** 2) ** 0.5
 
 
-def _far_tail(ensemble: Ensemble) -> FarTail:
+def far_tail_of(ensemble: Ensemble) -> FarTail:
+    """Return the tail with the largest share of the variance."""
     variables = ensemble.space.problem.variables
     parts = ensemble.weights * ensemble.distances
     tails = [FarTail()]

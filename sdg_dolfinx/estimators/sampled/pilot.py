@@ -9,6 +9,7 @@ from ...galerkin.realisations import Draws, realisations
 from ...galerkin.system import SpatialSystem
 from ...parallel import total
 from ...sampling.ensemble import LEAST_KEPT, Ensemble
+from ...sampling.sampler import Solved
 from ..energy import EnergyNorm
 from ..estimate import ratio
 from ..margin import FASTEST_DECAY, Window
@@ -30,10 +31,14 @@ class Tail:
     Attributes:
         change: In the moments.
         energy: The square of its energy norm.
+        goal_shift: In the mean of each number that the ensemble observes.
+        goal_variance: In its variance.
     """
 
     change: Change
     energy: float
+    goal_shift: np.ndarray
+    goal_variance: np.ndarray
 
 
 class Pilot:
@@ -43,6 +48,8 @@ class Pilot:
         count: How many it takes.
         solves: How many solves that makes.
         in_space: Their spatial error, with the samples in the place of chaos modes.
+        modes: The samples in that form, (modes, owned cells, size).
+        observed: The numbers that the ensemble observes, at one more degree.
         moments: Their moments.
         energy_norm: Their energy norm.
         tails: For each untruncated field.
@@ -51,6 +58,7 @@ class Pilot:
     def __init__(self, ensemble: Ensemble) -> None:
         self.count = pilot_size(ensemble)
         self._ensemble = ensemble
+        self.observed = np.empty(ensemble.observed[: self.count].shape)
         self._norm = EnergyNorm(ensemble.space)
         draws = ensemble.sequence.take(0, self.count).draws
         weights = ensemble.weights[: self.count] / ensemble.weights[: self.count].sum()
@@ -58,6 +66,7 @@ class Pilot:
 
         own = _as_modes(ensemble.space, samples, weights, draws)
         better = _as_modes(ensemble.space.enriched, self._enriched(samples, draws), weights, draws)
+        self.modes = own.values
         self.in_space = spatial_error(self._norm, own.values, better)
         self.moments = Moments(own.values, self.in_space)
         self.tails: dict[Input, Tail] = {
@@ -76,7 +85,9 @@ class Pilot:
         better[..., : samples.shape[2]] += samples - coarse.mean_solution
         for start in range(0, len(samples), fine.batch):
             batch = slice(start, start + fine.batch)
-            better[batch] = fine.solve(draws[batch], better[batch], ACCURACY).values
+            solved = fine.solve(draws[batch], better[batch], self._ensemble.accuracy(ACCURACY))
+            better[batch] = solved.values
+            self.observed[batch] = self._ensemble.observe(fine.space, solved)
         return better
 
     def _tail(self, field: KarhunenLoeve, draws: Draws, u: np.ndarray, weights: np.ndarray) -> Tail:
@@ -84,24 +95,26 @@ class Pilot:
 
         The part that is odd in those terms adds variance, and the even part shifts the samples.
         """
-        space = self._ensemble.space
+        ensemble = self._ensemble
+        space = ensemble.space
         weights = weights / weights.sum()
         window = Window(field, range(len(draws.values[field])))
 
-        def with_octave(back: int, factor: float) -> np.ndarray:
+        def with_octave(back: int, factor: float) -> Solved:
             values = draws.values[field].copy()
             values[window.octave(back)] *= factor
             changed = replace(draws, values={**draws.values, field: values})
-            return self._ensemble.sampler.solve(changed, u, PROBE_ACCURACY).values
+            return ensemble.sampler.solve(changed, u, ensemble.accuracy(PROBE_ACCURACY))
 
         def response(odd: np.ndarray, back: int) -> float:
             square = total(space.mesh.comm, weights @ squared_norms(space, odd).sum(axis=1))
             return ratio(square, window.trace(list(window.octave(back))))
 
         flipped = with_octave(0, -1)
-        odd = (u - flipped) / 2
-        even = (u + flipped) / 2 - with_octave(0, 0)
-        early = response((u - with_octave(2, -1)) / 2, 2)
+        without = with_octave(0, 0)
+        odd = (u - flipped.values) / 2
+        even = (u + flipped.values) / 2 - without.values
+        early = response((u - with_octave(2, -1).values) / 2, 2)
         decay = np.clip((response(odd, 0) / early) ** 0.5 if early else 1, FASTEST_DECAY, 1)
         # However fine a mode of the diffusion is, its energy does not decay.
         energy_decay = 1.0 if field in space.problem.data["diffusion"].parts else decay
@@ -115,7 +128,12 @@ class Pilot:
         added = quadrature.squares(odd, odd_weights)
         added += 2 * quadrature.products(centred, even, even_weights)
         energy = total(space.mesh.comm, even_weights @ self._norm.in_cells(odd).sum(axis=1))
-        return Tail(Change(shift, added), energy)
+
+        numbers = ensemble.observed[: len(u)]
+        odd = (numbers - ensemble.observe(space, flipped)) / 2
+        even = numbers - odd - ensemble.observe(space, without)
+        variance = odd_weights @ odd**2 + 2 * even_weights @ ((numbers - weights @ numbers) * even)
+        return Tail(Change(shift, added), energy, even_weights @ even, variance)
 
 
 def pilot_size(ensemble: Ensemble) -> int:

@@ -1,0 +1,1 @@
+"""Tolerances on single numbers: their errors from richer solves, and places from adjoints."""

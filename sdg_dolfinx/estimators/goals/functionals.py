@@ -1,0 +1,98 @@
+"""The goals as linear functionals of a discrete solution."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...galerkin.outflow import Outflow
+from ...galerkin.system import LOAD_DATA, SpatialSystem
+from ...mesh import simplex
+from ...mesh.location import locate
+from ...parallel import together, total
+from ...problem.weights import weight_moments
+from ..modes import Modes
+from .definitions import Flux, Integral, Linear, PointValue
+from .missed_layers import MissedLayers
+
+
+class Functionals:
+    """Some goals on one mesh, at one degree. Everything is collective.
+
+    Attributes:
+        loads: The right-hand sides of their adjoint problems, (goals, owned cells, size). That of
+            a flux holds the mean data.
+    """
+
+    def __init__(self, goals: Sequence[Linear], space: SpatialSystem) -> None:
+        root = space.mesh.root
+        self._goals = goals
+        self._space = space
+        self._is_flux = np.array([isinstance(goal, Flux) for goal in goals])
+        self._facets = np.zeros((np.count_nonzero(root.exterior), len(goals)))
+        self.loads = np.empty((len(goals), *space.shape))
+        for k, goal in enumerate(goals):
+            match goal:
+                case PointValue():
+                    self.loads[k] = _at_point(space, goal)
+                case Integral(weight, where):
+                    self.loads[k] = weight_moments(space.mesh, space.degree, weight, where)
+                case Flux(where):
+                    with together(space.mesh.comm):
+                        chosen = root.boundary(where, "target: where")
+                    self._facets[:, k] = chosen[root.exterior]
+                    self.loads[k] = _through(space, chosen)
+
+    @property
+    def need_outflow(self) -> bool:
+        """Whether a flux is among them."""
+        return bool(self._is_flux.any())
+
+    def __call__(self, values: np.ndarray, outflow: np.ndarray | None) -> np.ndarray:
+        """Return the goals (rows, goals) of functions (rows, owned cells, size) and outflows."""
+        found = self.linearised(values)
+        return found if outflow is None else np.where(self._is_flux, outflow @ self._facets, found)
+
+    def linearised(self, values: np.ndarray) -> np.ndarray:
+        """Return the products (rows, goals) of functions with the `loads`."""
+        return total(self._space.mesh.comm, np.einsum("rck,gck->rg", values, self.loads))
+
+    def parts(self, values: np.ndarray) -> np.ndarray:
+        """Return the size of what is summed to give each goal of a function (owned, size)."""
+        return total(self._space.mesh.comm, np.abs(values * self.loads).sum(axis=(1, 2)))
+
+    def missed(self, layers: MissedLayers, u: Modes) -> np.ndarray:
+        """Return what missed layers may add to each mode, (modes, goals, owned cells)."""
+        missed = np.zeros((len(u.values), len(self._goals), self._space.mesh.num_owned))
+        for k, goal in enumerate(self._goals):
+            if isinstance(goal, PointValue):
+                missed[:, k] = layers.at(u, np.array(goal.point[: self._space.mesh.dim]))
+            elif isinstance(goal, Integral):
+                missed[:, k] = layers.tested(u, self.loads[k])
+        return missed
+
+
+def _at_point(space: SpatialSystem, goal: PointValue) -> np.ndarray:
+    mesh = space.mesh
+    if len(goal.point) < mesh.dim or any(goal.point[mesh.dim :]):
+        raise ValueError(f"target: the point {list(goal.point)} must have {mesh.dim} coordinates")
+    location = locate(mesh, np.array([goal.point[: mesh.dim]]))
+    (count,) = location.counts
+    if not count:
+        raise ValueError(f"target: the point {list(goal.point)} lies outside the mesh")
+    load = np.zeros(space.shape)
+    if len(location.cell):
+        load[location.cell] = simplex.basis(space.degree, location.barycentric) / count
+    return load
+
+
+def _through(space: SpatialSystem, chosen: np.ndarray) -> np.ndarray:
+    """Return the flux of each basis function through the facets of the first mesh in a mask."""
+    facets = space.mesh.facets
+    inside = space.mesh.inherit(chosen, False)[facets.boundary]
+    outflow = Outflow(space)
+    mean = {k: v for k, v in (space.scheme | space.data.mean).items() if k not in LOAD_DATA}
+    load = np.zeros(space.shape)
+    for column, unit in zip(load.T, np.eye(space.shape[1]), strict=True):
+        flux = outflow.of(mean, np.broadcast_to(unit, space.shape))
+        np.add.at(column, facets.cell[facets.boundary], inside * flux)
+    return load

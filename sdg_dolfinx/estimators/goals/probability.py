@@ -1,0 +1,193 @@
+"""A probability by importance sampling that polynomials guide, and solves at given ξ decide.
+
+The cross-entropy method moves the points to the event, on the polynomials alone. Every point whose
+polynomial value is nearer to the threshold than the solves have shown it to err is then solved for.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...galerkin.realisations import Draws
+from ...sampling.design import SCRAMBLINGS, Design
+from ...sampling.sampler import Sampler
+from ...sampling.sequence import Sequence
+from ...sampling.tilts import Tilt
+from ..sampled.noise import Scatter
+from .outcome import SATURATION, Chance
+from .pursuit import Pursuit
+
+Guide = Callable[[Draws], np.ndarray]  # Polynomials that are close to the goal.
+
+SEARCH_POINTS = 4096  # Of a level of the cross-entropy method, ...
+ELITE = 0.1  # ... the highest share of which leads to the next.
+LEVELS = 14  # They reach a probability of 1e-14.
+SIGNIFICANT = 3.0  # Standard errors, by which a variable must be off its law to be moved.
+FIRST_POINTS = 256
+BOUND_POINTS = 4096  # If none shows the event, its probability is below 3/4096 ...
+RULE_OF_THREE = 3.0  # ... with 95 % confidence.
+MOST_POINTS = 2**18
+MOST_SOLVES = 2**13
+CALIBRATION = 32  # The first points and as many near the threshold are solved in any case, ...
+BAND = 3.0  # ... and then all within so many times the largest miss of the polynomials.
+NEAREST = 16  # Points near the threshold that are solved at one more degree.
+SAMPLING_SHARE = 0.6  # Of the tolerance.
+SOLVE_TERMS = 1024  # Of an untruncated field at least: a tail is more sensitive than a deviation.
+ACCURACY = 1e-7  # Of a solve, whose goal may be a small part of it.
+SEARCH_STREAM, STREAM = 2, 3  # Of a seed.
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """That one of a run's goals is above a threshold. Methods are collective.
+
+    Attributes:
+        pursuit: The goals.
+        position: That of the probability among them.
+        guide: Gives about the goal's values.
+        sampler: Gives them exactly, but for the mesh.
+        design: Points with the variables that `guide` takes.
+        seed: The user's.
+    """
+
+    pursuit: Pursuit
+    position: int
+    guide: Guide
+    sampler: Sampler
+    design: Design
+    seed: int
+
+    @property
+    def threshold(self) -> float:
+        """The value to exceed."""
+        return self.pursuit.probabilities[self.position].above
+
+    def chance(self) -> Chance:
+        """Return the probability, as accurately as the tolerance asks and the mesh allows."""
+        tilts = self._tilts()
+        found = self._sample(tilts)
+        if found.value or not tilts:
+            return found
+        plain = self._sample({})  # The guide has misled, and a bound must hold everywhere.
+        return replace(plain, solves=plain.solves + found.solves)
+
+    def _tilts(self) -> dict[int, Tilt]:
+        """Return normal laws that are centred on the event; none if the guide does not reach it."""
+        variables = self.sampler.space.problem.variables
+        tilts: dict[int, Tilt] = {}
+        for level in range(LEVELS):
+            seed = (self.seed, SEARCH_STREAM, level)
+            points = Sequence(variables, replace(self.design, tilts=tilts), seed).take(
+                0, SEARCH_POINTS
+            )
+            values = self.guide(points.draws)
+            height = min(np.quantile(values, 1 - ELITE), self.threshold)
+            weights = points.weights * (values >= height)
+            if level == 0 and height == self.threshold:
+                return {}
+            noise = SIGNIFICANT * np.linalg.norm(weights) / weights.sum()
+            tilts = {}
+            for variable in self.design.leading:
+                source, term = variables.locate(variable)
+                scores = points.scores[source][term]
+                centre = np.average(scores, weights=weights)
+                width = np.average((scores - centre) ** 2, weights=weights) ** 0.5
+                if max(abs(centre), width - 1) > noise:
+                    tilts[variable] = Tilt.widened(max(width, 1), centre)
+            if height == self.threshold:
+                return tilts
+        return {}
+
+    def _sample(self, tilts: dict[int, Tilt]) -> Chance:
+        trial = _Trial(self, replace(self.design, tilts=tilts))
+        count = FIRST_POINTS
+        spatial = None
+        while True:
+            trial.grow(count)
+            value, sampling = trial.estimate()
+            allowed = SAMPLING_SHARE * self.pursuit.allowed_chance(value)
+            if spatial is None or count == BOUND_POINTS:
+                spatial = trial.spatial_error()
+            is_coarse = spatial > max(allowed / SAMPLING_SHARE, 2 * sampling)
+            is_absent = not value and (count >= BOUND_POINTS or tilts)
+            is_spent = count >= MOST_POINTS or 2 * trial.solves > MOST_SOLVES
+            if sampling <= allowed or is_coarse or is_absent or is_spent:
+                return Chance(value, trial.spatial_error(), sampling, trial.solves)
+            count *= 2
+
+
+class _Trial:
+    """Values at more and more points: the guide's, or near the threshold a solve's."""
+
+    def __init__(self, event: Event, design: Design) -> None:
+        variables = event.sampler.space.problem.variables
+        terms = {z: min(max(n, SOLVE_TERMS), z.num_terms) for z, n in design.terms.items()}
+        self._event = event
+        self._short = Sequence(variables, design, (event.seed, STREAM))
+        self._long = Sequence(variables, replace(design, terms=terms), (event.seed, STREAM))
+        self._weights = np.empty(0)
+        self._guessed = np.empty(0)
+        self._values = np.empty(0)
+        self._is_solved = np.empty(0, dtype=bool)
+        self._misses: dict[int, float] = {}  # What one more degree adds, by point.
+        self.solves = 0
+
+    def grow(self, count: int) -> None:
+        for start in range(len(self._weights), count, SEARCH_POINTS):
+            points = self._short.take(start, min(start + SEARCH_POINTS, count))
+            guessed = self._event.guide(points.draws)
+            self._weights = np.r_[self._weights, points.weights]
+            self._guessed = np.r_[self._guessed, guessed]
+            self._values = np.r_[self._values, guessed]
+            self._is_solved = np.r_[self._is_solved, np.zeros(len(guessed), dtype=bool)]
+        distances = np.abs(self._guessed - self._event.threshold)
+        nearest = np.argsort(distances, kind="stable")[:CALIBRATION]
+        wanted = np.union1d(np.arange(CALIBRATION), nearest)
+        while len(wanted := wanted[~self._is_solved[wanted]]):
+            self._values[wanted] = self._solve(self._event.sampler, wanted)
+            self._is_solved[wanted] = True
+            # Far from the threshold the guide may err by a share of its distance, to no harm.
+            misses = np.abs(self._values - self._guessed)
+            matters = BAND * misses >= distances
+            matters[nearest] = True
+            wanted = np.flatnonzero(distances <= BAND * misses[matters].max())
+
+    def estimate(self) -> tuple[float, float]:
+        """Return the probability, and a bound on its sampling error."""
+        hits = self._weights * (self._values > self._event.threshold)
+        if not hits.any():
+            return 0.0, RULE_OF_THREE / len(hits)
+        by_scrambling = hits.reshape(-1, SCRAMBLINGS).mean(axis=0)
+        scatter = Scatter(by_scrambling.std(ddof=1) / SCRAMBLINGS**0.5, 1)
+        one_more = np.median(hits[hits > 0]) / len(hits)  # All scramblings may hit alike.
+        return min(float(hits.mean()), 1.0), float(max(scatter.bound, 2 * one_more))
+
+    def spatial_error(self) -> float:
+        """Return how far the probability moves if the goal moves as one more degree moves it."""
+        event = self._event
+        distances = np.where(self._is_solved, np.abs(self._values - event.threshold), np.inf)
+        nearest = np.argsort(distances, kind="stable")[:NEAREST]
+        new = np.array([k for k in nearest if k not in self._misses], dtype=int)
+        better = self._solve(event.sampler.enriched, new)
+        self._misses.update(zip(new.tolist(), better - self._values[new], strict=True))
+        misses = np.array([self._misses[k] for k in nearest]) / (1 - SATURATION)
+        shift = np.sqrt(np.mean(misses**2))
+        # The density of the goal is taken over a band that holds enough points.
+        width = max(shift, distances[nearest[-1]])
+        if shift < distances[nearest[0]] and not (self._values > event.threshold).any():
+            return 0.0
+        near = np.abs(self._values - event.threshold) <= width
+        return float(np.mean(self._weights * near) / 2 * shift / width) if width else 0.0
+
+    def _solve(self, sampler: Sampler, chosen: np.ndarray) -> np.ndarray:
+        event = self._event
+        values = np.empty(len(chosen))
+        for start in range(0, len(chosen), sampler.batch):
+            part = slice(start, start + sampler.batch)
+            draws = self._long.pick(chosen[part])
+            guesses = np.broadcast_to(sampler.mean_solution, (draws.count, *sampler.space.shape))
+            solved = sampler.solve(draws, guesses, ACCURACY)
+            values[part] = event.pursuit.observe(sampler.space, solved)[:, event.position]
+        self.solves += len(chosen)
+        return values

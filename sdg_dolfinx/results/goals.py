@@ -1,0 +1,104 @@
+"""What the goals of a run came to."""
+
+from dataclasses import dataclass
+from math import inf, isnan, nan
+
+import numpy as np
+
+from ..estimators.estimate import Error
+from ..estimators.goals.definitions import Probability
+from ..estimators.goals.outcome import GoalErrors
+from ..estimators.goals.pursuit import Pursuit
+from .basis import Basis
+from .quantity import Quantity
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GoalQuantity(Quantity):
+    """A `Quantity` that was a goal, so that its error is known.
+
+    Attributes:
+        name: What it is.
+        error: The estimated errors: `error.mean` relative to its root mean square, and `error.std`
+            relative to its standard deviation.
+    """
+
+    name: str
+    error: Error
+
+    def outcome(self) -> str:
+        """Return the moments with their errors, in words. Internal."""
+        mean = f"mean {self.mean:.6g} (error {self.error.mean:.1e})"
+        return f"{mean}, std {self.std:.6g} (error {self.error.std:.1e})" if self.varies else mean
+
+    def __repr__(self) -> str:
+        """Show the name, the moments and their relative errors."""
+        return f"<{self.name}: {self.outcome()}>"
+
+
+@dataclass(frozen=True, repr=False)
+class GoalProbability:
+    """A probability that was a goal.
+
+    Attributes:
+        name: What it is.
+        value: The probability, which `float` gives too.
+        uncertainty: Its estimated absolute error, from mesh, polynomials and sampling together.
+    """
+
+    name: str
+    value: float
+    uncertainty: float
+
+    @property
+    def error(self) -> float:
+        """The estimated error relative to the value."""
+        return self.uncertainty / self.value if self.value else inf
+
+    @property
+    def bound(self) -> float:
+        """What the probability is at most."""
+        return min(self.value + self.uncertainty, 1.0)
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether it cannot be told from zero, so that only `bound` says something."""
+        return self.uncertainty >= self.value
+
+    def outcome(self) -> str:
+        """Return the value with its error, in words. Internal."""
+        if isnan(self.uncertainty):
+            return f"{self.value:.4g} (error not estimated yet)"
+        if self.is_bound:
+            return f"below {self.bound:.2g}"
+        return f"{self.value:.4g} (error {self.error:.1e})"
+
+    def __float__(self) -> float:
+        """Return the value."""
+        return self.value
+
+    def __repr__(self) -> str:
+        """Show the name, the value and its relative error."""
+        return f"<{self.name}: {self.outcome()}>"
+
+
+GoalResult = GoalQuantity | GoalProbability
+
+
+def results_of(
+    pursuit: Pursuit, found: GoalErrors, modes: np.ndarray, basis: Basis
+) -> tuple[GoalResult, ...]:
+    """Return the goals of a step, from the modes (modes, goals) of the numbers they are about."""
+    results: list[GoalResult] = []
+    for k, goal in enumerate(pursuit.goals):
+        error = Error(*found.relative[:, k].tolist(), nan)
+        number = GoalQuantity(modes[:, k], basis, np.array(found.parts[k]), str(goal), error)
+        if not isinstance(goal, Probability):
+            results.append(number)
+        elif chance := found.chances.get(k):
+            results.append(GoalProbability(str(goal), chance.value, chance.error))
+        else:
+            results.append(
+                GoalProbability(str(goal), float(number.probability_above(goal.above)), nan)
+            )
+    return tuple(results)
