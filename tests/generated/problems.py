@@ -94,12 +94,13 @@ def rod_of(rng, random_number, as_diffusion=lambda a: a):
         data[role], laws[role], name = random_number(rng, sizes[role], count)
         names.append(f"{role} {name}")
 
-    def moments(x):
+    def moments(x, read=lambda u, a: u):
+        """`read` may make other numbers of the values u (atoms, x) at the diffusions a."""
         is_paired = sum(role in OPERATOR_ROLES for role in roles) > 1
         atoms = [laws[role].merged(PAIRED_BINS if is_paired else 500) for role in OPERATOR_ROLES]
         a, b, c = (v.reshape(-1, 1) for v in np.meshgrid(*(z.values for z in atoms), indexing="ij"))
         weights = np.einsum("i,j,k->ijk", *(z.weights for z in atoms)).ravel()
-        to_source, to_boundary = unit_responses(a, b, c, x)
+        to_source, to_boundary = (read(u, a) for u in unit_responses(a, b, c, x))
         f, g = laws["source"], laws["boundary"]
         given = f.mean * to_source + g.mean * to_boundary  # The mean, given the coefficients.
         mean = weights @ given

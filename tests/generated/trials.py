@@ -9,6 +9,7 @@ import numpy as np
 import sdg_dolfinx as sdg
 
 from .families import generated
+from .goals import goal_errors, goal_of
 
 USUAL, WORST = 1.25, 2.0  # True error over rtol: seldom more than the first, never the second.
 
@@ -21,11 +22,11 @@ class Trial:
     method: str
     converged: bool
     reason: str
-    estimated: float  # Over rtol, as is the true error.
-    true: float
-    steps: int
-    size: int
-    seconds: float
+    estimated: float = np.nan  # Over rtol, as is the true error.
+    true: float = np.nan
+    steps: int = 0
+    size: int = 0
+    seconds: float = 0.0
 
     def __str__(self):
         outcome = "" if self.converged else f"  NOT CONVERGED: {self.reason}"
@@ -60,38 +61,36 @@ def true_error(solution, moments):
     return float(np.sqrt(max(of_mean, of_std)))
 
 
-def trial(seed, kind="affine", **options):
+def trial(seed, kind="affine", goal=False, **options):
     case, rtol = generated(seed, kind)
+    name = case.description
+    if goal:
+        x, _, dx = quadrature()
+        options["target"], moments = goal_of(seed, case, (x, dx[:, 0] / dx.sum()))
+        name += f"; {options['target']}"
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         try:
             solution = sdg.solve(case.problem, rtol=rtol, **{"progress": False} | options)
         except sdg.LinearSolveError as error:
-            seconds = time.process_time() - start
-            return Trial(
-                seed,
-                case.description,
-                rtol,
-                "galerkin",
-                False,
-                str(error),
-                np.nan,
-                np.nan,
-                0,
-                0,
-                seconds,
-            )
+            return Trial(seed, name, rtol, "galerkin", False, str(error))
     seconds = time.process_time() - start
+    if goal:
+        (found,) = solution.goals
+        true = max(goal_errors(found, moments))
+    else:
+        found = solution
+        true = true_error(solution, case.moments)
     last = solution.history[-1]
     return Trial(
         seed,
-        case.description,
+        name,
         rtol,
         solution.method,
         solution.converged,
         solution.reason,
-        max(solution.error.mean, solution.error.std) / rtol,
-        true_error(solution, case.moments) / rtol,
+        max(found.error.mean, found.error.std) / rtol,
+        true / rtol,
         len(solution.history),
         last.samples or last.num_indices,
         seconds,

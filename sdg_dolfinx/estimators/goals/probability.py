@@ -12,7 +12,7 @@ import numpy as np
 from ...galerkin.realisations import Draws
 from ...sampling.design import SCRAMBLINGS, Design
 from ...sampling.sampler import Sampler
-from ...sampling.sequence import Sequence
+from ...sampling.sequence import Points, Sequence
 from ...sampling.tilts import Tilt
 from ..sampled.noise import Scatter
 from .outcome import SATURATION, Chance
@@ -24,6 +24,9 @@ SEARCH_POINTS = 4096  # Of a level of the cross-entropy method, ...
 ELITE = 0.1  # ... the highest share of which leads to the next.
 LEVELS = 14  # They reach a probability of 1e-14.
 SIGNIFICANT = 3.0  # Standard errors, by which a variable must be off its law to be moved.
+FAR = 1.5  # Deviations: a variable that is further off is moved, however few points show it.
+CORRECTIONS = 6  # Further levels, in which solves correct the guide, ...
+CLOSE = 0.6  # ... until the laws move by less than so many deviations.
 FIRST_POINTS = 256
 BOUND_POINTS = 4096  # If none shows the event, its probability is below 3/4096 ...
 RULE_OF_THREE = 3.0  # ... with 95 % confidence.
@@ -65,42 +68,48 @@ class Event:
 
     def chance(self) -> Chance:
         """Return the probability, as accurately as the tolerance asks and the mesh allows."""
-        tilts = self._tilts()
-        found = self._sample(tilts)
-        if found.value or not tilts:
+        trial = _Trial(self, self._guided_tilts())
+        for _ in range(CORRECTIONS if trial.tilts else 0):
+            trial.grow(FIRST_POINTS)
+            tilts, _ = self._towards_event(trial.first_points(), trial.values)
+            if _distance(tilts, trial.tilts) <= CLOSE:
+                break
+            trial = _Trial(self, tilts, trial.solves)
+        found = self._sample(trial)
+        if found.value or not trial.tilts:
             return found
-        plain = self._sample({})  # The guide has misled, and a bound must hold everywhere.
-        return replace(plain, solves=plain.solves + found.solves)
+        return self._sample(_Trial(self, {}, trial.solves))  # A bound must hold everywhere.
 
-    def _tilts(self) -> dict[int, Tilt]:
-        """Return normal laws that are centred on the event; none if the guide does not reach it."""
+    def _guided_tilts(self) -> dict[int, Tilt]:
+        """Return laws that are centred on the guide's event; none if it does not reach it."""
         variables = self.sampler.space.problem.variables
         tilts: dict[int, Tilt] = {}
         for level in range(LEVELS):
             seed = (self.seed, SEARCH_STREAM, level)
-            points = Sequence(variables, replace(self.design, tilts=tilts), seed).take(
-                0, SEARCH_POINTS
-            )
-            values = self.guide(points.draws)
-            height = min(np.quantile(values, 1 - ELITE), self.threshold)
-            weights = points.weights * (values >= height)
-            if level == 0 and height == self.threshold:
-                return {}
-            noise = SIGNIFICANT * np.linalg.norm(weights) / weights.sum()
-            tilts = {}
-            for variable in self.design.leading:
-                source, term = variables.locate(variable)
-                scores = points.scores[source][term]
-                centre = np.average(scores, weights=weights)
-                width = np.average((scores - centre) ** 2, weights=weights) ** 0.5
-                if max(abs(centre), width - 1) > noise:
-                    tilts[variable] = Tilt.widened(max(width, 1), centre)
-            if height == self.threshold:
-                return tilts
+            sequence = Sequence(variables, replace(self.design, tilts=tilts), seed)
+            points = sequence.take(0, SEARCH_POINTS)
+            tilts, has_arrived = self._towards_event(points, self.guide(points.draws))
+            if has_arrived:
+                return tilts if level else {}
         return {}
 
-    def _sample(self, tilts: dict[int, Tilt]) -> Chance:
-        trial = _Trial(self, replace(self.design, tilts=tilts))
+    def _towards_event(self, points: Points, values: np.ndarray) -> tuple[dict[int, Tilt], bool]:
+        """Return normal laws that fit the highest points, and whether those are in the event."""
+        variables = self.sampler.space.problem.variables
+        height = min(np.quantile(values, 1 - ELITE), self.threshold)
+        weights = points.weights * (values >= height)
+        noise = SIGNIFICANT * np.linalg.norm(weights) / weights.sum()
+        tilts = {}
+        for variable in self.design.leading:
+            source, term = variables.locate(variable)
+            scores = points.scores[source][term]
+            centre = np.average(scores, weights=weights)
+            width = np.average((scores - centre) ** 2, weights=weights) ** 0.5
+            if max(abs(centre), width - 1) > min(noise, FAR):
+                tilts[variable] = Tilt.widened(max(width, 1), centre)
+        return tilts, height == self.threshold
+
+    def _sample(self, trial: "_Trial") -> Chance:
         count = FIRST_POINTS
         spatial = None
         while True:
@@ -110,17 +119,28 @@ class Event:
             if spatial is None or count == BOUND_POINTS:
                 spatial = trial.spatial_error()
             is_coarse = spatial > max(allowed / SAMPLING_SHARE, 2 * sampling)
-            is_absent = not value and (count >= BOUND_POINTS or tilts)
+            is_absent = not value and (count >= BOUND_POINTS or trial.tilts)
             is_spent = count >= MOST_POINTS or 2 * trial.solves > MOST_SOLVES
             if sampling <= allowed or is_coarse or is_absent or is_spent:
                 return Chance(value, trial.spatial_error(), sampling, trial.solves)
             count *= 2
 
 
+def _distance(first: dict[int, Tilt], second: dict[int, Tilt]) -> float:
+    """Return how far apart the centres of two sets of laws are."""
+
+    def centre(tilts: dict[int, Tilt], variable: int) -> float:
+        tilt = tilts.get(variable)
+        return float(np.interp(0.5, tilt.levels, tilt.knots)) if tilt else 0.0
+
+    return float(np.linalg.norm([centre(first, v) - centre(second, v) for v in first | second]))
+
+
 class _Trial:
     """Values at more and more points: the guide's, or near the threshold a solve's."""
 
-    def __init__(self, event: Event, design: Design) -> None:
+    def __init__(self, event: Event, tilts: dict[int, Tilt], solves: int = 0) -> None:
+        design = replace(event.design, tilts=tilts)
         variables = event.sampler.space.problem.variables
         terms = {z: min(max(n, SOLVE_TERMS), z.num_terms) for z, n in design.terms.items()}
         self._event = event
@@ -128,10 +148,14 @@ class _Trial:
         self._long = Sequence(variables, replace(design, terms=terms), (event.seed, STREAM))
         self._weights = np.empty(0)
         self._guessed = np.empty(0)
-        self._values = np.empty(0)
+        self.values = np.empty(0)
         self._is_solved = np.empty(0, dtype=bool)
         self._misses: dict[int, float] = {}  # What one more degree adds, by point.
-        self.solves = 0
+        self.tilts = tilts
+        self.solves = solves
+
+    def first_points(self) -> Points:
+        return self._short.take(0, FIRST_POINTS)
 
     def grow(self, count: int) -> None:
         for start in range(len(self._weights), count, SEARCH_POINTS):
@@ -139,23 +163,23 @@ class _Trial:
             guessed = self._event.guide(points.draws)
             self._weights = np.r_[self._weights, points.weights]
             self._guessed = np.r_[self._guessed, guessed]
-            self._values = np.r_[self._values, guessed]
+            self.values = np.r_[self.values, guessed]
             self._is_solved = np.r_[self._is_solved, np.zeros(len(guessed), dtype=bool)]
         distances = np.abs(self._guessed - self._event.threshold)
         nearest = np.argsort(distances, kind="stable")[:CALIBRATION]
         wanted = np.union1d(np.arange(CALIBRATION), nearest)
         while len(wanted := wanted[~self._is_solved[wanted]]):
-            self._values[wanted] = self._solve(self._event.sampler, wanted)
+            self.values[wanted] = self._solve(self._event.sampler, wanted)
             self._is_solved[wanted] = True
             # Far from the threshold the guide may err by a share of its distance, to no harm.
-            misses = np.abs(self._values - self._guessed)
+            misses = np.abs(self.values - self._guessed)
             matters = BAND * misses >= distances
             matters[nearest] = True
             wanted = np.flatnonzero(distances <= BAND * misses[matters].max())
 
     def estimate(self) -> tuple[float, float]:
         """Return the probability, and a bound on its sampling error."""
-        hits = self._weights * (self._values > self._event.threshold)
+        hits = self._weights * (self.values > self._event.threshold)
         if not hits.any():
             return 0.0, RULE_OF_THREE / len(hits)
         by_scrambling = hits.reshape(-1, SCRAMBLINGS).mean(axis=0)
@@ -166,18 +190,18 @@ class _Trial:
     def spatial_error(self) -> float:
         """Return how far the probability moves if the goal moves as one more degree moves it."""
         event = self._event
-        distances = np.where(self._is_solved, np.abs(self._values - event.threshold), np.inf)
+        distances = np.where(self._is_solved, np.abs(self.values - event.threshold), np.inf)
         nearest = np.argsort(distances, kind="stable")[:NEAREST]
         new = np.array([k for k in nearest if k not in self._misses], dtype=int)
         better = self._solve(event.sampler.enriched, new)
-        self._misses.update(zip(new.tolist(), better - self._values[new], strict=True))
+        self._misses.update(zip(new.tolist(), better - self.values[new], strict=True))
         misses = np.array([self._misses[k] for k in nearest]) / (1 - SATURATION)
         shift = np.sqrt(np.mean(misses**2))
         # The density of the goal is taken over a band that holds enough points.
         width = max(shift, distances[nearest[-1]])
-        if shift < distances[nearest[0]] and not (self._values > event.threshold).any():
+        if shift < distances[nearest[0]] and not (self.values > event.threshold).any():
             return 0.0
-        near = np.abs(self._values - event.threshold) <= width
+        near = np.abs(self.values - event.threshold) <= width
         return float(np.mean(self._weights * near) / 2 * shift / width) if width else 0.0
 
     def _solve(self, sampler: Sampler, chosen: np.ndarray) -> np.ndarray:
