@@ -16,6 +16,7 @@ from ..mesh.simplex import basis_size
 
 VECTORS = 16  # Arrays of the solution's size that GMRES and the estimator hold, at degree p.
 FINE_VECTORS = 6  # And at degree p + 1.
+TERMS_PER_INDEX = 4  # About so many matrices for each index, if the data are not affine.
 MEAN_COPIES = 8  # Of a mean matrix, on its way through PETSc to the direct solver.
 FILL = {2: 4.0, 3: 12.0}  # Blocks in the factors for each cell, over log₂ cells or ∛cells.
 KEPT = 0.5  # Of a step's needs: what is still held when it ends, and is freed for the next.
@@ -37,6 +38,8 @@ def needed(space: SpatialSystem, cells: int, indices: IndexSet, enriched: bool =
     m = basis_size(dim, space.degree + 1) * enriched
     uses = Counter(variable for index in indices.sparse for variable in set(index))
     assembled = sum(2 * count >= m for count in uses.values())  # The others stay matrix-free.
+    if space.problem.nonaffine:
+        variables = assembled = max(variables, TERMS_PER_INDEX * len(indices))
     petsc = space.options.petsc.given or {}
     is_direct = "lu" in str(petsc.get("mean_pc_type", "lu")).split()
     fill = FILL[dim] * (log2(cells) if dim == 2 else cells ** (1 / 3))

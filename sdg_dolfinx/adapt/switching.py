@@ -61,6 +61,10 @@ class Forecast:
             return "solves at given ξ keep showing more error than was estimated"
         per_index = PER_INDEX + PER_ITERATION * row.iterations
         work = row.num_indices * per_index + PER_VARIABLE * row.num_variables
+        problem = step.u.space.problem
+        if problem.nonaffine:  # Such data have matrices for products of variables too.
+            terms = len(problem.expansions.on(step.u.indices.sparse).G)
+            work += PER_VARIABLE * max(terms - row.num_variables, 0)
         growth = self._growth_needed(row.num_indices)
         if work < TRIAL * (solves + PILOTS) or WHOLE_RUN * work * growth < solves + PILOTS:
             return ""

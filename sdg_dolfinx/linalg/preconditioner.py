@@ -73,8 +73,13 @@ class Preconditioner:
     ) -> None:
         self.mean = mean
         self._factor = factor
+        self._masks = masks
         self._first, *later = masks
         self._later = [(mask, operator.part(mask, self._first)) for mask in later]
+
+    def for_transpose(self, transposed: KroneckerSum) -> "Preconditioner":
+        """Return the like of it for the transposed operator."""
+        return Preconditioner(transposed, self.mean.transposed, self._masks, self._factor)
 
     def __call__(self, residual: np.ndarray, out: np.ndarray) -> None:
         """Write the preconditioned residual into `out` (collective)."""

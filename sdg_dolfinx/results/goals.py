@@ -91,7 +91,8 @@ def results_of(
     """Return the goals of a step, from the modes (modes, goals) of the numbers they are about."""
     results: list[GoalResult] = []
     for k, goal in enumerate(pursuit.goals):
-        error = Error(*found.relative[:, k].tolist(), nan)
+        of_mean, of_std = found.relative[:, k].tolist()
+        error = Error(of_mean, of_std, nan)
         number = GoalQuantity(modes[:, k], basis, np.array(found.parts[k]), str(goal), error)
         if not isinstance(goal, Probability):
             results.append(number)

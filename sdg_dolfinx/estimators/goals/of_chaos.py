@@ -15,7 +15,6 @@ from ...galerkin.solver import one_thread, solve_galerkin
 from ...galerkin.system import SpatialSystem
 from ...linalg.gmres import gmres
 from ...linalg.mean_solver import LinearSolveError, reason_name
-from ...linalg.preconditioner import Preconditioner, colours
 from ...parallel import total
 from ..energy import EnergyNorm
 from ..estimate import Estimate, Indicators, Target
@@ -101,8 +100,9 @@ def _adjoints(
     The load of the first lies on the mean. That of the second lies on the goal's own fluctuation,
     which is the derivative of its deviation.
     """
-    operator = space.operator(indices.sparse).transposed
-    preconditioner = Preconditioner(operator, space.mean_solver.transposed, colours(indices.sparse))
+    forward = space.operator(indices.sparse)
+    operator = forward.transposed
+    preconditioner = space.preconditioner(forward, indices.sparse).for_transpose(operator)
     _, std = moments_of(modes)
     derivatives = np.zeros((2, *modes.T.shape))
     of_mean, of_std = derivatives

@@ -1,7 +1,7 @@
 """A probability by importance sampling that polynomials guide, and solves at given ξ decide.
 
-The cross-entropy method moves the points to the event, on the polynomials alone. Every point whose
-polynomial value is nearer to the threshold than the solves have shown it to err is then solved for.
+The points are moved to the event, first on the polynomials and then by a few solves. Every point
+whose polynomial value is nearer to the threshold than the solves show it to err is then solved for.
 """
 
 from collections.abc import Callable
@@ -12,21 +12,16 @@ import numpy as np
 from ...galerkin.realisations import Draws
 from ...sampling.design import SCRAMBLINGS, Design
 from ...sampling.sampler import Sampler
-from ...sampling.sequence import Points, Sequence
+from ...sampling.sequence import Sequence
 from ...sampling.tilts import Tilt
 from ..sampled.noise import Scatter
+from .cross_entropy import Laws, search, tilts_at
 from .outcome import SATURATION, Chance
 from .pursuit import Pursuit
 
 Guide = Callable[[Draws], np.ndarray]  # Polynomials that are close to the goal.
 
-SEARCH_POINTS = 4096  # Of a level of the cross-entropy method, ...
-ELITE = 0.1  # ... the highest share of which leads to the next.
-LEVELS = 14  # They reach a probability of 1e-14.
-SIGNIFICANT = 3.0  # Standard errors, by which a variable must be off its law to be moved.
-FAR = 1.5  # Deviations: a variable that is further off is moved, however few points show it.
-CORRECTIONS = 6  # Further levels, in which solves correct the guide, ...
-CLOSE = 0.6  # ... until the laws move by less than so many deviations.
+SEARCH_POINTS = 4096  # Of a level of the search on the polynomials.
 FIRST_POINTS = 256
 BOUND_POINTS = 4096  # If none shows the event, its probability is below 3/4096 ...
 RULE_OF_THREE = 3.0  # ... with 95 % confidence.
@@ -68,46 +63,40 @@ class Event:
 
     def chance(self) -> Chance:
         """Return the probability, as accurately as the tolerance asks and the mesh allows."""
-        trial = _Trial(self, self._guided_tilts())
-        for _ in range(CORRECTIONS if trial.tilts else 0):
-            trial.grow(FIRST_POINTS)
-            tilts, _ = self._towards_event(trial.first_points(), trial.values)
-            if _distance(tilts, trial.tilts) <= CLOSE:
-                break
-            trial = _Trial(self, tilts, trial.solves)
+        guided = search(self._laws, self._guessed, self.threshold, {}, SEARCH_POINTS)
+        if guided.has_arrived and not guided.centres:
+            return self._sample(_Trial(self, {}, 0))
+        start = guided.centres if guided.has_arrived else {}
+        solved = search(self._laws, self._solved, self.threshold, start, FIRST_POINTS)
+        trial = _Trial(
+            self, tilts_at(solved.centres if solved.has_arrived else {}), solved.evaluations
+        )
         found = self._sample(trial)
         if found.value or not trial.tilts:
             return found
         return self._sample(_Trial(self, {}, trial.solves))  # A bound must hold everywhere.
 
-    def _guided_tilts(self) -> dict[int, Tilt]:
-        """Return laws that are centred on the guide's event; none if it does not reach it."""
-        variables = self.sampler.space.problem.variables
-        tilts: dict[int, Tilt] = {}
-        for level in range(LEVELS):
-            seed = (self.seed, SEARCH_STREAM, level)
-            sequence = Sequence(variables, replace(self.design, tilts=tilts), seed)
-            points = sequence.take(0, SEARCH_POINTS)
-            tilts, has_arrived = self._towards_event(points, self.guide(points.draws))
-            if has_arrived:
-                return tilts if level else {}
-        return {}
+    def solve(self, sampler: Sampler, sequence: Sequence, chosen: np.ndarray) -> np.ndarray:
+        """Return the goal at some points of a sequence."""
+        values = np.empty(len(chosen))
+        for start in range(0, len(chosen), sampler.batch):
+            part = slice(start, start + sampler.batch)
+            draws = sequence.pick(chosen[part])
+            guesses = np.broadcast_to(sampler.mean_solution, (draws.count, *sampler.space.shape))
+            solved = sampler.solve(draws, guesses, ACCURACY)
+            values[part] = self.pursuit.observe(sampler.space, solved)[:, self.position]
+        return values
 
-    def _towards_event(self, points: Points, values: np.ndarray) -> tuple[dict[int, Tilt], bool]:
-        """Return normal laws that fit the highest points, and whether those are in the event."""
+    def _guessed(self, sequence: Sequence, count: int) -> np.ndarray:
+        return self.guide(sequence.take(0, count).draws)
+
+    def _solved(self, sequence: Sequence, count: int) -> np.ndarray:
+        return self.solve(self.sampler, sequence, np.arange(count))
+
+    @property
+    def _laws(self) -> Laws:
         variables = self.sampler.space.problem.variables
-        height = min(np.quantile(values, 1 - ELITE), self.threshold)
-        weights = points.weights * (values >= height)
-        noise = SIGNIFICANT * np.linalg.norm(weights) / weights.sum()
-        tilts = {}
-        for variable in self.design.leading:
-            source, term = variables.locate(variable)
-            scores = points.scores[source][term]
-            centre = np.average(scores, weights=weights)
-            width = np.average((scores - centre) ** 2, weights=weights) ** 0.5
-            if max(abs(centre), width - 1) > min(noise, FAR):
-                tilts[variable] = Tilt.widened(max(width, 1), centre)
-        return tilts, height == self.threshold
+        return Laws(variables, self.design, (self.seed, SEARCH_STREAM))
 
     def _sample(self, trial: "_Trial") -> Chance:
         count = FIRST_POINTS
@@ -126,16 +115,6 @@ class Event:
             count *= 2
 
 
-def _distance(first: dict[int, Tilt], second: dict[int, Tilt]) -> float:
-    """Return how far apart the centres of two sets of laws are."""
-
-    def centre(tilts: dict[int, Tilt], variable: int) -> float:
-        tilt = tilts.get(variable)
-        return float(np.interp(0.5, tilt.levels, tilt.knots)) if tilt else 0.0
-
-    return float(np.linalg.norm([centre(first, v) - centre(second, v) for v in first | second]))
-
-
 class _Trial:
     """Values at more and more points: the guide's, or near the threshold a solve's."""
 
@@ -148,14 +127,11 @@ class _Trial:
         self._long = Sequence(variables, replace(design, terms=terms), (event.seed, STREAM))
         self._weights = np.empty(0)
         self._guessed = np.empty(0)
-        self.values = np.empty(0)
+        self._values = np.empty(0)
         self._is_solved = np.empty(0, dtype=bool)
         self._misses: dict[int, float] = {}  # What one more degree adds, by point.
         self.tilts = tilts
         self.solves = solves
-
-    def first_points(self) -> Points:
-        return self._short.take(0, FIRST_POINTS)
 
     def grow(self, count: int) -> None:
         for start in range(len(self._weights), count, SEARCH_POINTS):
@@ -163,23 +139,23 @@ class _Trial:
             guessed = self._event.guide(points.draws)
             self._weights = np.r_[self._weights, points.weights]
             self._guessed = np.r_[self._guessed, guessed]
-            self.values = np.r_[self.values, guessed]
+            self._values = np.r_[self._values, guessed]
             self._is_solved = np.r_[self._is_solved, np.zeros(len(guessed), dtype=bool)]
         distances = np.abs(self._guessed - self._event.threshold)
         nearest = np.argsort(distances, kind="stable")[:CALIBRATION]
         wanted = np.union1d(np.arange(CALIBRATION), nearest)
         while len(wanted := wanted[~self._is_solved[wanted]]):
-            self.values[wanted] = self._solve(self._event.sampler, wanted)
+            self._values[wanted] = self._solve(self._event.sampler, wanted)
             self._is_solved[wanted] = True
             # Far from the threshold the guide may err by a share of its distance, to no harm.
-            misses = np.abs(self.values - self._guessed)
+            misses = np.abs(self._values - self._guessed)
             matters = BAND * misses >= distances
             matters[nearest] = True
             wanted = np.flatnonzero(distances <= BAND * misses[matters].max())
 
     def estimate(self) -> tuple[float, float]:
         """Return the probability, and a bound on its sampling error."""
-        hits = self._weights * (self.values > self._event.threshold)
+        hits = self._weights * (self._values > self._event.threshold)
         if not hits.any():
             return 0.0, RULE_OF_THREE / len(hits)
         by_scrambling = hits.reshape(-1, SCRAMBLINGS).mean(axis=0)
@@ -190,28 +166,20 @@ class _Trial:
     def spatial_error(self) -> float:
         """Return how far the probability moves if the goal moves as one more degree moves it."""
         event = self._event
-        distances = np.where(self._is_solved, np.abs(self.values - event.threshold), np.inf)
+        distances = np.where(self._is_solved, np.abs(self._values - event.threshold), np.inf)
         nearest = np.argsort(distances, kind="stable")[:NEAREST]
         new = np.array([k for k in nearest if k not in self._misses], dtype=int)
         better = self._solve(event.sampler.enriched, new)
-        self._misses.update(zip(new.tolist(), better - self.values[new], strict=True))
+        self._misses.update(zip(new.tolist(), better - self._values[new], strict=True))
         misses = np.array([self._misses[k] for k in nearest]) / (1 - SATURATION)
         shift = np.sqrt(np.mean(misses**2))
         # The density of the goal is taken over a band that holds enough points.
         width = max(shift, distances[nearest[-1]])
-        if shift < distances[nearest[0]] and not (self.values > event.threshold).any():
+        if shift < distances[nearest[0]] and not (self._values > event.threshold).any():
             return 0.0
-        near = np.abs(self.values - event.threshold) <= width
+        near = np.abs(self._values - event.threshold) <= width
         return float(np.mean(self._weights * near) / 2 * shift / width) if width else 0.0
 
     def _solve(self, sampler: Sampler, chosen: np.ndarray) -> np.ndarray:
-        event = self._event
-        values = np.empty(len(chosen))
-        for start in range(0, len(chosen), sampler.batch):
-            part = slice(start, start + sampler.batch)
-            draws = self._long.pick(chosen[part])
-            guesses = np.broadcast_to(sampler.mean_solution, (draws.count, *sampler.space.shape))
-            solved = sampler.solve(draws, guesses, ACCURACY)
-            values[part] = event.pursuit.observe(sampler.space, solved)[:, event.position]
         self.solves += len(chosen)
-        return values
+        return self._event.solve(sampler, self._long, chosen)
