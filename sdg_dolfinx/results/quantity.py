@@ -195,7 +195,7 @@ class Quantity:
         """Show the mean and the standard deviation."""
         with np.printoptions(formatter={"float": "{:.6g}".format}, threshold=8):
             mean, std = (np.array2string(np.asarray(x)) for x in (self.mean, self.std))
-        return f"<Quantity: mean {mean}, std {std}; error unknown unless it is the target>"
+        return f"<Quantity: mean {mean}, std {std}; error not estimated>"
 
     @property
     def _columns(self) -> np.ndarray:

@@ -307,7 +307,7 @@ def test_a_problem_with_nothing_random():
 def test_no_variance_gives_sobol_indices_of_zero(solution):
     assert_array_equal(solution.integral(0).sobol(total=True), [0, 0, 0])
     assert_array_equal((1 + 1e-15 * solution.integral()).sobol(), [0, 0, 0])
-    assert repr(solution.integral(0) + 2) == "<Quantity: mean 2, std 0>"
+    assert repr(solution.integral(0) + 2) == "<Quantity: mean 2, std 0; error not estimated>"
 
 
 @pytest.mark.parallel
