@@ -61,7 +61,7 @@ def true_error(solution, moments):
     return float(np.sqrt(max(of_mean, of_std)))
 
 
-def trial(seed, kind="affine", goal=False, **options):
+def trial(seed, kind="affine", goal=False, seconds=None, **options):
     case, rtol = generated(seed, kind)
     name = case.description
     if goal:
@@ -69,12 +69,14 @@ def trial(seed, kind="affine", goal=False, **options):
         options["target"], moments = goal_of(seed, case, (x, dx[:, 0] / dx.sum()))
         name += f"; {options['target']}"
     start = time.process_time()
+    if seconds:
+        options["callback"] = lambda _: time.process_time() - start > seconds
     with warnings.catch_warnings(action="ignore"):
         try:
             solution = sdg.solve(case.problem, rtol=rtol, **{"progress": False} | options)
         except sdg.LinearSolveError as error:
             return Trial(seed, name, rtol, "galerkin", False, str(error))
-    seconds = time.process_time() - start
+    taken = time.process_time() - start
     if goal:
         (found,) = solution.goals
         true = max(goal_errors(found, moments))
@@ -93,7 +95,7 @@ def trial(seed, kind="affine", goal=False, **options):
         true / rtol,
         len(solution.history),
         last.samples or last.num_indices,
-        seconds,
+        taken,
     )
 
 
