@@ -79,7 +79,7 @@ flow
 #
 # $$-\nabla\cdot(D(q)\nabla u) + q\cdot\nabla u = f, \qquad u = 0 \text{ upstream}.$$
 #
-# The leak $f$ is uncertain too. The drinking water has the mean concentration of the well field.
+# The leak $f$ is uncertain too.
 
 # %%
 q = flow.flux_field
@@ -93,16 +93,23 @@ transport = sdg.ConvectionDiffusion(
     cell_tags=flow.cell_tags,
     facet_tags=flow.facet_tags,
 )
-solution = sdg.solve(transport, rtol=0.02)
-solution
+
+# %% [markdown]
+# ## The risk
+#
+# The drinking water has the mean concentration of the well field. It and its risk are the goals:
+# the tolerance is on them, and they come with their errors. Those leave out the error of the flow.
 
 # %%
 limit = 3.0
-tap = solution.integral(1 / 400, "wells")
-risk = tap.probability_above(limit)
+water = sdg.Integral(1 / 400, "wells")
+goals = [water, sdg.Probability(water, above=limit)]
+solution = sdg.solve(transport, target=goals, rtol=0.01, atol=0.003)  # The risk needs only `atol`.
+tap, risk = solution.goals
 if comm.rank == 0:
-    print(f"drinking water: {tap.mean:.2f} ± {tap.std:.2f} g/m³")
-    print(f"above {limit} g/m³ with probability {risk:.2f}")
+    print(f"drinking water: mean {tap.mean:.2f} g/m³ (error {tap.error.mean:.1%})")
+    print(f"its deviation: {tap.std:.2f} g/m³ (error {tap.error.std:.1%})")
+    print(f"above the limit with probability {risk.value:.3f} ± {risk.uncertainty:.3f}")
 
 # %% [markdown]
 # Triangles mark the boreholes, and a square the wells.

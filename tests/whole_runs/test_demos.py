@@ -280,11 +280,14 @@ def test_aquifer_conserves_mass_and_matches_a_deterministic_solve(as_notebook, t
         typical="tap([0] * (solution.num_variables - 1) + [0.05])",
         tap="[tap.mean, tap.std]",
         shares="tap.sobol(by='input')",
-        risk="[limit, risk]",
+        risk="[limit, risk.value]",
+        errors="[tap.error.mean, tap.error.std, risk.uncertainty]",
     )
     assert found["total"] == pytest.approx(LEAKED, rel=1e-6)
     assert found["total_sobol"] == pytest.approx([0, 1], abs=1e-9)
     assert found["typical"] == pytest.approx(typical_tap, rel=0.02)
+    assert (found["errors"] > 0).all()
+    assert (found["errors"] <= [0.01, 0.01, 0.003]).all()
     # u is proportional to the leak, so the leak alone makes every quantity vary by a fifth.
     (mean, std), (limit, risk) = found["tap"], found["risk"]
     assert found["shares"][1] == pytest.approx((0.2 * mean / std) ** 2, rel=0.02)
