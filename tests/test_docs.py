@@ -33,8 +33,10 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
         exec(compile(block, str(page), "exec"), names)
     if page.stem == "README":
         # u = f t along the characteristic, which has come 1.5 in each direction.
-        assert names["probe"].mean == pytest.approx(0.75, abs=0.06)
-        assert 0.01 < names["probe"].probability_above(0.72) < 0.3
+        assert names["value"].mean == pytest.approx(0.75, abs=0.06)
+        assert 0 < names["value"].error.std <= 0.1
+        assert 0.01 < names["risk"].value < 0.3
+        assert 0 < names["risk"].error <= 0.1
         assert names["solution"].converged
 
 
