@@ -7,7 +7,7 @@ from typing import Any
 from .. import checks
 from ..linalg.petsc_options import PetscOptions
 
-MAX_DEGREE = 3
+MAX_DEGREE = 5
 MAX_DEGREE_3D = 3  # The estimator compiles one degree more, which in 3D is already slow.
 
 

@@ -228,3 +228,18 @@ def test_the_width_of_hemkers_layer():
 def test_an_outflow_layer_in_a_turned_cube():
     solution = sdg.solve(outflow(unstructured(COMM, 3, 3, angle=ANGLE), 1e-5), max_dofs=600_000)
     check_inside(solution, 1e-5)
+
+
+@slow
+@pytest.mark.parametrize("degree", [4, 5])
+def test_high_degrees_in_the_plane(degree, shared_path):
+    problem = outflow(unstructured(COMM, 2, 4, angle=ANGLE), 1e-5)
+    sdg.solve(problem, degree=degree).save(shared_path / "high.h5")
+    loaded = sdg.load(shared_path / "high.h5")
+    loaded.write(shared_path / "high.pvd")
+    check_inside(loaded, 1e-5)
+
+
+def test_high_degrees_are_refused_in_three_dimensions():
+    with pytest.raises(ValueError, match="degree must be at most 3 in 3D, not 4"):
+        sdg.solve(outflow(unstructured(COMM, 3, 1, angle=ANGLE), 1e-5), degree=4)
