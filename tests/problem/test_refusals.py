@@ -131,7 +131,7 @@ BAD_VALUES = {
     "covariance is not positive": lambda: sdg.karhunen_loeve(
         MESH, lambda x, y: abs(x[0] - y[0]) < 0.3, mean=1, std=1
     ),
-    "degree must be at least 1 and at most 3": lambda: sdg.discretise(problem(), degree=4),
+    "degree must be at least 1 and at most 5": lambda: sdg.discretise(problem(), degree=6),
     "penalty must be above 0": lambda: sdg.discretise(problem(), penalty=0),
     "rtol must be at least 0": lambda: sdg.solve(problem(), rtol=-1),
     "atol must be finite": lambda: sdg.solve(problem(), atol=np.nan),
