@@ -19,9 +19,9 @@ from .adapt import history as histories
 from .adapt.loop import Step
 from .adapt.marking import REFINEMENTS, check_marking
 from .adapt.methods import METHODS, Start, run
-from .adapt.planning import check_first_step
+from .adapt.planning import Settings, check_first_step
 from .adapt.reference_error import Reference
-from .adapt.step import ConvergenceWarning, RunSettings, RunStep
+from .adapt.step import ConvergenceWarning, RunStep
 from .chaos.indices import IndexSet
 from .estimators.choice import choose
 from .estimators.estimate import Target
@@ -109,9 +109,7 @@ def solve(
     if pursuit:
         function, served = partial(goal_estimate, pursuit), pursuit.target
     budget = checks.integer("max_dofs", max_dofs, 1)
-    settings = RunSettings(
-        function, served, theta_h, theta_q, strategy, refinement, budget, pursuit
-    )
+    settings = Settings(function, served, theta_h, theta_q, strategy, refinement, budget, pursuit)
     _check_reporting(callback, progress, reference)
     method = _served_method(method, estimator, strategy, reference, bool(goals))
     seed = checks.integer("seed", seed, 0)
@@ -153,7 +151,7 @@ class _Observers:
     """All that wants to see each step."""
 
     comm: MPI.Comm
-    settings: RunSettings
+    settings: Settings
     progress: bool
     reference: Reference | None
     checkpoint: Checkpoint | None

@@ -126,25 +126,37 @@ def test_ranks_share_numba_kernels_and_notice_a_change_in_an_imported_file(tmp_p
         assert result.stdout.splitlines() == [f"{expected} {hits}"] * 2, result.stderr
 
 
-GUARDED = """
-from mpi4py import MPI
-from sdg_dolfinx.parallel import guard
-import dolfinx
+MISSPELT = """
+import gc
+import sdg_dolfinx as sdg
+from sdg_dolfinx.linalg.replicated import Replicated
 
-def used_mesh():
-    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
-    guard(mesh)
-    mesh.comm.allreduce(1)
-    return mesh
+def problem():
+    made = sdg.examples.convectivity(terms=2)
+    made.mesh.comm.allreduce(1)
+    return made
 
-for _ in range(2):
+def field():
+    covariance = sdg.SeparableExponential(1.0)
+    return sdg.karhunen_loeve(problem().mesh, covariance, mean=1.0, std=0.1, terms=2)
+
+def solution():
+    found = sdg.solve(problem(), rtol=0.5)
+    found.mesh.comm.bcast(1)
+    return found
+
+for make in (problem, field, solution, problem):
     try:
-        print(used_mesh(), misspelt)
+        print(make(), misspelt)
     except NameError:
         print("caught", flush=True)
+kept = solution()
+assert not [item for item in gc.get_objects() if isinstance(item, Replicated)]
 """
 
 
-def test_an_exception_may_drop_a_mesh_whose_communicator_was_used(mpirun):
-    result = mpirun(2, "-c", GUARDED, cwd=ROOT, timeout=60)
-    assert result.stdout.count("caught") == 4, result.stderr
+@pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.slow), 2])
+def test_an_exception_may_drop_anything_that_holds_a_mesh(ranks, mpirun):
+    result = mpirun(ranks, "-c", MISSPELT, cwd=ROOT)
+    assert result.stdout.count("caught") == 4 * ranks, result.stderr
+    assert result.returncode == 0, result.stderr

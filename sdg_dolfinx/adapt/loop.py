@@ -11,10 +11,10 @@ from ..estimators.estimate import Estimate, Target, ratio
 from ..galerkin.approximation import Approximation
 from ..galerkin.solver import solve_galerkin
 from .history import extended
-from .planning import plan
+from .planning import Settings, plan
 from .referee import Referee, hopeless
 from .refining import Proposal
-from .step import MET, RunSettings, RunStep
+from .step import MET, RunStep
 
 ALGEBRAIC = 1e-2  # Of the last step's error: what a linear solve may leave.
 FIRST_RTOL = 1e-8  # Of the first linear solve, when no error is known.
@@ -30,9 +30,7 @@ class Step(RunStep):
     sequel: Proposal | str
 
 
-def steps(
-    u: Approximation, settings: RunSettings, history: np.recarray, seed: int
-) -> Iterator[Step]:
+def steps(u: Approximation, settings: Settings, history: np.recarray, seed: int) -> Iterator[Step]:
     """Yield the steps from a guess until the target is met or none can follow (collective)."""
     target = settings.target
     referee = Referee(settings, seed)

@@ -13,8 +13,9 @@ from ..mesh.refined import RefinedMesh
 from ..problem.checked import CheckedProblem
 from ..sampling.design import Design, first_design
 from .loop import Step, steps
+from .planning import Settings
 from .sampling_loop import FIRST_COUNT, sampled_steps
-from .step import RunSettings, RunStep
+from .step import RunStep
 from .switching import Forecast
 
 METHODS = ("auto", "galerkin", "sampling")
@@ -36,7 +37,7 @@ class Start:
     design: Design | None = None
 
 
-def run(start: Start, settings: RunSettings, method: str, seed: int) -> Iterator[RunStep]:
+def run(start: Start, settings: Settings, method: str, seed: int) -> Iterator[RunStep]:
     """Yield the steps of a method up to one with a reason to end (collective)."""
     if method == "sampling" or (method == "auto" and start.design):
         return _sampled(start.u.space, start.design, settings, start.history, seed)
@@ -52,7 +53,7 @@ def run(start: Start, settings: RunSettings, method: str, seed: int) -> Iterator
 def _sampled(
     space: SpatialSystem,
     design: Design | None,
-    settings: RunSettings,
+    settings: Settings,
     history: np.recarray,
     seed: int,
 ) -> Iterator[RunStep]:
@@ -85,7 +86,7 @@ class _Restart:
 
 
 def _either(
-    galerkin: Iterator[Step], restart: _Restart, settings: RunSettings, seed: int
+    galerkin: Iterator[Step], restart: _Restart, settings: Settings, seed: int
 ) -> Iterator[RunStep]:
     """Yield Galerkin steps while they promise more than sampling, and then sampled ones."""
     handover = yield from _while_promising(galerkin, restart, Forecast(settings))

@@ -6,6 +6,7 @@ from math import inf, log
 import numpy as np
 
 from ..estimators.estimate import Estimate, Estimator, Target
+from ..estimators.goals.pursuit import Pursuit
 from ..galerkin.approximation import Approximation
 from . import memory
 from .marking import mark, trimmed
@@ -31,6 +32,7 @@ class Settings:
     strategy: str
     refinement: str
     max_dofs: int
+    pursuit: Pursuit | None  # The goals of the run, if it has any.
 
 
 def check_first_step(u: Approximation, max_dofs: int) -> None:

@@ -13,7 +13,7 @@ from ..estimators.sampled.field_remainders import FieldRemainders
 from ..fields.numbering import input_name
 from ..galerkin.approximation import Approximation
 from ..galerkin.solver import one_thread
-from .step import RunSettings
+from .planning import Settings
 
 CAUTION = 1.3  # Times what a check has seen beyond doubt: what the next steps assume.
 MOST_DISTRUST = 30.0  # An estimate that is further off says nothing, and the next check decides.
@@ -28,7 +28,7 @@ class Referee:
         obstacle: Why a probability cannot meet its tolerance, if so.
     """
 
-    def __init__(self, settings: RunSettings, seed: int) -> None:
+    def __init__(self, settings: Settings, seed: int) -> None:
         self._target = settings.target
         self._pursuit = settings.pursuit
         self._seed = seed

@@ -25,8 +25,9 @@ from ..sampling.tilts import Tilt, fitted
 from . import memory
 from .history import extended
 from .marking import bulk
+from .planning import Settings
 from .refining import refinement_of
-from .step import MET, RunSettings, RunStep
+from .step import MET, RunStep
 
 FIRST_COUNT = LEAST_KEPT  # Samples that the mesh is adapted on.
 LEAST_COUNT = 256  # Of a result: fewer cannot be trusted to show their own error.
@@ -52,7 +53,7 @@ class SamplingPlan:
 
 
 def sampled_steps(
-    space: SpatialSystem, design: Design, settings: RunSettings, history: np.recarray, seed: int
+    space: SpatialSystem, design: Design, settings: Settings, history: np.recarray, seed: int
 ) -> Iterator[RunStep]:
     """Yield the steps from a design until the target is met or none can follow (collective)."""
     state = _State(Sampler.for_many(space), settings, seed)
@@ -87,7 +88,7 @@ def sampled_steps(
 class _State:
     """Keeps the samples and their pilot for as long as they stay valid."""
 
-    def __init__(self, sampler: Sampler, settings: RunSettings, seed: int) -> None:
+    def __init__(self, sampler: Sampler, settings: Settings, seed: int) -> None:
         self._sampler = sampler
         self._settings = settings
         self._seed = seed
@@ -140,9 +141,7 @@ class _State:
 
 
 @one_thread
-def _plan(
-    ensemble: Ensemble, estimate: SampledEstimate, settings: RunSettings
-) -> SamplingPlan | str:
+def _plan(ensemble: Ensemble, estimate: SampledEstimate, settings: Settings) -> SamplingPlan | str:
     """Return the next mesh and points, or why there are none."""
     design = ensemble.design
     mesh = ensemble.space.mesh
@@ -184,7 +183,7 @@ def _plan(
 
 
 def _finer_mesh(
-    ensemble: Ensemble, estimate: SampledEstimate, settings: RunSettings
+    ensemble: Ensemble, estimate: SampledEstimate, settings: Settings
 ) -> RefinedMesh | str:
     """Return the mesh with the bulk of the spatial error refined, or why there is none."""
     space = ensemble.space

@@ -5,23 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..estimators.estimate import Errors
-from ..estimators.goals.pursuit import Pursuit
 from ..galerkin.approximation import Approximation
 from ..sampling.ensemble import Ensemble
-from .planning import Settings
 
 MET = "the tolerance is met"
 
 
 class ConvergenceWarning(UserWarning):
     """A run ended before it met its tolerance, or a result is used beyond it."""
-
-
-@dataclass(frozen=True)
-class RunSettings(Settings):
-    """The settings, with the goals of the run if it has any."""
-
-    pursuit: Pursuit | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from ..parallel import Exchange, lasting
+from ..parallel import Exchange, guard, lasting
 from . import simplex
 from .partition import partitioner
 from .points import MeshPoints, barycentric_gradients, outward_normals
@@ -89,6 +89,7 @@ class RefinedMesh:
         self.dolfinx_mesh = dolfinx.mesh.create_mesh(
             self.comm, cells, ufl.Mesh(geometry), points, partitioner(self.comm, len(cells))
         )
+        guard(self.dolfinx_mesh)
         self.cell_map = self.dolfinx_mesh.topology.index_map(self.dim)
         self.num_owned = self.cell_map.size_local
         self.num_cells = self.cell_map.size_global

@@ -119,6 +119,6 @@ def _frame(ax: Axes, cut: Section, title: str) -> Axes:
     xlabel, ylabel = (AXES[k] for k in cut.shown)
     aspect = "equal" if extent.max() <= MAX_ASPECT * extent.min() else "auto"
     ax.set(xlim=xlim, ylim=ylim, xlabel=xlabel, ylabel=ylabel, aspect=aspect)
-    ax.set_title(title + cut.caption)
+    ax.set_title(title + cut.caption, parse_math=False)
     ax.locator_params(nbins=5)
     return ax

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from ..fields.inputs import is_random
+from ..linalg.kernels.form_cache import precompile
 from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..mesh.refined import RefinedMesh
@@ -41,6 +42,7 @@ def weight_moments(mesh: RefinedMesh, degree: int, weight: Any, where: Any) -> n
     if on_solution and (isinstance(weight, dict) or weight.ufl_shape):
         raise ValueError("weight must be one scalar expression if it is on the solution's mesh")
     if on_solution and (not may_be_narrow(weight) or _holds_geometry(weight)):
+        precompile(mesh.comm, (weight, points[:, 1:].copy()))
         expression = dolfinx.fem.Expression(weight, points[:, 1:].copy(), comm=mesh.comm)
         with together(mesh.comm):
             moments[cells] = _plainly(

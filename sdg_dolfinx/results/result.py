@@ -10,7 +10,8 @@ import numpy as np
 
 from .. import checks
 from ..adapt.history import empty, without_field_errors
-from ..adapt.step import RunSettings, RunStep
+from ..adapt.planning import Settings
+from ..adapt.step import RunStep
 from ..chaos.indices import IndexSet
 from ..chaos.polynomials import Chaos
 from ..chaos.random_input import RandomInput, checked_xi
@@ -137,7 +138,7 @@ class Result:
         )
 
     @classmethod
-    def of_step(cls, step: RunStep, settings: RunSettings) -> Self:
+    def of_step(cls, step: RunStep, settings: Settings) -> Self:
         """Return the Solution of a step of a run (collective). Internal."""
         u = step.u
         found = step.estimate

@@ -1,5 +1,8 @@
 """`converged` is true for inputs that span decades, by either method."""
 
+import shutil
+from pathlib import Path
+
 from mpi4py import MPI
 
 import chaospy
@@ -138,4 +141,20 @@ def test_a_run_that_ends_while_sampling_resumes(shared_path):
         first = sdg.solve(two_lognormals(), callback=lambda s: len(s.history) == 2, **arguments)
     resumed = sdg.solve(two_lognormals(), **arguments)
     assert resumed.history.seconds[0] == first.history.seconds[0]
+    assert_right(resumed, 0.5, *OF_TWO_LOGNORMALS, 0.01)
+
+
+def test_the_file_of_format_2_still_opens_and_resumes(shared_path):
+    stored = Path(__file__).parents[1] / "data" / "format-2.h5"
+    solution = sdg.load(stored)
+    assert solution.method == "sampling"
+    assert_right(solution, 0.5, *OF_TWO_LOGNORMALS, 0.05)
+    middle, above_median = solution.goals
+    assert middle.std == pytest.approx(solution.at([0.5, 0.4]).std)
+    assert above_median.value == pytest.approx(0.5, rel=0.05)
+    if MPI.COMM_WORLD.rank == 0:
+        shutil.copy(stored, shared_path / "run.h5")
+    MPI.COMM_WORLD.Barrier()
+    resumed = sdg.solve(two_lognormals(), checkpoint=shared_path / "run.h5")
+    assert resumed.method == "sampling"
     assert_right(resumed, 0.5, *OF_TWO_LOGNORMALS, 0.01)
