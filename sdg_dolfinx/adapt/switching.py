@@ -28,6 +28,9 @@ HEAVY_DEGREE = 3  # A variable that needs it has a heavy tail.
 CHAOS_SHARE = 0.7  # Of the tolerance: what the spatial error leaves to the stochastic one.
 SPAN = 2  # The rate is measured over this much growth of the index set, ...
 SLOWEST_RATE = 0.1  # ... and taken to be at least this.
+# Indices for each variable. With fewer, the set grows by KL terms, which samples need too, and a
+# mesh that resolves them.
+NEARLY_LINEAR = 2
 TRIAL = 0.15  # Of sampling's work: until a step costs as much, its rate may yet pick up.
 
 
@@ -59,6 +62,8 @@ class Forecast:
             return ""
         if self._checks > solves:
             return "solves at given ξ keep showing more error than was estimated"
+        if row.num_indices <= NEARLY_LINEAR * row.num_variables:
+            return ""
         per_index = PER_INDEX + PER_ITERATION * row.iterations
         work = row.num_indices * per_index + PER_VARIABLE * row.num_variables
         problem = step.u.space.problem

@@ -130,3 +130,10 @@ def test_the_first_mesh_holds_the_partition(partition, area):
     dx = ufl.Measure("dx", problem.mesh, subdomain_data=problem.cell_tags)
     found = dolfinx.fem.assemble_scalar(dolfinx.fem.form(1 * dx(1)))
     assert problem.mesh.comm.allreduce(found) == pytest.approx(area)
+
+
+@pytest.mark.slow
+def test_a_rough_field_of_small_deviation_stays_with_polynomials():
+    solution = sdg.solve(sdg.examples.diffusivity(), rtol=0.02)
+    assert solution.converged
+    assert solution.method == "galerkin"
