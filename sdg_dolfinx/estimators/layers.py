@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..parallel import together
+from ..problem.tensors import normal_diffusion
 from .modes import Modes
 from .scales import Scales
 
@@ -103,8 +104,6 @@ class Layers:
 
 def normal_part(values: np.ndarray, normals: np.ndarray) -> np.ndarray:
     """Return c, b·n or n·a·n, (facets, points), of values (components, facets, points)."""
-    dim = normals.shape[1]
-    while len(values) > 1:
-        by_axis = values.reshape(len(values) // dim, dim, *values.shape[1:])
-        values = np.einsum("kafp,fa->kfp", by_axis, normals)
-    return values[0]
+    if len(values) == normals.shape[1]:
+        return np.einsum("afp,fa->fp", values, normals)
+    return normal_diffusion(values, normals)
