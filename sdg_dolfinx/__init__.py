@@ -21,7 +21,7 @@ from .galerkin.approximation import discretise
 from .galerkin.positivity import PositivityWarning
 from .galerkin.solver import solve_galerkin
 from .io.meshes.reading import read_mesh
-from .linalg.mean_solver import LinearSolveError
+from .linalg.failures import LinearSolveError
 from .plots.previews import preview
 from .problem.conditions import Dirichlet, Neumann, Robin
 from .problem.equation import ConvectionDiffusion

@@ -21,7 +21,7 @@ from . import examples
 from .adapt.history import COLUMNS
 from .driver import ConvergenceWarning, solve
 from .io.files import as_path, require_writable, writing
-from .linalg.mean_solver import LinearSolveError
+from .linalg.failures import LinearSolveError
 from .problem.equation import ConvectionDiffusion
 from .solution import Solution
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..galerkin.approximation import Approximation
 from ..galerkin.options import Options
 from ..galerkin.system import SpatialSystem
-from ..linalg.mean_solver import LinearSolveError
+from ..linalg.failures import LinearSolveError
 from ..mesh.refined import RefinedMesh
 from ..problem.checked import CheckedProblem
 from ..sampling.design import Design, first_design

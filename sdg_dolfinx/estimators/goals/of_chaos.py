@@ -13,8 +13,8 @@ from ...galerkin.approximation import Approximation
 from ...galerkin.outflow import first_mesh_outflow
 from ...galerkin.solver import one_thread, solve_galerkin
 from ...galerkin.system import SpatialSystem
+from ...linalg.failures import LinearSolveError, reason_name
 from ...linalg.gmres import gmres
-from ...linalg.mean_solver import LinearSolveError, reason_name
 from ...parallel import total
 from ..energy import EnergyNorm
 from ..estimate import Estimate, Indicators, Target
