@@ -27,16 +27,26 @@ class Nodal:
         self, mesh: RefinedMesh, degree: int, variant: Any = basix.LagrangeVariant.unset
     ) -> None:
         element = basix.ufl.element("DG", simplex.SIMPLEX[mesh.dim], degree, variant)
-        self._space = fem.functionspace(mesh.dolfinx_mesh, element)
-        self._num_owned = mesh.num_owned
+        self._zero = fem.Function(fem.functionspace(mesh.dolfinx_mesh, element))
         self.nodes = simplex.to_barycentric(element.basix_element.points)
 
     def function(self, name: str, values: np.ndarray) -> fem.Function:
         """Return the Function with `values` (owned cells, nodes)."""
-        function = fem.Function(self._space, name=name)
-        function.x.array[self._space.dofmap.list[: self._num_owned]] = values
-        function.x.scatter_forward()
-        return function
+        return filled(self._zero, name, values)
+
+
+def filled(zero: fem.Function, name: str, values: np.ndarray) -> fem.Function:
+    """Return a copy of a Function, with `values` (owned cells, nodes[, components]) (collective).
+
+    A new Function would take two communicators, of which MPICH has 2,048. Copies share theirs.
+    """
+    function = zero.copy()
+    function.name = name
+    space = function.function_space
+    dofs = space.dofmap.list[: len(values)]
+    function.x.array.reshape(-1, space.value_size)[dofs] = np.atleast_3d(values)
+    function.x.scatter_forward()
+    return function
 
 
 def sum_of_squares(coefficients: np.ndarray, rows: Any, basis: np.ndarray) -> np.ndarray:

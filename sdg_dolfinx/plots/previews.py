@@ -11,7 +11,7 @@ import numpy as np
 from .. import checks
 from ..chaos.wide_laws import at_scores, suited
 from ..mesh import simplex
-from ..mesh.nodal import Nodal
+from ..mesh.nodal import Nodal, filled
 from ..mesh.points import MeshPoints, barycentric_gradients
 from ..mesh.refined import RefinedMesh
 from ..mesh.root import gather_root
@@ -121,11 +121,11 @@ class Preview:
         return self.datum.values(points, count, draws) if count else np.zeros(0)
 
     @cached_property
-    def _space(self) -> dolfinx.fem.FunctionSpace:
+    def _zero(self) -> dolfinx.fem.Function:
         dim = self.functions.root.dim
         shape = {1: None, dim**2: (dim, dim)}.get(self.datum.size, (self.datum.size,))
         element = basix.ufl.element("DG", simplex.SIMPLEX[dim], self.degree, shape=shape)
-        return dolfinx.fem.functionspace(self.functions.mesh, element)
+        return dolfinx.fem.Function(dolfinx.fem.functionspace(self.functions.mesh, element))
 
     @cached_property
     def _nodes(self) -> MeshPoints:
@@ -143,11 +143,7 @@ class Preview:
 
     def _function(self, name: str, values: np.ndarray) -> dolfinx.fem.Function:
         """Return the Function with `values` (components, owned cells, nodes)."""
-        function = dolfinx.fem.Function(self._space, name=name)
-        dofs = self._space.dofmap.list[: len(self.functions.owned)]
-        function.x.array.reshape(-1, self.datum.size)[dofs] = np.moveaxis(values, 0, -1)
-        function.x.scatter_forward()
-        return function
+        return filled(self._zero, name, np.moveaxis(values, 0, -1))
 
 
 def preview(

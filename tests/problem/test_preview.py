@@ -36,10 +36,11 @@ def test_moments_and_realisations(mesh):
 
 
 def test_realisations_have_the_moments():
+    """They are also more Functions than MPICH has communicators."""
     mesh = square(2)
     field = sdg.karhunen_loeve(mesh, sdg.SeparableExponential(1), mean=2, std=0.5, terms=6)
     seen = sdg.preview(mesh, field, degree=0)
-    samples = np.array([function.x.array for function in seen.sample(1000)])
+    samples = np.array([function.x.array for function in seen.sample(3000)])
     np.testing.assert_allclose(samples.mean(axis=0), seen.mean.x.array, atol=0.06)
     np.testing.assert_allclose(samples.std(axis=0), seen.std.x.array, rtol=0.1)
 
