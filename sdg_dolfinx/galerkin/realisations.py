@@ -51,7 +51,9 @@ def realisations(space: SpatialSystem, draws: Draws) -> list[FormData | None]:
             data.update({name: data[name] + array for name, array in change.items()})
     faults = total(space.mesh.comm, [not _is_positive(space, data) for data in found])
     return [
-        None if fault else space.scheme | data | own_scheme(space.data, data, space.penalty)
+        None
+        if fault
+        else space.scheme | data | own_scheme(space.data, space.scheme, data, space.penalty)
         for data, fault in zip(found, faults, strict=True)
     ]
 

@@ -14,6 +14,9 @@ from .projected_data import ProjectedData
 from .symbols import FormData
 
 PENALTY_MARGIN = 2.0  # Over the bound for coercivity, which leaves room for the random modes.
+# A realisation whose weights and penalty are within this factor takes the shared ones, which the
+# margin covers. It then differs from a Galerkin solution by the error of the chaos alone.
+ALIKE = 1.25
 FIELD_REACH = 3.0  # Standard deviations that a KL field is taken to reach; its worst case is ∞.
 MOST_CONTRAST = 30.0  # Of realisations within a cell; more is a mesh that is yet to be refined.
 ROUND_OFF = 1e-9  # Of the speed: a smaller b·n has no sign.
@@ -30,20 +33,33 @@ def facet_scheme(data: ProjectedData, penalty: float | None) -> FormData:
     return scheme
 
 
-def own_scheme(data: ProjectedData, realisation: FormData, penalty: float | None) -> FormData:
+def own_scheme(
+    data: ProjectedData, shared: FormData, realisation: FormData, penalty: float | None
+) -> FormData:
     """Return the arrays in which the scheme of one realisation differs from the shared one.
 
-    It is weighted by its own diffusion, and upwinded by its own velocity.
+    It is upwinded by its own velocity, and weighted by its own diffusion where that is not `ALIKE`.
     """
     scheme: FormData = {}
     if realisation["diffusion"] is not data.mean["diffusion"]:
-        scheme |= _interior_penalty(data, realisation["diffusion"], penalty)
+        own = _interior_penalty(data, realisation["diffusion"], penalty)
+        differs = _differs(own, shared)
+        scheme |= {name: np.where(differs, array, shared[name]) for name, array in own.items()}
     if "velocity" in realisation:
         num_facets = len(data.mesh.facets.cell)
         scheme["facet_mean_velocity"] = realisation["facet_velocity"]
         scheme["facet_keeps_sign"] = np.ones(num_facets)
         scheme["facet_dissipation"] = np.zeros(num_facets)
     return scheme
+
+
+def _differs(own: FormData, shared: FormData) -> np.ndarray:
+    """Return on which facets a realisation needs more penalty, or more weight on either side."""
+    weight = shared["facet_weight"]
+    differs = own["facet_penalty"] > ALIKE * shared["facet_penalty"]
+    differs |= own["facet_weight"] > ALIKE * weight
+    differs |= 1 - own["facet_weight"] > ALIKE * (1 - weight)
+    return differs
 
 
 def spread_of(datum: Datum) -> list[tuple[Input, Field]]:

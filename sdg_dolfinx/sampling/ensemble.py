@@ -181,9 +181,8 @@ class Ensemble:
     def _solve(self, start: int, stop: int) -> tuple[Points, Solved]:
         points = self.sequence.take(start, stop)
         guesses = np.broadcast_to(self.sampler.mean_solution, (stop - start, *self.space.shape))
-        return points, self.sampler.solve(
-            points.draws, guesses, self.accuracy(SOLVE_ACCURACY * self.tolerance)
-        )
+        rtol = self.accuracy(SOLVE_ACCURACY * self.tolerance)
+        return points, self.sampler.solve(points.draws, guesses, rtol, balanced=True)
 
     def _start(self, weights: np.ndarray, solved: Solved) -> None:
         """Take the centre, and the scales under which a typical sample has a length near 1."""

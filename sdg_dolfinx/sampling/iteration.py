@@ -31,8 +31,12 @@ class Iteration:
         """The solution for the mean data, (owned cells, size)."""
         return self._precondition(self._space.load([()]))[0]
 
-    def solve(self, group: Sequence[FormData], u: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(
+        self, group: Sequence[FormData], u: np.ndarray, rtol: float, *, balanced: bool
+    ) -> np.ndarray:
         """Improve guesses (realisations, owned cells, size) in place, to `rtol` of their change.
+
+        A `balanced` solution conserves mass, at the price of up to `BALANCE_LIMIT` times that.
 
         Returns:
             The change that one solve with the mean matrix would have made to the guesses.
@@ -45,7 +49,8 @@ class Iteration:
         allowed, unsolved = self._iterate(operators, u, first, rtol)
         for k in unsolved:
             MeanSolver(matrices[k], space.options.petsc).solve(loads, u, np.array([k]))
-        self._balance(operators, loads, u, allowed)
+        if balanced:
+            self._balance(operators, loads, u, allowed)
         return first
 
     def _iterate(

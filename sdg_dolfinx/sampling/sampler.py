@@ -80,17 +80,20 @@ class Sampler:
         fitting = 2 ** int(np.log2(max(BATCH_VALUES // self.space.num_dofs, 1)))
         return int(np.clip(fitting, SCRAMBLINGS, LARGEST_BATCH))
 
-    def solve(self, draws: Draws, guesses: np.ndarray, rtol: float) -> Solved:
+    def solve(
+        self, draws: Draws, guesses: np.ndarray, rtol: float, *, balanced: bool = False
+    ) -> Solved:
         """Return the solutions, each to `rtol` of its distance from its guess.
 
-        `guesses` is (points, owned cells, size).
+        `guesses` is (points, owned cells, size). `balanced` solutions conserve mass, but are too
+        rough to take differences of.
         """
         replica = self._replica
         if not replica:
-            return self._solve_here(draws, guesses.copy(), rtol)
+            return self._solve_here(draws, guesses.copy(), rtol, balanced)
         guesses = replica.to_samples(guesses)
         with together(self.space.mesh.comm):
-            mine = self._solve_here(draws[replica.mine(draws.count)], guesses, rtol)
+            mine = self._solve_here(draws[replica.mine(draws.count)], guesses, rtol, balanced)
         return Solved(
             replica.to_cells(mine.values),
             replica.to_cells(mine.first_change),
@@ -98,7 +101,7 @@ class Sampler:
             replica.joined(mine.valid),
         )
 
-    def _solve_here(self, draws: Draws, u: np.ndarray, rtol: float) -> Solved:
+    def _solve_here(self, draws: Draws, u: np.ndarray, rtol: float, balanced: bool) -> Solved:
         space = self._local
         facets = space.mesh.facets
         found = realisations(space, draws)
@@ -110,7 +113,9 @@ class Sampler:
         for start in range(0, len(data), size):
             group = list(data)[start : start + size]
             solutions = u[group]
-            first_change[group] = self._iteration.solve([data[k] for k in group], solutions, rtol)
+            first_change[group] = self._iteration.solve(
+                [data[k] for k in group], solutions, rtol, balanced=balanced
+            )
             u[group] = solutions
 
         outflow = np.zeros((draws.count, len(facets.cell[facets.boundary])))
