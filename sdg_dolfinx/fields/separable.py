@@ -8,6 +8,7 @@ on a box are products of one such pair for each axis.
 import numpy as np
 from numpy.typing import NDArray
 
+from .._environment import compiled
 from .covariances import Array
 from .spectrum_base import Spectrum
 
@@ -19,6 +20,19 @@ NEWTON_STEPS = 8
 
 #: Points handled at once, so that the one-dimensional factors stay in the cache.
 CHUNK = 8192
+RUN_CHUNK = 2048
+
+#: Later terms are faint, and single precision sums them to 1e-5 of the field's deviation.
+PRECISE_TERMS = 128
+
+
+@compiled
+def add_scaled_rows(out: Array, table: Array, rows: NDArray[np.intp], scales: Array) -> None:
+    """Add scales[i] × table[rows[i]] to each out[i]."""
+    for i in range(len(out)):
+        row = table[rows[i]]
+        for k in range(len(row)):
+            out[i, k] += scales[i] * row[k]
 
 
 def _frequencies(decay: float, count: int) -> Array:
@@ -87,13 +101,56 @@ class SeparableSpectrum(Spectrum):
         """Return the covariance (n,) of paired points, each (n, dim)."""
         return np.exp(-np.abs(x - y) @ (self._decay / self._half))
 
+    def combined(self, points: Array, weights: Array) -> Array:
+        """Return Σ_k weights[k] φ_k, (sums, n), for weights (leading terms, sums)."""
+        self._require(len(weights))
+        sums = super().combined(points, weights[:PRECISE_TERMS])
+        for axis in range(len(self._half)):
+            terms = np.flatnonzero(self._orders[: len(weights)].argmax(axis=1) == axis)
+            terms = terms[terms >= PRECISE_TERMS]
+            if len(terms):
+                self._add_along(axis, terms, weights[terms], points, sums)
+        return sums
+
+    def _add_along(
+        self, axis: int, terms: NDArray[np.intp], weights: Array, points: Array, sums: Array
+    ) -> None:
+        """Add terms whose highest order is along one axis, without forming their eigenfunctions.
+
+        Those with the same orders across that axis make a run, which is summed along it first.
+        """
+        others = [other for other in range(len(self._half)) if other != axis]
+        ranking = np.lexsort(self._orders[terms][:, [axis, *others]].T)
+        orders = self._orders[terms[ranking]]
+        weights = weights[ranking].astype(np.float32)
+        _, starts = np.unique(orders[:, others], axis=0, return_index=True)
+        runs = np.split(np.arange(len(terms)), np.sort(starts)[1:])
+        by_position = np.argsort(points[:, axis])
+        for chunk in np.array_split(by_position, len(points) // RUN_CHUNK + 1):
+            x = points[chunk]
+            positions, place = np.unique(x[:, axis], return_inverse=True)
+            along = self._factors(axis, np.arange(orders[:, axis].max() + 1), positions, np.float32)
+            across = [
+                self._factors(k, np.arange(orders[:, k].max() + 1), x[:, k], np.float32)
+                for k in others
+            ]
+            part = np.zeros((len(chunk), len(sums)), np.float32)
+            for run in runs:
+                line = along[orders[run, axis]].T @ weights[run]
+                factors = [
+                    table[orders[run[0], k]] for k, table in zip(others, across, strict=True)
+                ]
+                add_scaled_rows(part, line, place, np.prod(factors, axis=0))
+            sums[:, chunk] += part.T
+
     def _evaluate(self, points: Array, terms: NDArray[np.integer]) -> Array:
         values = np.empty((len(terms), len(points)))
         distinct = [np.unique(orders, return_inverse=True) for orders in self._orders[terms].T]
         for start in range(0, len(points), CHUNK):
             chunk = slice(start, start + CHUNK)
             for axis, (orders, rows) in enumerate(distinct):
-                factors = self._factors(axis, orders, points[chunk, axis])
+                positions, place = np.unique(points[chunk, axis], return_inverse=True)
+                factors = self._factors(axis, orders, positions).take(place, axis=1)
                 for value, row in zip(values[:, chunk], rows, strict=True):
                     if axis == 0:
                         value[:] = factors[row]
@@ -101,16 +158,19 @@ class SeparableSpectrum(Spectrum):
                         value *= factors[row]
         return values
 
-    def _factors(self, axis: int, orders: NDArray[np.intp], x: Array) -> Array:
+    def _factors(
+        self, axis: int, orders: NDArray[np.intp], x: Array, precision: type = np.float64
+    ) -> Array:
         """Return the normalised eigenfunctions of one axis at x, shape (len(orders), len(x))."""
         w = self._roots[axis, orders]
         c = self._decay[axis]
         half = self._half[axis]
-        factors = np.multiply.outer(w / half, x - self._centre[axis])
-        for order, row in zip(orders, factors, strict=True):
-            wave = np.sin if order % 2 else np.cos
-            wave(row, out=row)
-        factors /= np.sqrt(half * (1 + c / (w**2 + c**2)))[:, None]
+        t = (x - self._centre[axis]) / half
+        factors = np.multiply.outer(w.astype(precision), t.astype(precision))
+        is_odd = orders % 2 == 1
+        factors[is_odd] = np.sin(factors[is_odd])
+        factors[~is_odd] = np.cos(factors[~is_odd])
+        factors /= np.sqrt(half * (1 + c / (w**2 + c**2))).astype(precision)[:, None]
         return factors
 
     def _require(self, count: int) -> None:

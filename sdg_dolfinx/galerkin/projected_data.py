@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import groupby
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..mesh.refined import RefinedMesh
 from ..parallel import together, total
-from ..problem.affine import Affine
+from ..problem.affine import Affine, realised
 from ..problem.checked import BOUNDARY_DATA, CheckedProblem
 from ..problem.composite import Projection
 from ..problem.jumps import NEAR
@@ -161,9 +161,10 @@ class ProjectedData:
 
         The terms are summed at the quadrature points, so there may be tens of thousands.
         """
+        fields = cache(partial(realised, source, values))  # Several data may hold the input.
         with together(self.mesh.comm):
             return self._of_input(
-                source, lambda datum, points: datum.summed(source, values, points), values.shape[1]
+                source, lambda datum, at: datum.scaled(source, fields(at), at), values.shape[1]
             )
 
     def _modes_of(self, source: Input, terms: Sequence[int]) -> list[FormData]:

@@ -158,15 +158,19 @@ class Affine:
         for scale, phi in zip(scales, eigenfunctions, strict=True):
             yield factor * (scale * phi).reshape(points.shape)
 
-    def summed(
-        self, source: KarhunenLoeve, values: np.ndarray, points: MeshPoints
+    def scaled(
+        self, source: KarhunenLoeve, fields: np.ndarray, points: MeshPoints
     ) -> Iterator[np.ndarray]:
-        """Yield Σ_k mode_k values[k] of a field for each column of values (terms, samples)."""
+        """Yield what each of some `realised` fields of an input adds to the datum."""
         factor = self.parts[source][0](points)
-        coordinates = points.coordinates.reshape(-1, points.root.dim)
-        weights = np.sqrt(source.eigenvalues(len(values)))[:, None] * values
-        for field_values in source.spectrum.combined(coordinates, weights):
-            yield factor * field_values.reshape(points.shape)
+        return (factor * values for values in fields)
+
+
+def realised(source: KarhunenLoeve, values: np.ndarray, points: MeshPoints) -> np.ndarray:
+    """Return Σ_k √λ_k φ_k values[k], (samples, simplices, points), for values (terms, samples)."""
+    coordinates = points.coordinates.reshape(-1, points.root.dim)
+    weights = np.sqrt(source.eigenvalues(len(values)))[:, None] * values
+    return source.spectrum.combined(coordinates, weights).reshape(values.shape[1], *points.shape)
 
 
 def kriging(name: str, source: KarhunenLoeve, mean: Field, std: Field, root: RootMesh) -> Field:
