@@ -118,7 +118,7 @@ class FluxSolver:
                     found.append(None)
                     continue
                 u = self._iteration.mean_solution[None].copy()
-                self._iteration.solve([data], u, CONSERVING)
+                self._iteration.solve([data], u, CONSERVING, balanced=True)
                 found.append(self._reconstruction.of_realisation(data, u[0]))
         return found
 
