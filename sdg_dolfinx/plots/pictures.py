@@ -5,7 +5,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from ..results.result import Result
+from ..results.result import SOBOL_PREFIX, Result
 from .canvas import Axes, axes, require_solution, subplots
 from .charts import convergence
 from .sections import AXES, Plane, Section, section
@@ -45,13 +45,15 @@ def field(
         raise ValueError("function must be a scalar Function on solution.mesh")
     cut = section(solution.refined_mesh, plane)
     points, values = cut.triangles(function)
-    is_sobol = function.name.startswith("sobol_")
+    title = function.name
+    is_sobol = title.startswith(SOBOL_PREFIX)
     if is_sobol:
+        title = f"Sobol index of {title.removeprefix(SOBOL_PREFIX)}"
         _, deviations = cut.triangles(solution.std)
         varies = deviations.max(axis=1, initial=0) >= QUIET * deviations.max(initial=0)
         points = points[varies]
         values = values[varies]
-    ax = _frame(axes(ax), cut, function.name.replace("sobol_", "Sobol index of "))
+    ax = _frame(axes(ax), cut, title)
     if not len(points):
         return ax
     if np.ptp(values) <= FLAT * np.abs(values).max():

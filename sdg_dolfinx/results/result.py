@@ -9,37 +9,31 @@ import dolfinx
 import numpy as np
 
 from .. import checks
-from ..adapt.history import empty, without_field_errors
 from ..adapt.planning import Settings
 from ..adapt.step import RunStep
 from ..chaos.indices import IndexSet
-from ..chaos.polynomials import Chaos
 from ..chaos.random_input import RandomInput, checked_xi
-from ..estimators.estimate import Error, check_approximation
-from ..fields.numbering import compact
-from ..flux.flow import TOLERANCE, Flow, whole_flux
+from ..estimators.estimate import Error
+from ..flux.flow import Flow, whole_flux
 from ..flux.flux_modes import FluxModes
 from ..galerkin.approximation import Approximation
-from ..galerkin.outflow import first_mesh_outflow
-from ..galerkin.system import SpatialSystem
 from ..mesh import simplex
 from ..mesh.location import locate
 from ..mesh.nodal import Nodal, moments, sum_of_squares
 from ..mesh.refined import RefinedMesh
 from ..mesh.tags import NamedTags
 from ..parallel import together, total
-from ..problem.fluxes.flux_datum import caveats
 from ..problem.fluxes.whole_flux import FluxField
 from ..problem.jumps import Jumps
 from ..problem.weights import weight_moments
-from ..sampling.ensemble import Ensemble
+from . import making
 from .arguments import checked_points, require_same
-from .basis import Basis, Polynomials
-from .goals import GoalResult, results_of
+from .basis import Basis
+from .goals import GoalResult
 from .quantity import CERTAIN, Quantity, checked_count, fraction
-from .samples import Samples, samples_of
+from .samples import Samples
 
-UNKNOWN = Error(np.nan, np.nan, np.nan)
+SOBOL_PREFIX = "sobol_"  # Of the names of Sobol fields, by which plots know them.
 AFAR = 0.01  # Of the size of the whole solution: what its error adds to that of a small part.
 
 
@@ -121,48 +115,13 @@ class Result:
 
         `error` and `norm` are those of an estimate of `u`. The other arguments become attributes.
         """
-        check_approximation(u)
-        for name, given in (("error", error), ("norm", norm)):
-            if not isinstance(given, Error | None):
-                raise TypeError(f"{name} must be the `{name}` of an estimate, not {given!r}")
-        if history is not None and getattr(history, "dtype", None) != empty().dtype:
-            raise TypeError(f"history must be the history of a run, not {type(history).__name__}")
-        return cls(
-            **_of_space(u.space),
-            **_of_polynomials(u, TOLERANCE),
-            error=error or UNKNOWN,
-            norm=norm or UNKNOWN,
-            history=empty() if history is None else history.view(np.recarray),
-            converged=bool(converged),
-            reason=str(reason),
-        )
+        attributes = making.of_approximation(u, error, norm, history)
+        return cls(**attributes, converged=bool(converged), reason=str(reason))
 
     @classmethod
     def of_step(cls, step: RunStep, settings: Settings) -> Self:
         """Return the Solution of a step of a run (collective). Internal."""
-        u = step.u
-        found = step.estimate
-        target = settings.target
-        flux_tolerance = target.rtol or TOLERANCE
-        if isinstance(u, Approximation):
-            held = _of_polynomials(u, flux_tolerance)
-        else:
-            held = _of_samples(
-                u, flux_tolerance, target.tolerance(found.norm.std) or found.error.std
-            )
-        errors: dict[str, Any] = {"error": found.error, "norm": found.norm}
-        if settings.pursuit and found.goals:
-            modes = settings.pursuit.functionals(u.space)(held["coefficients"], held["outflow"])
-            goals = results_of(settings.pursuit, found.goals, modes, held["basis"])
-            errors = {"error": UNKNOWN, "norm": UNKNOWN, "goals": goals}
-        return cls(
-            **_of_space(u.space),
-            **held,
-            **errors,
-            history=without_field_errors(step.history),
-            converged=step.converged,
-            reason=step.reason or "the run had not ended",
-        )
+        return cls(**making.of_step(step, settings))
 
     @property
     def method(self) -> str:
@@ -308,7 +267,7 @@ class Result:
         whole = sum_of_squares(modes, range(1, len(modes)), basis)
         scale = np.abs(modes[0] @ basis.T) + AFAR * self._typical_size
         shares = fraction(part, whole, np.sqrt(whole) > CERTAIN * scale)
-        return self._squared.function(f"sobol_{of}", shares)
+        return self._squared.function(f"{SOBOL_PREFIX}{of}", shares)
 
     def _chaos_modes(self, positions: list[int] | slice) -> np.ndarray:
         """Return some of the chaos modes, (positions, owned cells, size)."""
@@ -319,34 +278,3 @@ class Result:
     def _function(self, name: str, coefficients: np.ndarray) -> dolfinx.fem.Function:
         basis = simplex.basis(self.degree, self._plain.nodes)
         return self._plain.function(name, coefficients @ basis.T)
-
-
-def _of_space(space: SpatialSystem) -> dict[str, Any]:
-    """Return the attributes that do not depend on the method (collective)."""
-    return {
-        "refined_mesh": space.mesh,
-        "degree": space.degree,
-        "jumps": space.problem.jumps,
-        "uncounted": caveats(space.problem.data.values()),
-    }
-
-
-def _of_polynomials(u: Approximation, flux_tolerance: float) -> dict[str, Any]:
-    """Return the attributes that hold a Galerkin solution (collective)."""
-    return {
-        "coefficients": u.coefficients,
-        "outflow": first_mesh_outflow(u),
-        "basis": Polynomials(Chaos(*compact(u.space.problem.variables, u.indices))),
-        "flow": Flow.of(u.space, flux_tolerance, (u.indices, u.coefficients)),
-    }
-
-
-def _of_samples(u: Ensemble, flux_tolerance: float, tolerance: float) -> dict[str, Any]:
-    """Return the attributes that hold a sampled solution (collective)."""
-    modes = u.modes()
-    return {
-        "coefficients": modes.coefficients,
-        "outflow": modes.outflow,
-        "basis": samples_of(u, modes, tolerance),
-        "flow": Flow.of(u.space, flux_tolerance, samples=len(u.weights)),
-    }
