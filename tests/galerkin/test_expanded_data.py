@@ -181,6 +181,8 @@ def test_the_flow_cell():
     K = sdg.lognormal_field(mesh, sdg.SeparableExponential(1.0), median=1, log_std=1)
     bcs = [sdg.Dirichlet(1, left), sdg.Dirichlet(0, right)]
     problem = sdg.ConvectionDiffusion(mesh, diffusion=K, bcs=bcs)
-    solution = sdg.solve(problem, rtol=0.03, progress=False)
+    rtol = 0.0035  # Of the root mean square, which is 1.3 times the mean.
+    solution = sdg.solve(problem, target=sdg.Flux(right), rtol=rtol, method="sampling")
     assert solution.converged
-    assert solution.flux(right).mean == pytest.approx(1.3156, rel=0.03)
+    assert solution.goals[0].mean == pytest.approx(1.3156, rel=0.005)
+    assert solution.goals[0].quantile(0.5) == pytest.approx(1, abs=0.015)  # By duality.

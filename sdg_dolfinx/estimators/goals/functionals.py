@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...galerkin.outflow import Outflow
+from ...galerkin.symbols import FormData
 from ...galerkin.system import LOAD_DATA, SpatialSystem
 from ...mesh import simplex
 from ...mesh.location import locate
@@ -29,6 +30,7 @@ class Functionals:
         self._space = space
         self._is_flux = np.array([isinstance(goal, Flux) for goal in goals])
         self._facets = np.zeros((np.count_nonzero(root.exterior), len(goals)))
+        self._boundaries: dict[int, np.ndarray] = {}  # Of the fluxes, by their positions.
         self.loads = np.empty((len(goals), *space.shape))
         for k, goal in enumerate(goals):
             match goal:
@@ -40,7 +42,8 @@ class Functionals:
                     with together(space.mesh.comm):
                         chosen = root.boundary(where, "target: where")
                     self._facets[:, k] = chosen[root.exterior]
-                    self.loads[k] = _through(space, chosen)
+                    self.loads[k] = _through(space, chosen, space.scheme | space.data.mean)
+                    self._boundaries[k] = chosen
 
     @property
     def need_outflow(self) -> bool:
@@ -51,6 +54,13 @@ class Functionals:
         """Return the goals (rows, goals) of functions (rows, owned cells, size) and outflows."""
         found = self.linearised(values)
         return found if outflow is None else np.where(self._is_flux, outflow @ self._facets, found)
+
+    def loads_for(self, data: FormData) -> np.ndarray:
+        """Return the `loads` with the data of one realisation in the place of the mean."""
+        loads = self.loads.copy()
+        for k, chosen in self._boundaries.items():
+            loads[k] = _through(self._space, chosen, data)
+        return loads
 
     def linearised(self, values: np.ndarray) -> np.ndarray:
         """Return the products (rows, goals) of functions with the `loads`."""
@@ -85,14 +95,14 @@ def _at_point(space: SpatialSystem, goal: PointValue) -> np.ndarray:
     return load
 
 
-def _through(space: SpatialSystem, chosen: np.ndarray) -> np.ndarray:
+def _through(space: SpatialSystem, chosen: np.ndarray, data: FormData) -> np.ndarray:
     """Return the flux of each basis function through the facets of the first mesh in a mask."""
     facets = space.mesh.facets
     inside = space.mesh.inherit(chosen, False)[facets.boundary]
     outflow = Outflow(space)
-    mean = {k: v for k, v in (space.scheme | space.data.mean).items() if k not in LOAD_DATA}
+    unloaded = {k: v for k, v in data.items() if k not in LOAD_DATA}
     load = np.zeros(space.shape)
     for column, unit in zip(load.T, np.eye(space.shape[1]), strict=True):
-        flux = outflow.of(mean, np.broadcast_to(unit, space.shape))
+        flux = outflow.of(unloaded, np.broadcast_to(unit, space.shape))
         np.add.at(column, facets.cell[facets.boundary], inside * flux)
     return load

@@ -16,6 +16,7 @@ from ..sampled.pilot import PROBES, Pilot
 from .outcome import SATURATION, GoalErrors
 from .places import CANCELLATION, cell_indicators, evidence_of, layer_errors
 from .pursuit import UNITS, Pursuit
+from .roughness import unseen_errors
 
 
 @one_thread
@@ -36,11 +37,22 @@ def sampled_goal_estimate(pursuit: Pursuit, ensemble: Ensemble, pilot: Pilot) ->
     in_layers = layer_errors(pursuit.functionals(space.enriched), pilot.in_space.better)
     missed = total(space.mesh.comm, in_layers.sum(axis=-1))
     hidden = CANCELLATION * np.sqrt(total(space.mesh.comm, np.sum(by_cell**2, axis=-1)))
-    spatial = np.abs(from_space) / (1 - SATURATION)
+    probes = ensemble.sequence.take(0, PROBES).draws
+    norms = np.array([np.hypot(*moments), std])
+    unseen = unseen_errors(space, probes, np.abs(from_space), norms)
+    spatial = np.maximum(np.abs(from_space) / (1 - SATURATION), np.abs(from_space) + unseen)
     tails = {
         source: np.abs([tail.goal_shift, per_deviation(tail.goal_variance, std**2)])
         for source, tail in pilot.tails.items()
     }
+    # A mesh too coarse for the last terms of a diffusion makes the missing ones seem to matter.
+    # As far as that may be so, a finer mesh comes first: more terms would only need a finer one.
+    diffusion = space.problem.nonaffine.get("diffusion")
+    for source in tails:
+        if diffusion and source in diffusion.inputs:
+            doubtful = np.minimum(tails[source], spatial)
+            tails[source] = tails[source] - doubtful
+            spatial = spatial + doubtful
     truncation = sum(tails.values(), np.zeros(moments.shape))
 
     half = slice(len(weights) // 2)
@@ -93,7 +105,7 @@ def _sampling_errors(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _tested_residuals(pursuit: Pursuit, ensemble: Ensemble, moments: np.ndarray) -> np.ndarray:
     """Return the first samples' residuals, tested with their adjoints, (2, goals, owned cells)."""
     fine = ensemble.space.enriched
-    loads = pursuit.functionals(fine).loads
+    functionals = pursuit.functionals(fine)
     size = ensemble.space.shape[1]
     mean, std = moments
     weights = ensemble.weights[:PROBES] / ensemble.weights[:PROBES].sum()
@@ -106,6 +118,7 @@ def _tested_residuals(pursuit: Pursuit, ensemble: Ensemble, moments: np.ndarray)
         u[:, :size] = ensemble.kept[k]
         applied = fine.assembler(forms.action).vector(data | {"u": fine.mesh.with_ghosts(u)})
         residual = fine.assembler(forms.load).vector(data) - applied
+        loads = functionals.loads_for(data)
         z = np.empty(loads.shape)
         solver = MeanSolver(fine.assembled(data).transposed, fine.options.petsc)
         solver.solve(loads, z, np.arange(len(loads)))

@@ -87,10 +87,15 @@ class NonAffine:
 
         `values` holds (ξ - mean) / std for the leading terms of each input, (terms, count). Other
         terms are at their mean, but exp(affine) averages over those of untruncated fields.
+
+        Those terms vary within a short distance. A load feels their arithmetic mean, but a flux
+        finds its way around the low values of a diffusion, and feels the power mean of order
+        1 - 2/dim (Matheron): in the plane, the geometric one.
         """
+        power = 1 - 2 / points.root.dim if self.name == "diffusion" else 1.0
         result = np.zeros((count, self.size, *points.shape))
         for formula, simplices in self._pieces(points):
-            found = _values(formula, Sample(points[simplices], count, values))
+            found = _values(formula, Sample(points[simplices], count, values, power=power))
             _put(result, simplices, found)
         return require_finite(self.name, result, points)
 

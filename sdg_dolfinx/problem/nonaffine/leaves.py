@@ -120,12 +120,14 @@ class Sample:
         count: How many points of the variables.
         values: η for the leading terms of each input, (terms, count). Other terms are at 0.
         rests: η of the rest of untruncated fields, (count,), where it was drawn.
+        power: Of the power mean that an exponential takes over the terms that were not drawn.
     """
 
     points: MeshPoints
     count: int
     values: Mapping[Input, np.ndarray]
     rests: Mapping[Input, np.ndarray] = field(default_factory=dict)
+    power: float = 1.0
 
     def of(self, datum: Affine) -> np.ndarray:
         """Return the values of a datum, (count or 1, components, n)."""

@@ -128,9 +128,10 @@ class Exp(Node):
         return operand.datum if isinstance(operand, Leaf) else None
 
     def values(self, sample: Sample, operands: list[np.ndarray]) -> np.ndarray:
-        """Average over the terms of whole fields that were not drawn, which keeps the mean."""
-        missing = 0.0 if self.exponent is None else sample.missing_variance(self.exponent)
-        return np.exp(operands[0] + missing / 2)
+        """Average over the terms of whole fields that were not drawn."""
+        if self.exponent is None or not sample.power:
+            return np.exp(operands[0])
+        return np.exp(operands[0] + sample.power * sample.missing_variance(self.exponent) / 2)
 
     def bounds(self, modes: Modes, operands: list[Range]) -> Range:
         """Map the ends."""
