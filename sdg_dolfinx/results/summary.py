@@ -5,6 +5,7 @@ from dataclasses import asdict
 from html import escape
 from math import isnan
 
+from .goals import GoalProbability
 from .result import Result
 from .samples import Samples
 
@@ -48,8 +49,13 @@ def _method(solution: Result) -> dict[str, str]:
         return {"method": f"{text}, after {counted(before, 'Galerkin step')}" if before else text}
     indices = solution.indices
     solves = int(history.solves[-1]) if len(history) else 0
+    method = "galerkin"
+    if any(isinstance(goal, GoalProbability) for goal in solution.goals) and solves:
+        method += f", with {solves:,} solves at given ξ for its check and the probabilities"
+    elif solves:
+        method += f", checked by {solves:,} solves at given ξ"
     return {
-        "method": f"galerkin, checked by {solves:,} solves at given ξ" if solves else "galerkin",
+        "method": method,
         "chaos": (
             f"{counted(len(indices), 'index', 'indices')} up to degree "
             f"{max(map(len, indices.sparse))} in {counted(len(indices.variables), 'variable')}"

@@ -2,6 +2,7 @@
 
 The points are moved to the event, first on the polynomials and then by a few solves. Every point
 whose polynomial value is nearer to the threshold than the solves show it to err is then solved for.
+Where the two mostly agree, many more points of the polynomials alone serve as a control variate.
 """
 
 from collections.abc import Callable
@@ -27,6 +28,8 @@ BOUND_POINTS = 4096  # If none shows the event, its probability is below 3/4096 
 RULE_OF_THREE = 3.0  # ... with 95 % confidence.
 MOST_POINTS = 2**18
 MOST_SOLVES = 2**13
+GUIDED = 16  # Points of the polynomials alone, for each one that solves may decide.
+AGREEMENT = 0.5  # Of the hits' squares: with more in the disagreements, a control gains nothing.
 CALIBRATION = 32  # The first points and as many near the threshold are solved in any case, ...
 BAND = 3.0  # ... and then all within so many times the largest miss of the polynomials.
 NEAREST = 16  # Points near the threshold that are solved at one more degree.
@@ -125,22 +128,31 @@ class _Trial:
         self._event = event
         self._short = Sequence(variables, design, (event.seed, STREAM))
         self._long = Sequence(variables, replace(design, terms=terms), (event.seed, STREAM))
-        self._weights = np.empty(0)
-        self._guessed = np.empty(0)
-        self._values = np.empty(0)
+        self._all_weights = np.empty(0)
+        self._all_guessed = np.empty(0)
+        self._values = np.empty(0)  # Of the first points, which solves may decide.
         self._is_solved = np.empty(0, dtype=bool)
         self._misses: dict[int, float] = {}  # What one more degree adds, by point.
         self.tilts = tilts
         self.solves = solves
 
+    @property
+    def _weights(self) -> np.ndarray:
+        return self._all_weights[: len(self._values)]
+
+    @property
+    def _guessed(self) -> np.ndarray:
+        return self._all_guessed[: len(self._values)]
+
     def grow(self, count: int) -> None:
-        for start in range(len(self._weights), count, SEARCH_POINTS):
-            points = self._short.take(start, min(start + SEARCH_POINTS, count))
-            guessed = self._event.guide(points.draws)
-            self._weights = np.r_[self._weights, points.weights]
-            self._guessed = np.r_[self._guessed, guessed]
-            self._values = np.r_[self._values, guessed]
-            self._is_solved = np.r_[self._is_solved, np.zeros(len(guessed), dtype=bool)]
+        guided = min(GUIDED * count, MOST_POINTS)
+        for start in range(len(self._all_weights), guided, SEARCH_POINTS):
+            points = self._short.take(start, min(start + SEARCH_POINTS, guided))
+            self._all_weights = np.r_[self._all_weights, points.weights]
+            self._all_guessed = np.r_[self._all_guessed, self._event.guide(points.draws)]
+        new = self._all_guessed[len(self._values) : count]
+        self._values = np.r_[self._values, new]
+        self._is_solved = np.r_[self._is_solved, np.zeros(len(new), dtype=bool)]
         distances = np.abs(self._guessed - self._event.threshold)
         nearest = np.argsort(distances, kind="stable")[:CALIBRATION]
         wanted = np.union1d(np.arange(CALIBRATION), nearest)
@@ -158,10 +170,15 @@ class _Trial:
         hits = self._weights * (self._values > self._event.threshold)
         if not hits.any():
             return 0.0, RULE_OF_THREE / len(hits)
-        by_scrambling = hits.reshape(-1, SCRAMBLINGS).mean(axis=0)
+        by_scrambling = _by_scrambling(hits)
+        guessed_hits = self._all_weights * (self._all_guessed > self._event.threshold)
+        disagreements = hits - guessed_hits[: len(hits)]
+        if np.sum(disagreements**2) < AGREEMENT * np.sum(hits**2):
+            by_scrambling = _by_scrambling(guessed_hits) + _by_scrambling(disagreements)
         scatter = Scatter(by_scrambling.std(ddof=1) / SCRAMBLINGS**0.5, 1)
         one_more = np.median(hits[hits > 0]) / len(hits)  # All scramblings may hit alike.
-        return min(float(hits.mean()), 1.0), float(max(scatter.bound, 2 * one_more))
+        value = float(np.clip(by_scrambling.mean(), 0, 1))
+        return value, float(max(scatter.bound, 2 * one_more))
 
     def spatial_error(self) -> float:
         """Return how far the probability moves if the goal moves as one more degree moves it."""
@@ -183,3 +200,7 @@ class _Trial:
     def _solve(self, sampler: Sampler, chosen: np.ndarray) -> np.ndarray:
         self.solves += len(chosen)
         return self._event.solve(sampler, self._long, chosen)
+
+
+def _by_scrambling(values: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, SCRAMBLINGS).mean(axis=0)
