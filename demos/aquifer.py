@@ -25,9 +25,7 @@ from matplotlib import pyplot
 
 import sdg_dolfinx as sdg
 
-comm = MPI.COMM_WORLD
 here = Path(globals().get("__file__", "")).parent  # A notebook runs in its own folder.
-Path("out").mkdir(exist_ok=True)
 
 # %% [markdown]
 # ## The conductivity
@@ -37,40 +35,29 @@ Path("out").mkdir(exist_ok=True)
 # model here; without `terms`, the solver would take as many as it needs.
 
 # %%
-mesh, cell_tags, facet_tags = sdg.read_mesh(here / "meshes/aquifer.msh", comm)
+mesh, zones, sides = sdg.read_mesh(here / "meshes/aquifer.msh")
 boreholes = [(60, 100), (90, 170), (150, 40), (280, 100), (330, 30), (350, 160)]
-found = [9.0, 6.5, 16.0, 13.0, 11.0, 7.0]
+found = (boreholes, [9.0, 6.5, 16.0, 13.0, 11.0, 7.0])
+covariance = sdg.Gaussian(length=(150, 100))
 K = sdg.lognormal_field(
-    mesh,
-    sdg.Gaussian(length=(150, 100)),
-    median=10,
-    log_std=0.5,
-    terms=10,
-    measurements=(boreholes, found),
-    name="conductivity",
+    mesh, covariance, median=10, log_std=0.5, terms=10, measurements=found, name="conductivity"
 )
-figure = sdg.preview(mesh, K).plot()
-if comm.rank == 0:
-    figure.savefig("out/aquifer_conductivity.png")
+site = sdg.preview(mesh, K).plot()
 
 # %% [markdown]
 # ## The flow
 #
-# Darcy's law $q = -K\nabla h$ and $\nabla\cdot q = -w$ give the head $h$ and the flux of water $q$.
-# The wells take $w$ from each of their 400 m². The flux is a gradient, so the tolerance is set for
+# Darcy's law $q = -K\nabla h$ and $\nabla\cdot q = w$ give the head $h$ and the flux of water $q$.
+# The wells take 2.5 m³ a day from their 400 m². The flux is a gradient, so the tolerance is set for
 # the energy norm.
 
 # %%
+w = {"wells": -2.5 / 400, "spill": 0, "sand": 0}
+h = [sdg.Dirichlet(2.0, "upstream"), sdg.Dirichlet(0.0, "river")]
 darcy = sdg.ConvectionDiffusion(
-    mesh,
-    diffusion=K,
-    source={"wells": -2.5 / 400, "spill": 0, "sand": 0},
-    bcs=[sdg.Dirichlet(2.0, "upstream"), sdg.Dirichlet(0.0, "river")],
-    cell_tags=cell_tags,
-    facet_tags=facet_tags,
+    mesh, diffusion=K, source=w, bcs=h, cell_tags=zones, facet_tags=sides
 )
 flow = sdg.solve(darcy, target="energy", rtol=0.01)
-flow
 
 # %% [markdown]
 # ## The plume
@@ -97,19 +84,15 @@ transport = sdg.ConvectionDiffusion(
 # %% [markdown]
 # ## The risk
 #
-# The drinking water has the mean concentration of the well field. It and its risk are the goals:
-# the tolerance is on them, and they come with their errors. Those leave out the error of the flow.
+# The drinking water has the mean concentration of the well field. It and the risk that it exceeds
+# 3 g/m³ are the goals: the tolerance is on them, and they come with their relative errors. Those
+# leave out the error of the flow.
 
 # %%
-limit = 3.0
 water = sdg.Integral(1 / 400, "wells")
-goals = [water, sdg.Probability(water, above=limit)]
+goals = [water, sdg.Probability(water, above=3.0)]
 solution = sdg.solve(transport, target=goals, rtol=0.01, atol=0.003)  # The risk needs only `atol`.
 tap, risk = solution.goals
-if comm.rank == 0:
-    print(f"drinking water: mean {tap.mean:.2f} g/m³ (error {tap.error.mean:.1%})")
-    print(f"its deviation: {tap.std:.2f} g/m³ (error {tap.error.std:.1%})")
-    print(f"above the limit with probability {risk.value:.3f} ± {risk.uncertainty:.3f}")
 
 # %% [markdown]
 # Triangles mark the boreholes, and a square the wells.
@@ -119,20 +102,12 @@ if comm.rank == 0:
 figure, axes = pyplot.subplots(2, 2, figsize=(11, 5.5), layout="constrained")
 sdg.plots.mean(solution, axes[0, 0]).plot(*zip(*boreholes, strict=True), "w^")
 sdg.plots.std(solution, axes[0, 1]).plot(280, 80, "ws")
-sdg.plots.density(tap, axes[1, 0]).axvline(limit, color="C3")
+sdg.plots.density(tap, axes[1, 0]).axvline(3.0, color="C3")
 sdg.plots.sobol(tap, axes[1, 1]).set_title("drinking water")
-if comm.rank == 0:
-    figure.savefig("out/aquifer.png")
-
-# %% [markdown]
-# ## The balance
-#
-# In every outcome, all that leaks from the 400 m² of the spill is pumped or leaves the aquifer.
-
-# %%
-carried_off = solution.flux() + 2.5 * tap
-if comm.rank == 0:
-    print(f"in all: {carried_off.mean:.3f} ± {carried_off.std:.3f} g a day")
 
 # %%
 solution.write("out/aquifer.pvd")  # For ParaView.
+if MPI.COMM_WORLD.rank == 0:
+    print(f"drinking water: {tap}\nrisk: {risk}")
+    site.savefig("out/aquifer_conductivity.png")
+    figure.savefig("out/aquifer.png")

@@ -270,17 +270,18 @@ def typical_tap():
 BOREHOLES = np.array([(60, 100), (90, 170), (150, 40), (280, 100), (330, 30), (350, 160)])
 MEASURED = np.array([9.0, 6.5, 16.0, 13.0, 11.0, 7.0])
 LEAKED = [400 * 0.05, 400 * 0.01]  # The area of the spill times the mean and deviation of the leak.
+CARRIED_OFF = "(solution.flux() + 2.5 * tap)"  # What leaves the aquifer, and what is pumped.
 
 
 def test_aquifer_conserves_mass_and_matches_a_deterministic_solve(as_notebook, typical_tap):
     _, found = as_notebook(
         "aquifer",
-        total="[carried_off.mean, carried_off.std]",
-        total_sobol="carried_off.sobol(by='input')",
+        total=f"[{CARRIED_OFF}.mean, {CARRIED_OFF}.std]",
+        total_sobol=f"{CARRIED_OFF}.sobol(by='input')",
         typical="tap([0] * (solution.num_variables - 1) + [0.05])",
         tap="[tap.mean, tap.std]",
         shares="tap.sobol(by='input')",
-        risk="[limit, risk.value]",
+        risk="[goals[1].above, risk.value]",
         errors="[tap.error.mean, tap.error.std, risk.uncertainty]",
     )
     assert found["total"] == pytest.approx(LEAKED, rel=1e-6)
@@ -299,6 +300,8 @@ def test_aquifer_conserves_mass_and_matches_a_deterministic_solve(as_notebook, t
 
 def test_aquifer_on_two_ranks(on_two_ranks, typical_tap, tmp_path):
     text = on_two_ranks("aquifer")
-    assert numbers(text, "in all") == pytest.approx(LEAKED, abs=1e-3)
-    assert numbers(text, "drinking water")[0] == pytest.approx(typical_tap, rel=0.05)
+    mean, _, std, _ = numbers(text, "drinking water")
+    assert mean == pytest.approx(typical_tap, rel=0.05)
+    gamma = stats.gamma((mean / std) ** 2, scale=std**2 / mean)
+    assert numbers(text, "risk")[0] == pytest.approx(gamma.sf(3), abs=5e-3)
     assert (tmp_path / "out/aquifer.pvd").exists()
