@@ -11,7 +11,7 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
-from . import adaptive, apply, galerkin, quantities, sampling
+from . import adaptive, apply, cubes, galerkin, quantities, sampling
 from .measure import OUTPUT, Row
 
 BENCHMARKS = {
@@ -21,6 +21,7 @@ BENCHMARKS = {
     "wide": sampling.wide_rows,
     "adaptive": adaptive.rows,
     "scaling": galerkin.scaling_rows,
+    "cubes": cubes.rows,
     "quantities": quantities.rows,
     "iterations": galerkin.iteration_rows,
 }

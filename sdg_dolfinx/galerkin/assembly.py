@@ -5,7 +5,6 @@ are handed to DOLFINx already packed, which lets a facet have values of its own 
 unchanged ones in place from mode to mode.
 """
 
-from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -18,11 +17,11 @@ from dolfinx.fem import petsc as fem_petsc
 from llvmlite.binding import get_host_cpu_features
 from petsc4py import PETSc
 
-from ..linalg.kernels.copies import place_rows
 from ..linalg.kernels.form_cache import FFCX_OPTIONS, precompile
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
-from .symbols import SUBDOMAIN, FormData, Home, Named, Symbols
+from .packing import CELL, EXTERIOR, INTERIOR, Packing, Tables
+from .symbols import SUBDOMAIN, FormData, Symbols
 
 FormOf = Callable[[Symbols], ufl.Form]
 
@@ -33,10 +32,6 @@ JIT_OPTIONS = {
     "cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno", *_FLAGS],
     "timeout": 60,  # Seconds to wait for a live process that compiles the same form.
 }
-
-CELL = IntegralType.cell
-INTERIOR = IntegralType.interior_facet
-EXTERIOR = IntegralType.exterior_facet
 
 _compiled: dict[Any, Any] = {}
 
@@ -96,6 +91,7 @@ class Forms:
         self.mesh = mesh
         self.jit_options = jit_options
         self._functions: dict[Any, fem.Function] = {}
+        self._large: list[Packing] = []
 
     def assembler(
         self, form_of: FormOf, degree: int, terms: frozenset[str], *, boundary_only: bool = False
@@ -128,7 +124,7 @@ class Forms:
         used = ufcx.original_coefficient_positions[0 : ufcx.num_coefficients]
         coefficients = [form.coefficients()[position] for position in used]
         integrals = {kind: (len(rows), _names_in(form, kind)) for kind, rows in entities.items()}
-        return Assembler(mesh, bound, coefficients, integrals)
+        return Assembler(mesh, bound, Packing(mesh, coefficients, integrals), self._large)
 
     def _function(self, element: Any) -> fem.Function:
         """Return a Function that stands in for every coefficient of an element (collective)."""
@@ -143,82 +139,38 @@ class Assembler:
     Args:
         mesh: The mesh.
         form: The DOLFINx form.
-        coefficients: Those that its kernels read, in their order.
-        integrals: The number of cells or facets of each, and the coefficients that it reads.
+        packing: That of its coefficients.
+        large: The large packings that hold tables; the assemblers of a mesh share this list.
 
     Attributes:
         size: The number of test functions in a cell.
     """
 
     def __init__(
-        self,
-        mesh: RefinedMesh,
-        form: fem.Form,
-        coefficients: list[Named],
-        integrals: dict[IntegralType, tuple[int, frozenset[str]]],
+        self, mesh: RefinedMesh, form: fem.Form, packing: Packing, large: list[Packing]
     ) -> None:
         self._mesh = mesh
         self._form = form
+        self._packing = packing
+        self._large = large
         self.size = form.function_spaces[0].element.space_dimension
-        self._held: dict[str, np.ndarray | None] = {}
-        self._given = {}
-        self._widths = {w.name: w.ufl_element().dim for w in coefficients}
-        self._places = defaultdict(list)
-        total_width = sum(self._widths.values())
-        for kind, (count, names) in integrals.items():
-            # On an interior facet each coefficient has its first side and then the other.
-            sides = 2 if kind == INTERIOR else 1
-            table = np.zeros((count, sides * total_width))
-            self._given[kind, 0] = table.reshape(-1, total_width)
-            start = 0
-            for w in coefficients:
-                width = self._widths[w.name]
-                if count and w.name in names:
-                    for side, rows in enumerate(self._rows(w.home, kind)):
-                        self._places[w.name].append((table, start + side * width, rows))
-                start += sides * width
 
     def vector(self, arrays: FormData) -> np.ndarray:
         """Assemble a linear form, (owned cells, size). A coefficient with no array is zero."""
-        self._pack(arrays)
         result = np.zeros((len(self._mesh.root_cells), self.size))
-        fem.assemble_vector(result.reshape(-1), self._form, np.empty(0), self._given)
+        fem.assemble_vector(result.reshape(-1), self._form, np.empty(0), self._packed(arrays))
         return result[: self._mesh.num_owned]
 
     def matrix(self, matrix: PETSc.Mat, arrays: FormData) -> None:
         """Assemble a bilinear form into a matrix. A coefficient with no array is zero."""
-        self._pack(arrays)
+        tables = self._packed(arrays)
         matrix.zeroEntries()
-        fem_petsc.assemble_matrix(matrix, self._form, constants=np.empty(0), coeffs=self._given)
+        fem_petsc.assemble_matrix(matrix, self._form, constants=np.empty(0), coeffs=tables)
         matrix.assemble()
 
-    def _pack(self, arrays: FormData) -> None:
-        """Write the arrays that are new since the last call where the kernels read them."""
-        for name, places in self._places.items():
-            array = arrays.get(name)
-            if array is self._held.get(name):
-                continue
-            self._held[name] = array
-            width = self._widths[name]
-            if array is not None:
-                array = np.ascontiguousarray(array, float).reshape(len(array), width)
-            for table, start, rows in places:
-                if array is None:
-                    table[:, start : start + width] = 0
-                else:
-                    place_rows(table, start, array, rows)
-
-    def _rows(self, home: Home, kind: IntegralType) -> list[np.ndarray]:
-        """Return the rows of an array that each side of an integral reads."""
-        facets = self._mesh.facets
-        if kind == CELL:
-            return [np.arange(self._mesh.num_owned)] if home is Home.CELLS else []
-        chosen = facets.interior if kind == INTERIOR else facets.boundary
-        numbers = np.arange(len(facets.cell))[chosen]
-        if home is Home.BOUNDARY:
-            return [np.arange(len(numbers))] if kind == EXTERIOR else []
-        if home is Home.FACETS:
-            return [numbers]
-        if kind == INTERIOR:
-            return [facets.cell[numbers], facets.other_cell]
-        return [facets.cell[numbers]]
+    def _packed(self, arrays: FormData) -> Tables:
+        if self._packing.is_large and self._packing not in self._large:
+            while self._large:
+                self._large.pop().clear()
+            self._large.append(self._packing)
+        return self._packing.tables(arrays)

@@ -4,15 +4,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ..chaos.coupling import MEAN, couplings
 from ..chaos.indices import Index, first_order
 from ..chaos.triple_products import TripleProducts
 from ..chaos.wide_laws import WideLaw
-from ..linalg.blocks import Blocks, Pattern
+from ..linalg.blocks import LARGE_VALUES, Blocks, Pattern
 from ..linalg.kronecker import KroneckerSum, MatrixFree, Term, rows_of
-from ..linalg.mean_solver import MeanSolver
+from ..linalg.mean_solver import MeanSolver, is_iterated
 from ..linalg.preconditioner import SWEEPS, Preconditioner, colours, kronecker_factor
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
@@ -72,6 +73,24 @@ class SpatialSystem:
     def mean_solver(self) -> MeanSolver:
         """K_0⁻¹."""
         return MeanSolver(self.matrix(MEAN), self.options.petsc)
+
+    @property
+    def is_iterated(self) -> bool:
+        """Whether the mean matrix is too large to be factorised as a matter of course."""
+        return is_iterated(self.mesh.dim, self.num_dofs, self.options.petsc)
+
+    def make_room(self) -> None:
+        """Free large matrices and data until they are next needed, unless they have factors."""
+        values = self.num_dofs * self.shape[1] * (self.mesh.dim + 2)
+        solver = vars(self).get("mean_solver")
+        if not (solver and solver.iterates and values > LARGE_VALUES * self.mesh.comm.size):
+            return
+        del solver, self.mean_solver, self._pattern
+        self._matrices.clear()
+        self._assemblers.clear()
+        self._forms = Forms(self.mesh, self.options.jit_options)
+        self._modes = {MEAN: self.data.mean}
+        PETSc.garbage_cleanup(self.mesh.comm)
 
     def assembler(
         self, form: FormOf, terms: frozenset[str] | None = None, *, boundary_only: bool = False
@@ -141,7 +160,8 @@ class SpatialSystem:
     def operator(self, indices: Sequence[Index], *, lazy: bool = False) -> KroneckerSum:
         """Return Σ G_i ⊗ K_i on some indices; its first term is the mean.
 
-        A `lazy` one, for a few products only, leaves K_i unassembled where G_i is nearly empty.
+        A `lazy` one leaves K_i unassembled where G_i is nearly empty. That suits a few products,
+        and those that cost little beside the iterations with the mean matrix.
         """
         G = self.couplings(indices)
         if lazy and self._spans_decades(indices):  # The products will be many.

@@ -15,6 +15,8 @@ from .kernels.copies import interleave
 from .kernels.simd import LANES, aligned
 
 SLAB_VALUES = 2**22  # Matrices share allocations up to this size, which get huge memory pages.
+LARGE_VALUES = 2**24  # A matrix with more is never copied whole, ...
+PIECE_VALUES = 2**21  # ... but so many values at a time.
 
 
 class Pattern:
@@ -22,6 +24,7 @@ class Pattern:
 
     Attributes:
         size: Basis functions in a cell.
+        neighbours: The local cell in each slot, (owned cells, slots); see `_neighbours`.
         stencil: The local cell in each slot, (tiles, slots, LANES), as the kernel takes it.
     """
 
@@ -29,28 +32,52 @@ class Pattern:
         self.mesh = mesh
         self.size = size
         self.slots = mesh.dim + 2
-        self._cells = _neighbours(mesh)  # (owned cells, slots)
-        self._filled = self._cells < len(mesh.root_cells)
+        self.neighbours = _neighbours(mesh)
+        self._filled = self.neighbours < len(mesh.root_cells)
+        self._owned = slice(0, mesh.num_owned)
         self._tiles = ceil(mesh.num_owned / LANES)
         stencil = np.zeros((self._tiles * LANES, self.slots), dtype=np.int32)
-        stencil[: mesh.num_owned] = np.where(self._filled, self._cells, self._cells[:, :1])
+        stencil[: mesh.num_owned] = np.where(self._filled, self.neighbours, self.neighbours[:, :1])
         self.stencil = stencil.reshape(self._tiles, LANES, self.slots).transpose(0, 2, 1).copy()
         self._storage = _storage(self._tiles, self.slots * size, size, LANES)
         self._vacant: list[np.ndarray] = []  # The storage of matrices that were dropped.
 
     def assemble(self, fill: Callable[[PETSc.Mat], None]) -> "Blocks":
         """Return the matrix that `fill` assembles, by local cells, into a PETSc matrix."""
+        matrix = self._empty()
         if not self._tiles:
-            return self._stored(np.empty(0))
-        fill(self._target)
-        *_, entries = self._target.getValuesCSR()
-        return self._stored(entries)
+            return matrix
+        target = self._target
+        fill(target)
+        if matrix.values.size <= LARGE_VALUES:
+            *_, entries = target.getValuesCSR()
+            self._store(matrix, self._owned, entries)
+            return matrix
+        for cells in self.pieces():
+            self._store(matrix, cells, _entries(target, cells))
+        del self._target
+        target.destroy()
+        return matrix
+
+    def pieces(self) -> Iterator[slice]:
+        """Yield runs of owned cells, in whole tiles, whose rows are small enough to copy."""
+        owned = self.mesh.num_owned
+        length = LANES * ceil(PIECE_VALUES / (LANES * self.slots * self.size**2))
+        for start in range(0, owned, length):
+            yield slice(start, min(start + length, owned))
+
+    def blocks(self, values: np.ndarray, cells: slice) -> np.ndarray:
+        """Return the entries (cells, slots, row, column) of all owned cells, or of a piece."""
+        shape = (self.slots, self.size, self.size)
+        tiles = values[_tiles_of(cells)]
+        by_lane = tiles.reshape(len(tiles), *shape, LANES).transpose(0, 4, 1, 3, 2)
+        return by_lane.reshape(len(tiles) * LANES, *shape)[: cells.stop - cells.start]
 
     def by_cell(self, values: np.ndarray) -> bsr_array:
         """Return this rank's rows of a matrix, with global columns."""
         starts = np.concatenate([[0], np.cumsum(self._filled.sum(axis=1))])
         # SciPy would sort only a copy of blocks that are not contiguous.
-        blocks = np.ascontiguousarray(self._blocks(values)[self._filled])
+        blocks = np.ascontiguousarray(self.blocks(values, self._owned)[self._filled])
         matrix = bsr_array(
             (blocks, self._global_cells[self._filled], starts),
             shape=(self.mesh.num_owned * self.size, self.mesh.num_cells * self.size),
@@ -60,38 +87,38 @@ class Pattern:
 
     def transpose(self, values: np.ndarray) -> "Blocks":
         """Return the transpose of a matrix (collective)."""
-        blocks = self.mesh.with_ghosts(self._blocks(values))
+        blocks = self.mesh.with_ghosts(self.blocks(values, self._owned))
         columns = self.mesh.with_ghosts(self._global_cells)
         cell, slot = np.nonzero(self._filled)
-        neighbour = self._cells[cell, slot]
+        neighbour = self.neighbours[cell, slot]
         number = self.mesh.cell_map.local_range[0] + cell
         slot_there = np.argmax(columns[neighbour] == number[:, None], axis=1)
-        mirrored = np.zeros((self.mesh.num_owned, self.slots, self.size, self.size))
-        mirrored[cell, slot] = blocks[neighbour, slot_there]
-        return self._stored(mirrored.transpose(0, 3, 1, 2))
+        matrix = self._empty()
+        for cells in self.pieces():
+            own = slice(*np.searchsorted(cell, [cells.start, cells.stop]))
+            mirrored = np.zeros((cells.stop - cells.start, self.slots, self.size, self.size))
+            mirrored[cell[own] - cells.start, slot[own]] = blocks[neighbour[own], slot_there[own]]
+            self._store(matrix, cells, mirrored.transpose(0, 3, 1, 2))
+        return matrix
 
-    def _stored(self, entries: np.ndarray) -> "Blocks":
-        """Return the matrix with the entries (owned cells, row, slots, column), or those flat."""
+    def _empty(self) -> "Blocks":
         place = self._vacant.pop() if self._vacant else next(self._storage)
         values = place.view()
         weakref.finalize(values, self._vacant.append, place)
-        if self._tiles:
-            places = np.arange(self.slots * self.size**2).reshape(self.size, -1)
-            rows = entries.reshape(self.mesh.num_owned, -1)
-            interleave(values.reshape(self._tiles, -1, LANES), rows, places.T.ravel())
         return Blocks(self, values)
 
-    def _blocks(self, values: np.ndarray) -> np.ndarray:
-        """Return the entries (owned cells, slots, row, column) of a stored matrix."""
-        shape = (self.slots, self.size, self.size)
-        by_lane = values.reshape(self._tiles, *shape, LANES).transpose(0, 4, 1, 3, 2)
-        return by_lane.reshape(self._tiles * LANES, *shape)[: self.mesh.num_owned]
+    def _store(self, matrix: "Blocks", cells: slice, entries: np.ndarray) -> None:
+        """Write the entries (cells, row, slots, column), or those flat, into a matrix."""
+        tiles = matrix.values[_tiles_of(cells)]
+        places = np.arange(self.slots * self.size**2).reshape(self.size, -1)
+        rows = entries.reshape(cells.stop - cells.start, -1)
+        interleave(tiles.reshape(len(tiles), -1, LANES), rows, places.T.ravel())
 
     @cached_property
     def _global_cells(self) -> np.ndarray:
         """The global number of the cell in each slot, or -1, (owned cells, slots)."""
-        numbers = np.full(self._cells.shape, -1)
-        local = self._cells[self._filled].astype(np.int32)
+        numbers = np.full(self.neighbours.shape, -1)
+        local = self.neighbours[self._filled].astype(np.int32)
         numbers[self._filled] = self.mesh.cell_map.local_to_global(local)
         return numbers
 
@@ -109,7 +136,7 @@ class Pattern:
         matrix = PETSc.Mat().createBAIJ(
             (owned * size, (local + self.slots) * size),
             size,
-            csr=(starts, self._cells.ravel().astype(PETSc.IntType)),
+            csr=(starts, self.neighbours.ravel().astype(PETSc.IntType)),
             comm=PETSc.COMM_SELF,
         )
         numbers = np.arange(local, dtype=PETSc.IntType)
@@ -119,6 +146,21 @@ class Pattern:
             PETSc.LGMap().create(numbers, size, comm=PETSc.COMM_SELF),
         )
         return matrix
+
+
+def _tiles_of(cells: slice) -> slice:
+    return slice(cells.start // LANES, ceil(cells.stop / LANES))
+
+
+def _entries(matrix: PETSc.Mat, cells: slice) -> np.ndarray:
+    """Return the entries in the rows of some cells, flat."""
+    size = matrix.getBlockSize()
+    _, width = matrix.getSize()
+    count = cells.stop - cells.start
+    rows = PETSc.IS().createStride(count * size, cells.start * size, 1, PETSc.COMM_SELF)
+    columns = PETSc.IS().createStride(width, 0, 1, PETSc.COMM_SELF)
+    *_, entries = matrix.createSubMatrix(rows, columns).getValuesCSR()
+    return entries
 
 
 def _neighbours(mesh: RefinedMesh) -> np.ndarray:
@@ -155,6 +197,11 @@ class Blocks:
     def transposed(self) -> "Blocks":
         """The transpose (collective)."""
         return self.pattern.transpose(self.values)
+
+    def pieces(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield runs of owned cells, each with its entries (cells, slots, row, column)."""
+        for cells in self.pattern.pieces():
+            yield cells, self.pattern.blocks(self.values, cells)
 
     def by_cell(self) -> bsr_array:
         """Return this rank's rows as dense blocks, with global columns."""

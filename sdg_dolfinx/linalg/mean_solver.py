@@ -1,183 +1,108 @@
-"""Solves with the mean matrix K_0 for many modes at once, through an inner KSP."""
+"""Solves with the mean matrix K_0 for many modes at once, by factors or by iteration."""
 
 from functools import cached_property
-from math import ceil
-from typing import Any
-
-from mpi4py import MPI
+from math import log2
 
 import numpy as np
-from petsc4py import PETSc
-from scipy.sparse import bsr_array
 
-from ..parallel import total
 from .blocks import Blocks
-from .failures import LinearSolveError, plain_errors, reason_name
-from .kernels.cell_lu import PANEL
+from .failures import LinearSolveError
+from .free_memory import BYTES_PER_VALUE, shortage
+from .inner_iteration import InnerIteration
+from .inner_ksp import INNER_RTOL, InnerKsp
 from .petsc_options import PetscOptions
-from .replicated import Replicated
 
-# Up to so many unknowns, by dimension, every rank holds all the factors (300 MB at most).
-REPLICATED_SIZE = {2: 2**17, 3: 2**14}
-SERIAL_SIZE = {2: 2**19, 3: 2**14}  # The same on one rank; beyond it MUMPS's BLAS is quicker.
-CACHED_VALUES = 2**18  # Values a rank hands over at a time: what stays in its cache, ...
-BOUNDED_VALUES = 2**22  # ... or for another solver, what bounds that solver's own copies.
-INNER_RTOL = 1e-10  # Of an iterative solver, as the estimator takes the difference of solutions.
+ITERATED_SIZE = 2**15  # In 3D, a matrix with more unknowns is not factorised at first.
+UNKNOWNS_PER_ITERATION = 450  # In 3D, to factorise costs one iteration for each so many unknowns.
+AFFORDABLE_VALUES = 2**28  # A rank's share of factors that are made only to save time (2 GB).
+STALLED = 300  # Iterations of a solve that usually takes tens: factors take over if they fit, ...
+HOPELESS = 5000  # ... and else it goes on up to so many.
+FILL = {2: 4.0, 3: 12.0}  # Blocks in the factors for each cell, over log₂ cells or ∛cells.
 
-DIRECT = ("lu", "cholesky", "qr", "svd", "redundant")  # Preconditioners that need no iteration.
-PACKAGES = ("mumps", "superlu_dist")  # Of distributed factors, the best first.
-MUMPS = {
-    "mean_mat_mumps_icntl_14": 100,  # Per cent of spare work space, for pivots that are delayed.
-    "mean_mat_mumps_icntl_27": 64,  # Right-hand sides in one pass over the factors.
-}
+
+def is_iterated(dim: int, unknowns: int, options: PetscOptions) -> bool:
+    """Return whether a mean matrix starts with the package's iteration instead of factors."""
+    chosen = options.chosen()
+    is_chosen = any(key.startswith(("mean_pc_", "mean_mat_")) for key in chosen)
+    is_chosen |= chosen.get("mean_ksp_type") == "preonly"
+    return dim == 3 and unknowns > ITERATED_SIZE and not is_chosen
+
+
+def factor_values(dim: int, cells: int, size: int) -> float:
+    """Return roughly the number of values in the factors, for blocks of a size."""
+    return FILL[dim] * (log2(cells) if dim == 2 else cells ** (1 / 3)) * cells * size**2
 
 
 class MeanSolver:
-    """K_0⁻¹, factorised once. Making and using one is collective.
+    """K_0⁻¹, by factors or by iteration. Making and using one is collective.
 
-    A matrix of moderate size is factorised by each rank, which then solves for its share of the
-    modes. One of `PACKAGES`, if PETSc has any, distributes a larger one. Any option `mean_pc_*` or
-    `mean_mat_*` selects the second way, and changes it.
+    A large 3D matrix goes to `InnerIteration`, unless the options name a preconditioner. The
+    factors take over for good if that fails, or if it has taken long and they are affordable.
     """
 
     def __init__(self, mean: Blocks, options: PetscOptions) -> None:
         mesh = mean.pattern.mesh
-        comm = mesh.comm
-        PETSc.garbage_cleanup(comm)  # On several ranks, solvers that were dropped live until this.
-        rows = mean.by_cell()
-        _, unknowns = rows.shape
         self._mean = mean
         self._options = options
-        self._comm = comm
-        self._rows = rows.shape
-        chosen = {key: value for key, value in options.chosen().items() if key.startswith("mean_")}
-        self._unit = _unit(comm, rows) if chosen else 1.0
-        limit = (SERIAL_SIZE if comm.size == 1 else REPLICATED_SIZE)[mesh.dim]
-        is_ours = not any(key.startswith(("mean_pc_", "mean_mat_")) for key in chosen)
-        self._factors = None
-        if is_ours and (unknowns <= limit or not _package()):
-            self._factors = Replicated(comm, rows / self._unit if chosen else rows)
-
-        defaults: dict[str, Any] = {"mean_ksp_rtol": INNER_RTOL} if chosen else {}
-        if self._factors and self._factors.trusted:
-            self._width = PANEL * comm.size * ceil(CACHED_VALUES / (PANEL * unknowns))
-        else:
-            self._factors = None
-            self._unit = _unit(comm, rows)
-            self._width = max(PANEL, BOUNDED_VALUES * comm.size // unknowns)
-            defaults |= _defaults(str(chosen.get("mean_pc_type", "lu")), mean.pattern.size)
-        if chosen or not self._factors:
-            matrix = _to_petsc(comm, rows / self._unit)
-        else:  # Nothing multiplies by it, so spare the copy.
-            matrix = PETSc.Mat().createPython((rows.shape, rows.shape), comm=comm)
-        self._ksp = PETSc.KSP().create(comm)
+        self._comm = mesh.comm
+        self._unknowns = mesh.num_cells * mean.pattern.size
+        self._values = factor_values(mesh.dim, mesh.num_cells, mean.pattern.size)
+        self._inner: InnerIteration | InnerKsp
+        if not is_iterated(mesh.dim, self._unknowns, options):
+            self._inner = InnerKsp(mean, options)
+            return
         try:
-            self._set_up(matrix, defaults)
-        except BaseException:
-            self._ksp.destroy()
-            raise
-        finally:
-            matrix.destroy()
-        if not self.exact:
-            self._width = 1  # PETSc would report the fate of the last column only.
-
-    def _set_up(self, matrix: PETSc.Mat, defaults: dict[str, Any]) -> None:
-        ksp = self._ksp
-        pc = ksp.getPC()
-        ksp.setOptionsPrefix(self._options.prefix + "mean_")
-        ksp.setType(PETSc.KSP.Type.PREONLY)
-        ksp.setOperators(matrix)
-        if self._factors:
-            pc.setType(PETSc.PC.Type.PYTHON)
-            pc.setPythonContext(self._factors)
-        failure = "petsc_options: cannot set up the mean solver"
-        with self._options.in_petsc(defaults), plain_errors(failure):
-            ksp.setFromOptions()
-            if pc.getType() == PETSc.PC.Type.LU and self._comm.size > 1 and not _package():
-                pc.setType(PETSc.PC.Type.REDUNDANT)  # PETSc's own LU is serial.
-            ksp.setUp()
-            ksp.setUpOnBlocks()
-        if total(self._comm, bool(pc.getFailedReason())):
-            raise LinearSolveError(
-                "the mean matrix is singular, or its factors do not fit in memory"
-            )
+            self._inner = InnerIteration(mean, options, HOPELESS if self._lacking() else STALLED)
+        except LinearSolveError as error:
+            self._fall_back(str(error))
 
     @cached_property
     def transposed(self) -> "MeanSolver":
-        """K_0⁻ᵀ, with factors of its own (collective)."""
+        """K_0⁻ᵀ, with a solver of its own (collective)."""
         return MeanSolver(self._mean.transposed, self._options)
+
+    @property
+    def iterates(self) -> bool:
+        """Whether it is the package's own iteration, which is quick to set up again."""
+        return isinstance(self._inner, InnerIteration)
 
     @property
     def exact(self) -> bool:
         """Whether it is one fixed linear map, as plain GMRES needs of a preconditioner."""
-        return self._ksp.getType() == PETSc.KSP.Type.PREONLY
+        return isinstance(self._inner, InnerKsp) and self._inner.exact
 
-    def solve(self, right: np.ndarray, out: np.ndarray, modes: np.ndarray) -> None:
-        """Set out[modes] = K_0⁻¹ right[modes], for arrays (modes, owned cells, size)."""
-        buffers = np.empty((2, min(len(modes), self._width), *right.shape[1:]))
-        for start in range(0, len(modes), self._width):
-            panel = modes[start : start + self._width]
-            values, solution = buffers[:, : len(panel)]
-            right.take(panel, axis=0, out=values, mode="wrap")  # Other modes make a second copy.
-            if self._unit != 1:
-                values /= self._unit
-            if self.exact:
-                self._solve_columns(values, solution)
-            else:  # An iteration has absolute thresholds, so it gets a right-hand side of size 1.
-                norm = total(self._comm, np.vdot(values, values)) ** 0.5 or 1.0
-                self._solve_columns(values / norm, solution)
-                solution *= norm
-            out[panel] = solution
+    def solve(
+        self, right: np.ndarray, out: np.ndarray, modes: np.ndarray, rtol: float = INNER_RTOL
+    ) -> None:
+        """Set out[modes] = K_0⁻¹ right[modes], for arrays (modes, owned cells, size).
 
-    def _solve_columns(self, right: np.ndarray, out: np.ndarray) -> None:
-        shape = (self._rows, (PETSc.DECIDE, len(right)))
-        B = PETSc.Mat().createDense(shape, array=right.reshape(-1), comm=self._comm)
-        X = PETSc.Mat().createDense(shape, array=out.reshape(-1), comm=self._comm)
-        try:
-            with plain_errors("petsc_options: the solve with the mean matrix could not run"):
-                self._ksp.matSolve(B, X)
-        finally:
-            B.destroy()
-            X.destroy()
-        reason = self._ksp.getConvergedReason()
-        if reason < 0:
-            raise LinearSolveError(f"the solve with the mean matrix failed: {reason_name(reason)}")
+        Only the package's own iteration makes use of `rtol`.
+        """
+        done = 0
+        while isinstance(self._inner, InnerIteration) and done < len(modes):
+            mode = modes[done]
+            if self._factors_pay(self._inner.iterations) and not self._lacking():
+                self._inner = InnerKsp(self._mean, self._options)
+            elif self._inner.solve(right[mode], out[mode], rtol):
+                done += 1
+            else:
+                self._fall_back("it did not converge")
+        if isinstance(self._inner, InnerKsp):
+            self._inner.solve(right, out, modes[done:])
 
+    def _factors_pay(self, iterations: int) -> bool:
+        """Return whether they are small, and the iterations have cost as much as to make them."""
+        is_long = iterations > self._unknowns / UNKNOWNS_PER_ITERATION
+        return is_long and self._values <= AFFORDABLE_VALUES * self._comm.size
 
-def _package() -> str | None:
-    """Return the best package for distributed factors that this PETSc was built with."""
-    return next(filter(PETSc.Sys.hasExternalPackage, PACKAGES), None)
+    def _lacking(self) -> str | None:
+        """Say what the factors lack, if they do not fit."""
+        return shortage(self._comm, BYTES_PER_VALUE * self._values)
 
-
-def _defaults(preconditioner: str, size: int) -> dict[str, Any]:
-    """Return the options that go with one of PETSc's preconditioners, for blocks of a size."""
-    if preconditioner not in DIRECT:
-        return {"mean_ksp_type": "gmres"}
-    if preconditioner != "lu":
-        return {}
-    package = _package()
-    defaults: dict[str, Any] = {"mean_pc_type": "lu"}
-    if package:
-        defaults["mean_pc_factor_mat_solver_type"] = package
-    if package == "mumps":  # It orders the graph of cells, not of unknowns, if told their ratio.
-        defaults |= MUMPS | {"mean_mat_mumps_icntl_15": -size}
-    return defaults
-
-
-def _unit(comm: MPI.Comm, rows: bsr_array) -> float:
-    """Return a power of 2 amid the sizes of the cells' entries (collective).
-
-    PETSc gets the matrix in this unit, since its test for a zero pivot is absolute.
-    """
-    of_blocks = abs(rows.data).max(axis=(1, 2))
-    _, exponents = np.frexp(np.maximum.reduceat(of_blocks, rows.indptr[:-1]))
-    extremes = comm.allgather([exponents.min(), exponents.max()] if len(exponents) else [])
-    known = np.concatenate(extremes)
-    return 2.0 ** ((known.min() + known.max()) // 2)
-
-
-def _to_petsc(comm: MPI.Comm, rows: bsr_array) -> PETSc.Mat:
-    """Return the distributed matrix of each rank's rows."""
-    stored = rows.tocsr()
-    csr = (stored.indptr.astype(PETSc.IntType), stored.indices.astype(PETSc.IntType), stored.data)
-    return PETSc.Mat().createAIJ((rows.shape, rows.shape), rows.blocksize[0], csr=csr, comm=comm)
+    def _fall_back(self, failure: str) -> None:
+        if lacking := self._lacking():
+            raise LinearSolveError(
+                f"the iteration with the mean matrix failed ({failure}), and its factors need "
+                f'{lacking}; petsc_options={{"mean_pc_type": "lu"}} tries them all the same'
+            )
+        self._inner = InnerKsp(self._mean, self._options)

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from ..chaos.indices import Index
 from ..parallel import total
 from .blocks import Blocks
+from .inner_iteration import ROUGH_RTOL
 from .kronecker import KroneckerSum
 from .mean_solver import MeanSolver
 
@@ -83,11 +84,11 @@ class Preconditioner:
 
     def __call__(self, residual: np.ndarray, out: np.ndarray) -> None:
         """Write the preconditioned residual into `out` (collective)."""
-        self.mean.solve(residual, out, np.flatnonzero(self._first))
+        self.mean.solve(residual, out, np.flatnonzero(self._first), ROUGH_RTOL)
         for mask, coupling in self._later:
             for mode in np.flatnonzero(mask):
                 out[mode] = residual[mode]
             coupling.add_to(out, out, scale=-1.0)
-            self.mean.solve(out, out, np.flatnonzero(mask))
+            self.mean.solve(out, out, np.flatnonzero(mask), ROUGH_RTOL)
         if self._factor is not None:
             out[:] = np.tensordot(self._factor, out, 1)

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from ..galerkin import forms
 from ..galerkin.symbols import FormData
 from ..galerkin.system import SpatialSystem
+from ..linalg.inner_ksp import INNER_RTOL
 from ..linalg.kronecker import KroneckerSum
 from ..linalg.mean_solver import MeanSolver
 from ..parallel import total
@@ -16,6 +17,7 @@ from ..parallel import total
 MOST_ITERATIONS = {2: 24, 3: 100}  # By dimension: they cost about as much as to factorise.
 ROUND_OFF = 1e-13  # Of a solution: a smaller change is noise.
 BALANCE_LIMIT = 100  # Times the error that is allowed: a larger step would do harm.
+INNER_SHARE = 0.25  # Of the error that is allowed: what an iteration with the mean may leave.
 ONE = csr_array(np.ones((1, 1)))
 
 
@@ -45,7 +47,7 @@ class Iteration:
         matrices = [space.assembled(data) for data in group]
         operators = [KroneckerSum(space.mesh, [(ONE, matrix)]) for matrix in matrices]
         loads = np.array([space.assembler(forms.load).vector(data) for data in group])
-        first = self._precondition(loads - _apply(operators, u))
+        first = self._precondition(loads - _apply(operators, u), INNER_SHARE * rtol)
         allowed, unsolved = self._iterate(operators, u, first, rtol)
         for k in unsolved:
             MeanSolver(matrices[k], space.options.petsc).solve(loads, u, np.array([k]))
@@ -70,7 +72,8 @@ class Iteration:
                 break
             weights = metric[active]
             direction = z[active]
-            image = self._precondition(_apply([operators[k] for k in active], direction))
+            products = _apply([operators[k] for k in active], direction)
+            image = self._precondition(products, INNER_SHARE * rtol)
             length = self._inner(weights, direction, image) / self._inner(weights, image, image)
             change[active] += length[:, None, None] * direction
             z[active] = direction - length[:, None, None] * image
@@ -110,8 +113,8 @@ class Iteration:
         response = self._precondition(load)
         return response[0], float(np.sqrt(self._inner(volumes, response, response))[0])
 
-    def _precondition(self, residuals: np.ndarray) -> np.ndarray:
-        self._space.mean_solver.solve(residuals, residuals, np.arange(len(residuals)))
+    def _precondition(self, residuals: np.ndarray, rtol: float = INNER_RTOL) -> np.ndarray:
+        self._space.mean_solver.solve(residuals, residuals, np.arange(len(residuals)), rtol)
         return residuals
 
     def _inner(self, weights: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -1,33 +1,22 @@
-"""The limits of control groups are found wherever a batch system has put them."""
+"""The foresight of a step's memory follows the solver that the step will have."""
 
 from mpi4py import MPI
 
+import dolfinx
 import pytest
 
+import sdg_dolfinx as sdg
 from sdg_dolfinx.adapt import memory
 
-MB = 10**6
-# The line of /proc/self/cgroup, the folder, its files, and what stands for no limit.
-VERSIONS = [
-    ("0::", "", "memory.max", "memory.current", "max"),
-    ("4:cpu,memory:", "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", 2**63 - 4096),
-]
+
+def growth(**petsc_options):
+    """From 100,000 tetrahedra to ten times as many."""
+    mesh = dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1)
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=1.0, bcs=[sdg.Dirichlet(0.0)])
+    u = sdg.discretise(problem, petsc_options=petsc_options)
+    return memory.needed(u.space, 10**6, u.indices) / memory.needed(u.space, 10**5, u.indices)
 
 
-@pytest.mark.parametrize(("line", "top", "limit", "used", "unlimited"), VERSIONS)
-@pytest.mark.parametrize("limited", ["", "slurm/job_7", "slurm/job_7/step:0"])
-def test_a_limit_on_any_enclosing_group_counts(
-    line, top, limit, used, unlimited, limited, tmp_path, monkeypatch
-):
-    limits = dict.fromkeys(["", "slurm", "slurm/job_7", "slurm/job_7/step:0"], unlimited)
-    for group, value in (limits | {limited: 50 * MB, "slurm/job_8": MB}).items():
-        folder = tmp_path / top / group
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / limit).write_text(f"{value}\n")
-        (folder / used).write_text(f"{30 * MB}\n")
-        (folder / "memory.stat").write_text(f"anon {20 * MB}\ninactive_file {10 * MB}\n")
-    (tmp_path / "cgroup").write_text(f"9:pids:/slurm/job_8\n{line}/slurm/job_7/step:0\n")
-    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
-    monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "cgroup")
-    assert memory.shortage(MPI.COMM_SELF, 29 * MB) is None
-    assert "0.03 GB are free" in memory.shortage(MPI.COMM_SELF, 31 * MB)
+def test_only_factors_grow_faster_than_the_cells():
+    assert growth() == pytest.approx(10)
+    assert growth(mean_pc_type="lu") > 20

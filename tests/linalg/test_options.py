@@ -12,7 +12,7 @@ import pytest
 from petsc4py import PETSc
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx.linalg import mean_solver
+from sdg_dolfinx.linalg import inner_ksp
 from sdg_dolfinx.linalg.kernels.cell_lu import CellLU
 from sdg_dolfinx.linalg.mean_solver import MeanSolver
 from tests.fixed_mesh import COMM, side, square
@@ -93,12 +93,12 @@ def test_an_unused_option_is_named_once(key):
 @pytest.mark.parametrize("packages", [("absent", "superlu_dist"), ("absent",)])
 @pytest.mark.parametrize("options", [None, {"mean_pc_type": "lu"}])
 def test_a_petsc_without_mumps_falls_back(packages, options, monkeypatch):
-    monkeypatch.setattr(mean_solver, "PACKAGES", packages)
-    for limits in (mean_solver.SERIAL_SIZE, mean_solver.REPLICATED_SIZE):
+    monkeypatch.setattr(inner_ksp, "PACKAGES", packages)
+    for limits in (inner_ksp.SERIAL_SIZE, inner_ksp.REPLICATED_SIZE):
         monkeypatch.setitem(limits, 2, 0)
     u = sdg.solve_galerkin(guess(options, 1e-18))
     assert_exact(u, 1e18)
-    pc = u.space.mean_solver._ksp.getPC()
+    pc = u.space.mean_solver._inner._ksp.getPC()
     assert pc.getType() != "lu" or pc.getFactorSolverType() != "mumps"
 
 
@@ -110,7 +110,7 @@ def test_a_matrix_that_is_only_ill_conditioned_keeps_our_factors(height, contras
     mesh = square(8)
     mesh.geometry.x[:, 1] *= height
     solver = guess(mesh=mesh, shape=shape).space.mean_solver
-    assert solver._ksp.getPC().getType() == PETSc.PC.Type.PYTHON
+    assert solver._inner._ksp.getPC().getType() == PETSc.PC.Type.PYTHON
 
 
 def test_a_rank_with_a_single_tile_of_cells_has_its_blocks_in_their_columns():
@@ -136,7 +136,7 @@ def test_an_error_in_a_callback_arrives_as_it_is_and_the_factors_are_freed(error
 
     u = guess()
     other = guess().space
-    factors = weakref.ref(u.space.mean_solver._factors)
+    factors = weakref.ref(u.space.mean_solver._inner._factors)
     if error:
         with monkeypatch.context() as patch, pytest.raises(error):
             patch.setattr(CellLU, "solve", fail)

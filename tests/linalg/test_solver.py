@@ -6,14 +6,13 @@ import pytest
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
-from sdg_dolfinx.linalg import gmres, mean_solver
+from sdg_dolfinx.linalg import gmres, inner_ksp
 from sdg_dolfinx.linalg.blocks import Blocks
 from sdg_dolfinx.linalg.mean_solver import MeanSolver
 from tests.fixed_mesh import COMM
 
 pytestmark = pytest.mark.parallel
 
-# The recipe of docs/performance.md.
 ITERATIVE = {"mean_ksp_type": "gmres", "mean_ksp_rtol": 1e-8, "mean_pc_type": "bjacobi"}
 INDICES = sdg.IndexSet.total_degree(2, 2)
 
@@ -38,7 +37,7 @@ def assert_same(u, v):
 
 
 def preconditioner(mean):
-    return mean._ksp.getPC().getType()
+    return mean._inner._ksp.getPC().getType()
 
 
 def test_gauss_seidel_agrees_with_jacobi_in_about_half_the_iterations(problem, usual):
@@ -63,7 +62,7 @@ def test_options_swap_the_mean_solver(problem, usual, options, kind):
 
 def test_a_large_mean_matrix_is_not_replicated(problem, usual, monkeypatch):
     assert preconditioner(usual.space.mean_solver) == "python"
-    for limits in (mean_solver.SERIAL_SIZE, mean_solver.REPLICATED_SIZE):
+    for limits in (inner_ksp.SERIAL_SIZE, inner_ksp.REPLICATED_SIZE):
         monkeypatch.setitem(limits, 2, usual.space.num_dofs - 1)
     u = solved(problem)
     assert preconditioner(u.space.mean_solver) == "lu"
@@ -72,7 +71,7 @@ def test_a_large_mean_matrix_is_not_replicated(problem, usual, monkeypatch):
 
 @pytest.mark.parametrize("count", [0, 1, 2, 17, 130])
 def test_the_mean_solver_touches_only_the_chosen_modes(usual, count, monkeypatch):
-    monkeypatch.setattr(mean_solver, "CACHED_VALUES", 1)  # Several panels.
+    monkeypatch.setattr(inner_ksp, "CACHED_VALUES", 1)  # Several panels.
     space = usual.space
     modes = np.random.default_rng(count).permutation(count + 3)[:count]
     right = np.random.default_rng([count, COMM.rank]).normal(size=(count + 3, *space.shape))
@@ -125,7 +124,7 @@ def test_a_part_of_an_operator_keeps_the_masked_entries(problem):
 
 
 @pytest.mark.slow
-def test_the_iterative_recipe_gives_the_direct_result_in_3d():
+def test_an_iteration_of_the_users_choice_gives_the_direct_result_in_3d():
     mesh = dolfinx.mesh.create_unit_cube(COMM, 3, 3, 3)
     z = sdg.karhunen_loeve(mesh, sdg.SeparableExponential(1.0), mean=1.0, std=0.1, terms=3)
     cube = sdg.ConvectionDiffusion(

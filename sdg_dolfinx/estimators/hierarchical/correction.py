@@ -7,9 +7,10 @@ import numpy as np
 
 from ...chaos.indices import Index
 from ...galerkin.system import SpatialSystem
+from ...linalg.failures import LinearSolveError, reason_name
 from ...linalg.gmres import gmres
+from ...linalg.inner_iteration import ROUGH_RTOL
 from ...linalg.kronecker import KroneckerSum
-from ...linalg.mean_solver import LinearSolveError, reason_name
 from ...linalg.preconditioner import colours
 from ...parallel import total
 from ..condition_number import conditioning
@@ -57,7 +58,8 @@ def correction(
     if condition > SWEPT_CONDITION:
         return by_gmres()
     random = KroneckerSum(space.mesh, operator.terms[1:])  # The first term is the mean.
-    couplings = [random.part(mask, np.ones_like(mask)) for mask in masks]
+    is_exact = space.mean_solver.exact  # Otherwise it solves for the change, from the residual.
+    couplings = [(random if is_exact else operator).part(m, np.ones_like(m)) for m in masks]
     v = u.copy()
     right = np.empty(u.shape)
     noise = ROUND_OFF * _norm(space, u)
@@ -66,7 +68,13 @@ def correction(
         modes = np.flatnonzero(masks[sweep % len(masks)])
         right[modes] = load[modes]
         couplings[sweep % len(masks)].add_to(right, v, -1.0)
-        space.mean_solver.solve(right, right, modes)
+        if is_exact:
+            space.mean_solver.solve(right, right, modes)
+        else:  # What is left of the mean's first change would drown the others, which are smaller.
+            is_leading = (modes == 0) & (sweep == 0) & (len(indices) > 1)
+            space.mean_solver.solve(right, right, modes[is_leading], ROUGH_RTOL**2)
+            space.mean_solver.solve(right, right, modes[~is_leading], ROUGH_RTOL)
+            right[modes] += v[modes]
         change = _norm(space, right[modes] - v[modes])
         v[modes] = right[modes]
         if sweep + 1 == len(masks) and not random.terms:

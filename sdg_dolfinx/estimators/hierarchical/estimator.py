@@ -89,4 +89,5 @@ def _one_degree_higher(u: Approximation) -> Modes:
     better = np.zeros((len(indices), *fine.shape))
     better[..., : u.space.shape[1]] = u.coefficients
     better += correction(fine, indices, better, lambda size: ACCURACY * size)
+    fine.make_room()
     return Modes.of_chaos(fine, indices, better)

@@ -1,0 +1,102 @@
+"""The coefficients of a form on one mesh, packed as DOLFINx's kernels read them."""
+
+from collections import defaultdict
+
+import numpy as np
+from dolfinx.fem import IntegralType
+
+from ..linalg.kernels.copies import place_rows
+from ..mesh.refined import RefinedMesh
+from .symbols import FormData, Home, Named
+
+CELL = IntegralType.cell
+INTERIOR = IntegralType.interior_facet
+EXTERIOR = IntegralType.exterior_facet
+LARGE_TABLES = 2**22  # Values: of the forms that pack more, only the last used keeps its tables.
+
+Tables = dict[tuple[IntegralType, int], np.ndarray]
+
+
+class Packing:
+    """Fills a table for each integral, and leaves in place what has not changed.
+
+    Args:
+        mesh: The mesh.
+        coefficients: Those that the kernels read, in their order.
+        integrals: The number of cells or facets of each, and the coefficients that it reads.
+
+    Attributes:
+        is_large: Whether the tables are worth freeing between uses.
+    """
+
+    def __init__(
+        self,
+        mesh: RefinedMesh,
+        coefficients: list[Named],
+        integrals: dict[IntegralType, tuple[int, frozenset[str]]],
+    ) -> None:
+        self._mesh = mesh
+        self._coefficients = coefficients
+        self._integrals = integrals
+        self._widths = {w.name: w.ufl_element().dim for w in coefficients}
+        rows = sum(count * _sides(kind) for kind, (count, _) in integrals.items())
+        self.is_large = rows * sum(self._widths.values()) > LARGE_TABLES
+        self.clear()
+
+    def clear(self) -> None:
+        """Free the tables, until they are next needed."""
+        self._tables: Tables = {}
+        self._held: dict[str, np.ndarray | None] = {}
+        self._places: dict[str, list[tuple[np.ndarray, int, np.ndarray]]] = defaultdict(list)
+
+    def tables(self, arrays: FormData) -> Tables:
+        """Return the tables of some arrays. A coefficient with no array is zero."""
+        if not self._tables:
+            self._allocate()
+        for name, places in self._places.items():
+            array = arrays.get(name)
+            if array is self._held.get(name):
+                continue
+            self._held[name] = array
+            width = self._widths[name]
+            if array is not None:
+                array = np.ascontiguousarray(array, float).reshape(len(array), width)
+            for table, start, rows in places:
+                if array is None:
+                    table[:, start : start + width] = 0
+                else:
+                    place_rows(table, start, array, rows)
+        return self._tables
+
+    def _allocate(self) -> None:
+        total_width = sum(self._widths.values())
+        for kind, (count, names) in self._integrals.items():
+            table = np.zeros((count, _sides(kind) * total_width))
+            self._tables[kind, 0] = table.reshape(-1, total_width)
+            start = 0
+            for w in self._coefficients:
+                width = self._widths[w.name]
+                if count and w.name in names:
+                    for side, rows in enumerate(self._rows(w.home, kind)):
+                        self._places[w.name].append((table, start + side * width, rows))
+                start += _sides(kind) * width
+
+    def _rows(self, home: Home, kind: IntegralType) -> list[np.ndarray]:
+        """Return the rows of an array that each side of an integral reads."""
+        facets = self._mesh.facets
+        if kind == CELL:
+            return [np.arange(self._mesh.num_owned)] if home is Home.CELLS else []
+        chosen = facets.interior if kind == INTERIOR else facets.boundary
+        numbers = np.arange(len(facets.cell))[chosen]
+        if home is Home.BOUNDARY:
+            return [np.arange(len(numbers))] if kind == EXTERIOR else []
+        if home is Home.FACETS:
+            return [numbers]
+        if kind == INTERIOR:
+            return [facets.cell[numbers], facets.other_cell]
+        return [facets.cell[numbers]]
+
+
+def _sides(kind: IntegralType) -> int:
+    """On an interior facet each coefficient has its first side and then the other."""
+    return 2 if kind == INTERIOR else 1
