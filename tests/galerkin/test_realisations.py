@@ -8,7 +8,7 @@ import ufl
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
 from sdg_dolfinx.chaos.laws import chaospy
-from sdg_dolfinx.galerkin import forms
+from sdg_dolfinx.galerkin import forms, scheme
 from sdg_dolfinx.galerkin.realisations import Draws, realisations
 from tests.fixed_mesh import side, square
 
@@ -28,7 +28,8 @@ def stated(mesh, y, z):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_realisation_is_the_deterministic_problem(seed):
+def test_a_realisation_is_the_deterministic_problem(seed, monkeypatch):
+    monkeypatch.setattr(scheme, "ALIKE", 0)  # So no facet keeps the shared weights.
     mesh = square(3)
     y = sdg.parameter(chaospy.Normal(0, 1))
     z = sdg.karhunen_loeve(mesh, sdg.SeparableExponential(1.0), mean=0.1, std=1, terms=5)

@@ -125,7 +125,7 @@ def test_the_iterations_hardly_grow_with_the_cells(diffusion):
 
 def test_a_small_residual_in_closed_loops_is_not_taken_for_a_small_error(monkeypatch):
     monkeypatch.setattr(mean_solver, "STALLED", mean_solver.HOPELESS)
-    space = space_on(box(4, MPI.COMM_SELF), 1e-8, loops, degree=2)
+    space = space_on(box(4, MPI.COMM_SELF), 1e-6, loops, degree=2)
     right = space.load([MEAN])
     expected = spsolve(space.matrix(MEAN).to_scipy(), right.ravel())
     space.mean_solver.solve(right, right, FIRST, ROUGH_RTOL)

@@ -103,9 +103,13 @@ def test_a_whole_lognormal_field_has_its_closed_form():
     np.testing.assert_allclose(datum.variance(FEW).ravel(), mean**2 * np.expm1(1.5**2))
     assert (datum.bounds(FEW)[0] > 0).all()
     t, weights = special.roots_hermitenorm(20)
+    read_source = replace(READER, name="source").read
     for written, expected in [(K, mean), (1 / K, mean / (1 + X[0]) ** 2)]:
-        values = read(written).values(FEW, len(t), {z: t[None]})[:, 0, :, 0]
+        values = read_source(written).values(FEW, len(t), {z: t[None]})[:, 0, :, 0]
         np.testing.assert_allclose(weights @ values / weights.sum(), expected)
+    # A plane diffusion takes the geometric mean over the terms that were not drawn.
+    values = datum.values(FEW, len(t), {z: t[None]})[:, 0, :, 0]
+    np.testing.assert_allclose(values, (1 + X[0]) * np.exp(np.outer(t, g[0])))
 
 
 def test_the_exponential_of_a_uniform_field_is_a_product_of_hyperbolic_sines():
