@@ -167,9 +167,8 @@ class SeparableSpectrum(Spectrum):
         half = self._half[axis]
         t = (x - self._centre[axis]) / half
         factors = np.multiply.outer(w.astype(precision), t.astype(precision))
-        is_odd = orders % 2 == 1
-        factors[is_odd] = np.sin(factors[is_odd])
-        factors[~is_odd] = np.cos(factors[~is_odd])
+        factors -= (orders % 2 * np.pi / 2).astype(precision)[:, None]  # Makes the odd ones sines.
+        np.cos(factors, out=factors)
         factors /= np.sqrt(half * (1 + c / (w**2 + c**2))).astype(precision)[:, None]
         return factors
 

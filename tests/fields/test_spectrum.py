@@ -136,6 +136,16 @@ def test_closed_form_terms_survive_moving_and_asking_for_more(dim):
     np.testing.assert_allclose(moved, one_by_one, atol=1e-6)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_thousands_of_closed_form_terms_sum_as_their_modes_do(dim):
+    generator = np.random.default_rng(dim)
+    spectrum = decompose(SeparableExponential(0.7), *box(*[2, 1, 3][:dim]), 3000)
+    x = generator.random((2500, dim)).round(2)  # Points share coordinates, as those of a mesh do.
+    weights = generator.standard_normal((3000, 3)) / np.arange(1, 3001)[:, None]
+    expected = weights.T @ spectrum.modes(x, np.arange(3000))
+    np.testing.assert_allclose(spectrum.combined(x, weights), expected, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("sides", "length", "rtol"),
     [
