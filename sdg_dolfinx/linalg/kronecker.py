@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..mesh.refined import RefinedMesh
+from ..parallel import total
 from .blocks import Blocks, Pattern
 from .kernels.kronecker_kernel import kronecker_kernel
 from .kernels.simd import LANES, aligned
@@ -98,10 +99,14 @@ class KroneckerSum:
         if self._plan is not None:
             u = np.ascontiguousarray(u)
             self._plan.add_to(out, u, ghosts, scale)
+        if not self._matrix_free:
+            return out
+        is_used = total(self.mesh.comm, u.any(axis=(1, 2)))  # New modes start as zero.
         for K, row, columns, weights in self._matrix_free:
-            local = np.concatenate([u[columns], ghosts[columns]], axis=1)
-            combined = np.dot(scale * weights, local.reshape(len(columns), -1))
-            out[row] += K.apply(combined.reshape(local.shape[1:]))
+            if is_used[columns].any():
+                local = np.concatenate([u[columns], ghosts[columns]], axis=1)
+                combined = np.dot(scale * weights, local.reshape(len(columns), -1))
+                out[row] += K.apply(combined.reshape(local.shape[1:]))
         return out
 
     @cached_property
