@@ -7,7 +7,7 @@ and is most of r when the data vary little.
 """
 
 from dataclasses import astuple, dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,12 +23,10 @@ from ...sampling.sequence import Sequence, polynomials_at
 from ..estimate import Error, Estimate, Target, ratio
 from ..modes import squared_norms
 
-CALM, WARY, TROUBLED = 16, 64, 256  # The fewest solves, by the signs of trouble.
 MOST_SOLVES = 2048
 WARY_DEGREE, TROUBLED_DEGREE = 3, 6  # Chaos degrees that show slow convergence.
 WARY_STRAIN, TROUBLED_STRAIN = 0.25, 0.5  # Shares of r that r₀ misses: far from the mean problem.
-SLACK = 1.2  # Of the tolerance: what the check must rule out before it lets a solution pass, ...
-SPREADS = 2.0  # ... by so many standard errors.
+SPREADS = 2.0  # Standard errors, by which an error is ruled out.
 SURE = 3.0  # Standard errors, by which the noisier estimate must show an error to count.
 ACCURACY = 0.02  # Of each remainder, ...
 GOAL_ACCURACY = 1e-5  # ... or if a goal may be a small part of it.
@@ -37,6 +35,17 @@ SOBOL_VARIABLES = 32  # More would be of no use to so few points.
 STREAM = 1  # Of a seed.
 
 Noisy = tuple[np.ndarray, np.ndarray]  # Errors, and their standard errors.
+
+
+class Care(NamedTuple):
+    """The fewest solves, and the multiple of the tolerance that they must rule out."""
+
+    solves: int
+    slack: float
+
+
+# By the signs of trouble. Without any, r is nearly r₀, and that is what the estimator measures.
+CALM, WARY, TROUBLED = Care(16, 1.8), Care(64, 1.4), Care(256, 1.2)
 
 
 @dataclass(frozen=True)
@@ -82,16 +91,17 @@ def check(
 ) -> Finding:
     """Solve at more and more points until they confirm or refute the target (collective)."""
     solves = _Solves(u, remainders, seed, GOAL_ACCURACY if estimate.goals else ACCURACY)
-    solves.grow(CALM)
-    solves.grow(_fewest_solves(u, solves.strain))
+    solves.grow(CALM.solves)
     while True:
+        care = _care(u, solves.strain)
+        solves.grow(max(care.solves, solves.count))
         low, high = remainders.bounds()
         is_refuted = not target.is_met(raised(estimate, low))
-        is_confirmed = target.excess(raised(estimate, high).error, estimate.norm) <= SLACK
+        is_confirmed = target.excess(raised(estimate, high).error, estimate.norm) <= care.slack
         if is_refuted or is_confirmed:
             return Finding(low, solves.count)
         if solves.count >= MOST_SOLVES:  # What cannot be ruled out counts.
-            return Finding(Error(*(np.array(astuple(high)) / SLACK).tolist()), solves.count)
+            return Finding(Error(*(np.array(astuple(high)) / care.slack).tolist()), solves.count)
         solves.grow(2 * solves.count)
 
 
@@ -117,7 +127,7 @@ def raised(estimate: Estimate, seen: Error) -> Estimate:
     return replace(estimate, error=Error(*error.tolist()), stochastic=Error(*larger.tolist()))
 
 
-def _fewest_solves(u: Approximation, strain: float) -> int:
+def _care(u: Approximation, strain: float) -> Care:
     degree = max(map(len, u.indices.sparse))
     is_wide = any(isinstance(law, WideLaw) for law in u.space.problem.variables.laws.values())
     if is_wide or degree >= TROUBLED_DEGREE or strain >= TROUBLED_STRAIN:
@@ -147,7 +157,7 @@ class _Solves:
 
     def grow(self, count: int) -> None:
         space = self._u.space
-        if self.count <= WARY < count:
+        if self.count <= WARY.solves < count:
             self._sampler = Sampler.for_many(space)
         for start in range(self.count, count, self._sampler.batch):
             points = self._sequence.take(start, min(start + self._sampler.batch, count))
@@ -175,6 +185,6 @@ def _design(u: Approximation) -> Design:
     for index, square in zip(u.indices.sparse, squares, strict=True):
         for variable in set(index):
             known[variable] += square
-    design = first_design(u.space, CALM, known)
+    design = first_design(u.space, CALM.solves, known)
     leading = design.leading[: max(SOBOL_VARIABLES, len(design.tilts))]
     return replace(design, terms=reaching_terms(u), leading=leading)
