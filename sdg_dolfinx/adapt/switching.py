@@ -32,6 +32,9 @@ SLOWEST_RATE = 0.1  # ... and taken to be at least this.
 # mesh that resolves them.
 NEARLY_LINEAR = 2
 TRIAL = 0.15  # Of sampling's work: until a step costs as much, its rate may yet pick up.
+BUDGET_TRIAL = 0.1  # The same, of `max_dofs`.
+OVERRUN = 2.0  # Times `max_dofs`: a forecast of so many unknowns is beyond doubt.
+COUNTLESS = 10**6  # Indices: a greater forecast only says that the error has not been falling.
 
 
 class Forecast:
@@ -52,8 +55,9 @@ class Forecast:
         excess = target.excess(estimate.stochastic, estimate.norm)
         self._errors[row.num_indices] = excess / CHAOS_SHARE
         self._checks += row.solves if step.remark else 0
+        budget = self._settings.max_dofs
+        has_room = LEAST_KEPT * row.spatial_dofs <= budget
         if not isinstance(step.sequel, Proposal):
-            has_room = LEAST_KEPT * row.spatial_dofs <= self._settings.max_dofs
             is_stochastic = excess > 1 or row.num_indices > 2 * LEAST_KEPT
             return step.reason if has_room and is_stochastic else ""
 
@@ -62,18 +66,17 @@ class Forecast:
             return ""
         if self._checks > solves:
             return "solves at given ξ keep showing more error than was estimated"
-        if row.num_indices <= NEARLY_LINEAR * row.num_variables:
-            return ""
-        per_index = PER_INDEX + PER_ITERATION * row.iterations
-        work = row.num_indices * per_index + PER_VARIABLE * row.num_variables
-        problem = step.u.space.problem
-        if problem.nonaffine:  # Such data have matrices for products of variables too.
-            terms = len(problem.expansions.on(step.u.indices.sparse).G)
-            work += PER_VARIABLE * max(terms - row.num_variables, 0)
         growth = self._growth_needed(row.num_indices)
-        if work < TRIAL * (solves + PILOTS) or WHOLE_RUN * work * growth < solves + PILOTS:
-            return ""
-        return f"polynomials would take about {row.num_indices * growth:,.0f} indices"
+        work = _work(step)
+        is_slower = (
+            row.num_indices > NEARLY_LINEAR * row.num_variables
+            and work >= TRIAL * (solves + PILOTS)
+            and WHOLE_RUN * work * growth >= solves + PILOTS
+        )
+        will_not_fit = row.dofs > BUDGET_TRIAL * budget and row.dofs * growth > OVERRUN * budget
+        if is_slower or (will_not_fit and has_room):
+            return f"polynomials would take {_about(row.num_indices * growth)} indices"
+        return ""
 
     def _growth_needed(self, indices: int) -> float:
         """Return the factor by which the index set has to grow, at the rate so far."""
@@ -84,6 +87,20 @@ class Forecast:
         then = max(earlier)
         rate = log(max(self._errors[then], now) / now) / log(indices / then)
         return float(now ** (1 / max(rate, SLOWEST_RATE)))
+
+
+def _about(count: float) -> str:
+    return f"about {count:,.0f}" if count < COUNTLESS else f"over {COUNTLESS:,}"
+
+
+def _work(step: Step) -> float:
+    """Return what a step has cost, with its estimate."""
+    row = step.history[-1]
+    problem = step.u.space.problem
+    matrices = row.num_variables
+    if problem.nonaffine:  # Such data have matrices for products of variables too.
+        matrices = max(matrices, len(problem.expansions.on(step.u.indices.sparse).G))
+    return row.num_indices * (PER_INDEX + PER_ITERATION * row.iterations) + PER_VARIABLE * matrices
 
 
 def _samples_needed(step: Step, target: Target) -> float:
