@@ -9,7 +9,9 @@ from pathlib import Path
 
 import pytest
 
+import sdg_dolfinx as sdg
 from tests.conftest import LAUNCHER_VARIABLES
+from tests.whole_runs.test_wide_laws import OF_TWO_LOGNORMALS, assert_right, two_lognormals
 
 ROOT = Path(__file__).parents[1]
 # Compiles a cheap form into the cache that its first argument names, and prints the area.
@@ -160,3 +162,29 @@ def test_an_exception_may_drop_anything_that_holds_a_mesh(ranks, mpirun):
     result = mpirun(ranks, "-c", MISSPELT, cwd=ROOT)
     assert result.stdout.count("caught") == 4 * ranks, result.stderr
     assert result.returncode == 0, result.stderr
+
+
+KILLED_WHILE_SAMPLING = """
+import os, signal, sys
+from tests.whole_runs.test_wide_laws import sdg, two_lognormals
+from sdg_dolfinx.sampling.sequence import Sequence
+
+take = Sequence.take
+Sequence.take = lambda self, start, stop: (
+    take(self, start, stop) if stop < 512 else os.kill(os.getpid(), signal.SIGKILL)
+)
+sdg.solve(two_lognormals(), method="sampling", rtol=0.003, checkpoint=sys.argv[1])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_a_run_that_is_killed_while_sampling_resumes(ranks, mpirun, tmp_path):
+    path = tmp_path / "run.h5"
+    assert mpirun(ranks, "-c", KILLED_WHILE_SAMPLING, path, cwd=ROOT).returncode != 0
+    stored = sdg.load(path).history
+    assert stored.samples[-1] == 256
+    resumed = sdg.solve(two_lognormals(), rtol=0.003, checkpoint=path)
+    assert resumed.method == "sampling"
+    assert resumed.history.seconds[0] == stored.seconds[0]
+    assert_right(resumed, 0.5, *OF_TWO_LOGNORMALS, 0.003)

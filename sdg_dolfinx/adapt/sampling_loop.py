@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from math import hypot
 from time import perf_counter
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..mesh.refined import RefinedMesh
 from ..mesh.refinement import divisible
 from ..parallel import total
 from ..sampling.design import Design
-from ..sampling.ensemble import LEAST_KEPT, Ensemble, nothing
+from ..sampling.ensemble import LEAST_KEPT, MOST_KEPT, Ensemble, nothing
 from ..sampling.sampler import Sampler
 from ..sampling.tilts import Tilt, fitted
 from . import memory
@@ -36,6 +37,9 @@ WORK = 200  # Times `max_dofs`: the most unknowns of all the samples of a step.
 MOST_TERMS = 2**16
 SPATIAL_SHARE = 0.6  # Of the tolerance. The parts add in squares, which leaves 0.7 to sampling.
 TRUNCATION_SHARE = 0.25
+CHEAP_TERMS = 2**12  # More cost as much as the solves, ...
+COSTLY_SHARE = 0.45  # ... and so their truncation gets a larger share.
+MOSTLY_CHANCE = 0.8  # Of the spatial error: a larger pilot is then cheaper than a finer mesh.
 FAR_OFF = 2.0  # Times a part's share: it will take more than one step.
 WORTH_TILTING = 1.5  # The gain for which the samples so far are given up, if they are far off.
 FITTED_SAMPLES = 8192  # Enough to fit any tilt.
@@ -46,10 +50,11 @@ UNKNOWN_TOLERANCE = 1e-3  # Taken for the linear solves if there is no `rtol`.
 
 @dataclass(frozen=True, eq=False)
 class SamplingPlan:
-    """A mesh, and the points to solve at on it."""
+    """A mesh, the points to solve at on it, and how many of them the pilot is to take at least."""
 
     mesh: RefinedMesh
     design: Design
+    pilot: int
 
 
 def sampled_steps(
@@ -71,7 +76,7 @@ def sampled_steps(
             solves += settlement.solves
             obstacle = settlement.obstacle
         converged = is_enough and settings.target.is_met(estimate) and not obstacle
-        sequel = MET if converged else obstacle or _plan(ensemble, estimate, settings)
+        sequel = MET if converged else obstacle or _plan(ensemble, estimate, settings, state.pilot)
         if isinstance(sequel, str):
             settlement = closing(settings.pursuit, ensemble, estimate, seed)
             estimate = settlement.estimate
@@ -92,6 +97,7 @@ class _State:
         self._sampler = sampler
         self._settings = settings
         self._seed = seed
+        self.pilot = LEAST_KEPT
         self._ensemble: Ensemble | None = None
         self._pilot: Pilot | None = None
 
@@ -117,8 +123,8 @@ class _State:
             )
         space = self._sampler.space
         space.options.petsc.warn_of_unused(space.mesh.comm)
-        if not self._pilot or self._pilot.count < pilot_size(self._ensemble):
-            self._pilot = Pilot(self._ensemble)
+        if not self._pilot or self._pilot.count < pilot_size(self._ensemble, self.pilot):
+            self._pilot = Pilot(self._ensemble, self.pilot)
             solves += self._pilot.solves
         if pursuit:
             return (
@@ -133,6 +139,7 @@ class _State:
         assert self._ensemble
         space = self._sampler.space
         last = self._ensemble.design
+        self.pilot = plan.pilot
         same_points = plan.design.terms == last.terms and plan.design.tilts == last.tilts
         if plan.mesh is not space.mesh or not same_points:
             self._ensemble = self._pilot = None
@@ -141,7 +148,9 @@ class _State:
 
 
 @one_thread
-def _plan(ensemble: Ensemble, estimate: SampledEstimate, settings: Settings) -> SamplingPlan | str:
+def _plan(
+    ensemble: Ensemble, estimate: SampledEstimate, settings: Settings, pilot: int
+) -> SamplingPlan | str:
     """Return the next mesh and points, or why there are none."""
     design = ensemble.design
     mesh = ensemble.space.mesh
@@ -154,6 +163,10 @@ def _plan(ensemble: Ensemble, estimate: SampledEstimate, settings: Settings) -> 
     obstacle = ""
     finer = mesh
     if estimate.spatial > SPATIAL_SHARE * allowed:
+        if estimate.chance > MOSTLY_CHANCE * estimate.spatial and pilot < MOST_KEPT:
+            return SamplingPlan(
+                mesh, replace(design, count=max(design.count, MOST_KEPT)), MOST_KEPT
+            )
         found = _finer_mesh(ensemble, estimate, settings)
         finer, obstacle = (mesh, found) if isinstance(found, str) else (found, "")
     terms = {
@@ -161,15 +174,14 @@ def _plan(ensemble: Ensemble, estimate: SampledEstimate, settings: Settings) -> 
         for source, count in design.terms.items()
     }
     if finer is not mesh or terms != design.terms:
-        return SamplingPlan(
-            finer, replace(design, terms=terms, count=min(design.count, 2 * FIRST_COUNT))
-        )
+        count = min(design.count, max(2 * FIRST_COUNT, pilot))
+        return SamplingPlan(finer, replace(design, terms=terms, count=count), pilot)
     if not is_settled:
-        return SamplingPlan(mesh, replace(design, count=LEAST_COUNT))
+        return SamplingPlan(mesh, replace(design, count=LEAST_COUNT), pilot)
 
     if estimate.bias >= allowed or not design.terms:
         return obstacle or "the error lies in KL terms that cannot be computed"
-    if estimate.compression + estimate.bias >= allowed:
+    if hypot(estimate.compression, estimate.bias) >= allowed:
         return f"the samples need more modes than max_dofs={settings.max_dofs:,} has room for"
     count = 2 * design.count
     if count > MOST_COUNT:
@@ -179,7 +191,7 @@ def _plan(ensemble: Ensemble, estimate: SampledEstimate, settings: Settings) -> 
             f"{count:,} samples have more than {WORK} times max_dofs={settings.max_dofs:,} unknowns"
         )
     tilts = _better_tilts(ensemble) if estimate.sampling > FAR_OFF * allowed else design.tilts
-    return SamplingPlan(mesh, replace(design, count=count, tilts=tilts))
+    return SamplingPlan(mesh, replace(design, count=count, tilts=tilts), pilot)
 
 
 def _finer_mesh(
@@ -204,9 +216,9 @@ def _finer_mesh(
 
 def _more_terms(source: Input, count: int, excess: float) -> int:
     """Return the number of terms for an input whose missing ones cost a share of the tolerance."""
-    if excess <= TRUNCATION_SHARE:
+    if excess <= (TRUNCATION_SHARE if count < CHEAP_TERMS else COSTLY_SHARE):
         return count
-    factor = 4 if excess > FAR_OFF * TRUNCATION_SHARE else 2
+    factor = 4 if excess > FAR_OFF * TRUNCATION_SHARE and count < CHEAP_TERMS else 2
     return min(factor * count, source.num_terms, MOST_TERMS)
 
 

@@ -15,13 +15,19 @@ SATURATION = 0.1  # Of an L² error: what the corrected solution is taken to kee
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """What a correction adds to the mean and to the variance, each (owned cells, points)."""
+    """What a correction adds to the mean and to the variance, each (owned cells, points).
+
+    `noise` is the squared L² change of the deviation that only comes from having few samples.
+    """
 
     mean: np.ndarray
     variance: np.ndarray
+    noise: float = 0.0
 
     def __add__(self, other: "Change") -> "Change":
-        return Change(self.mean + other.mean, self.variance + other.variance)
+        return Change(
+            self.mean + other.mean, self.variance + other.variance, self.noise + other.noise
+        )
 
 
 class Moments:
@@ -61,9 +67,8 @@ class Moments:
     def errors(self, change: Change, norms: Split[float], *, layers: bool) -> Split[float]:
         """Return the relative errors that a change shows, with or without the missed `layers`."""
         std_change = np.sqrt((self.variance + change.variance).clip(0)) - np.sqrt(self.variance)
-        squares = np.array(
-            [self.quadrature.integral(change.mean**2), self.quadrature.integral(std_change**2)]
-        )
+        of_std = max(self.quadrature.integral(std_change**2) - change.noise, 0)
+        squares = np.array([self.quadrature.integral(change.mean**2), of_std])
         squares = squares / (1 - SATURATION) ** 2 + layers * self._in_layers
         return Split(*(np.sqrt(squares) / np.where(norms, norms, 1)).tolist())
 

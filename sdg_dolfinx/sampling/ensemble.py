@@ -170,13 +170,30 @@ class Ensemble:
         outflow = np.zeros((len(modes), len(self._outflow_centre)))
         outflow[:, : on_boundary.shape[1]] = on_boundary / self._outflow_scale
         whole = self.weights.sum()
-        mean = self.centre + self.sums.values.sum(axis=0) / whole
+        offset = self.sums.values.sum(axis=0) / whole
+        if self.is_cut:
+            coefficients *= self._inflation(coefficients, offset)[:, None]
+        mean = self.centre + offset
         mean_outflow = self._outflow_centre + self._outflow_sum / whole
         return SampleModes(
             np.concatenate([mean[None], coefficients]),
             np.vstack([mean_outflow, total(self.space.mesh.comm, outflow)]),
             np.column_stack([np.ones(len(table)), table]),
         )
+
+    def _inflation(self, modes: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """Return the factors that give each cell the variance that the dropped modes had there.
+
+        They also raise the deviation of integrals, which those modes hardly touch. So they are 1
+        if that could exceed the tolerance.
+        """
+        quadrature = self.quadrature
+        held = quadrature.squares(modes)
+        true = self.sums.squares.sum(axis=0) / self.weights.sum() - quadrature.values(offset) ** 2
+        if quadrature.integral(true) > (1 + self.tolerance) ** 2 * quadrature.integral(held):
+            return np.ones(len(held))
+        in_cells = held.sum(axis=1)
+        return np.sqrt((true.sum(axis=1) / np.where(in_cells > 0, in_cells, np.inf)).clip(min=1))
 
     def _solve(self, start: int, stop: int) -> tuple[Points, Solved]:
         points = self.sequence.take(start, stop)

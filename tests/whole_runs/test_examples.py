@@ -72,8 +72,8 @@ def test_whole_fields_in_the_diffusion_converge(partition):
 @pytest.mark.slow
 def test_example_3_feels_the_fine_terms_of_its_field_and_says_so():
     with pytest.warns(sdg.ConvergenceWarning, match="max_dofs"):
-        rough = sdg.solve(sdg.examples.both(), rtol=0.03, max_dofs=400_000)
-    finer = sdg.solve(sdg.examples.both(), rtol=0.1)
+        rough = sdg.solve(sdg.examples.both(), rtol=0.03, max_dofs=400_000, method="galerkin")
+    finer = sdg.solve(sdg.examples.both(), rtol=0.1, method="galerkin")
     assert finer.converged and len(finer.indices) > 4 * len(rough.indices)
     # The change in the norm of the deviation is a lower bound for the error, up to that of `finer`.
     sizes = [

@@ -13,12 +13,14 @@ from scipy.special import roots_hermitenorm
 
 import sdg_dolfinx as sdg
 
-from ..generated.trials import USUAL, trial
+from ..generated.trials import USUAL, trial, true_error
+from ..verification.truth import gauss
 
 pytestmark = pytest.mark.parallel
 
 SCORES, WEIGHTS = roots_hermitenorm(120)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
+CALM = np.r_[-(2.0 ** -np.arange(14)), 0, 2.0 ** np.arange(-13, 2)]  # Close in on a speed of 0.
 OF_TWO_LOGNORMALS = (np.exp(0.09) / 8, np.exp(0.36) / 64)  # The mean of u(1/2), and of its square.
 
 
@@ -86,6 +88,28 @@ def test_a_log_uniform_diffusion(low, high):
 def test_a_uniform_diffusion_over_three_decades():
     solution = sdg.solve(wall(sdg.parameter(chaospy.Uniform(1, 1000))))
     assert_right(solution, 0.5, np.log(1000) / 999, 1e-3, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("low", "high"), [(0, 2), (-1, 1)])
+def test_a_wind_that_can_vanish_at_a_peclet_number_of_1000(low, high):
+    nu = 1e-3
+    ends = [sdg.Dirichlet(0, side(0)), sdg.Dirichlet(0, side(1))]
+    wind = (sdg.parameter(chaospy.Uniform(low, high)), 0)
+    problem = sdg.ConvectionDiffusion(square(4), diffusion=nu, velocity=wind, source=1, bcs=ends)
+
+    def moments(x):
+        speeds, weights = (array.ravel() for array in gauss(CALM[:-1], CALM[1:], 8))
+        weights = weights * (low < speeds) * (speeds < high) / (high - low)
+        b = np.abs(speeds)[:, None]
+        along = np.where(speeds[:, None] > 0, x, 1 - x)
+        layer = np.exp(b * (along - 1) / nu) * np.expm1(-b * along / nu) / np.expm1(-b / nu)
+        u = (along - layer) / b
+        return weights @ u, weights @ u**2 - (weights @ u) ** 2
+
+    solution = sdg.solve(problem)
+    assert solution.converged
+    assert true_error(solution, moments) <= USUAL * 0.01
 
 
 def test_a_variance_that_does_not_exist_is_named():

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import chdtri, fdtri
 
 from ...sampling.cell_quadrature import CellQuadrature
 from ...sampling.design import SCRAMBLINGS
@@ -13,6 +13,7 @@ from ..modes import Split
 
 CONFIDENCE = 0.96  # Of the bound on the sampling error.
 FASTEST_RATE = 1.5  # Of scrambled Sobol' points. A quicker fall of their spread is luck.
+MOST_FREEDOM = 50  # The scramblings cannot tell more directions from so many.
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,20 @@ class Scatter:
         """Return that of fields (scramblings, owned cells, points) (collective)."""
         gram = quadrature.gram(estimates - estimates.mean(axis=0))
         error = np.sqrt(np.trace(gram) / (SCRAMBLINGS * (SCRAMBLINGS - 1)))
-        return cls(float(error), max(ratio(np.trace(gram) ** 2, np.sum(gram**2)), 1))
+        # For f directions and m = SCRAMBLINGS - 1, this is about (m + f + 1) / (m f + 2).
+        overlap = ratio(np.sum(gram**2), np.trace(gram) ** 2) or 1.0
+        inverse = ((SCRAMBLINGS - 1) * overlap - 1) / (SCRAMBLINGS - 2 * overlap)
+        return cls(float(error), 1 / float(np.clip(inverse, 1 / MOST_FREEDOM, 1)))
 
     @property
     def bound(self) -> float:
         """What the error stays below, with the probability `CONFIDENCE`."""
         return self.error * fdtri(self.freedom, (SCRAMBLINGS - 1) * self.freedom, CONFIDENCE) ** 0.5
+
+    @property
+    def floor(self) -> float:
+        """What the error stays above, with that probability: near zero if it has few directions."""
+        return self.error * (chdtri(self.freedom, CONFIDENCE) / self.freedom) ** 0.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,6 +36,7 @@ class SampledEstimate(Errors):
 
     Attributes:
         spatial: Due to the mesh.
+        chance: How large that could be by chance, as the pilot has few samples.
         truncation: Due to the missing terms of each untruncated field.
         bias: Those two together.
         sampling: Due to the number of samples.
@@ -47,6 +48,7 @@ class SampledEstimate(Errors):
     """
 
     spatial: float
+    chance: float = 0.0
     truncation: dict[Input, float]
     bias: float
     sampling: float
@@ -70,7 +72,7 @@ def sampled_estimate(ensemble: Ensemble, pilot: Pilot, target: Target) -> Sample
     is_random = len(ensemble.space.problem.variables) > 0
 
     moments = pilot.moments
-    whole = sum((tail.change for tail in pilot.tails.values()), moments.spatial)
+    whole = sum((tail.change for tail in pilot.tails.values()), pilot.spatial)
     pilot_norms = moments.norms(whole)
     misfit = ratio(eta_theta, norm.energy) ** 2
 
@@ -90,13 +92,13 @@ def sampled_estimate(ensemble: Ensemble, pilot: Pilot, target: Target) -> Sample
             error, norm
         )
 
-    spatial = from_pilot(moments.spatial, hypot(eta_h, eta_theta), in_space=True)
+    spatial = from_pilot(pilot.spatial, hypot(eta_h, eta_theta), in_space=True)
     bias = from_pilot(whole, hypot(eta_h, eta_theta, eta_z), in_space=True)
     sampling = relative(sampling_error(ensemble, statistics))
     compression = relative(Split(0.0, _lost_deviation(ensemble, statistics)))
     far_tail = far_tail_of(ensemble)
     beyond = Error(0.0, far_tail.share / 2, 0.0)
-    of_std = hypot(bias.std, sampling.std) + compression.std + beyond.std
+    of_std = hypot(bias.std, sampling.std, compression.std) + beyond.std
 
     cells = in_cells + of_data
     if target.name != "energy":
@@ -109,6 +111,7 @@ def sampled_estimate(ensemble: Ensemble, pilot: Pilot, target: Target) -> Sample
         error=Error(hypot(bias.mean, sampling.mean), float(of_std), bias.energy),
         norm=norm,
         spatial=over_tolerance(spatial),
+        chance=over_tolerance(Error(0.0, ratio(pilot.noise, pilot_norms.fluctuation), 0.0)),
         truncation={
             source: over_tolerance(from_pilot(tail.change, tail.energy**0.5, in_space=False))
             for source, tail in pilot.tails.items()

@@ -8,6 +8,7 @@ from ...fields.inputs import Input, KarhunenLoeve
 from ...galerkin.realisations import Draws, realisations
 from ...galerkin.system import SpatialSystem
 from ...parallel import total
+from ...sampling.design import SCRAMBLINGS
 from ...sampling.ensemble import LEAST_KEPT, Ensemble
 from ...sampling.sampler import Solved
 from ..energy import EnergyNorm
@@ -16,6 +17,7 @@ from ..margin import FASTEST_DECAY, Window
 from ..modes import Modes, dirichlet_values, squared_norms
 from ..moments import Change, Moments
 from ..spatial import spatial_error
+from .noise import Scatter, per_deviation
 
 SHARE = 32  # One sample in so many is solved again; each of those costs about three.
 PROBES = 16  # Samples at which the response to the KL terms is measured.
@@ -45,18 +47,20 @@ class Pilot:
     """Solves the first samples again, at one more degree and with other terms (collective).
 
     Attributes:
-        count: How many it takes.
+        count: How many it takes: `least` if so many are kept, or more of a large ensemble.
         solves: How many solves that makes.
         in_space: Their spatial error, with the samples in the place of chaos modes.
         modes: The samples in that form, (modes, owned cells, size).
         observed: The numbers that the ensemble observes, at one more degree.
         moments: Their moments.
+        spatial: What one more degree changes in those.
+        noise: The L² size of that change of the deviation, if it were only chance.
         energy_norm: Their energy norm.
         tails: For each untruncated field.
     """
 
-    def __init__(self, ensemble: Ensemble) -> None:
-        self.count = pilot_size(ensemble)
+    def __init__(self, ensemble: Ensemble, least: int = LEAST_KEPT) -> None:
+        self.count = pilot_size(ensemble, least)
         self._ensemble = ensemble
         self.observed = np.empty(ensemble.observed[: self.count].shape)
         self._norm = EnergyNorm(ensemble.space)
@@ -69,6 +73,9 @@ class Pilot:
         self.modes = own.values
         self.in_space = spatial_error(self._norm, own.values, better)
         self.moments = Moments(own.values, self.in_space)
+        scatter = self._scatter(own.values[1:], better.values[1:])
+        self.spatial = replace(self.moments.spatial, noise=scatter.floor**2)
+        self.noise = scatter.error
         self.tails: dict[Input, Tail] = {
             source: self._tail(source, draws[:PROBES], samples[:PROBES], weights[:PROBES])
             for source in ensemble.design.terms
@@ -89,6 +96,20 @@ class Pilot:
             better[batch] = solved.values
             self.observed[batch] = self._ensemble.observe(fine.space, solved)
         return better
+
+    def _scatter(self, own: np.ndarray, better: np.ndarray) -> Scatter:
+        """Return how the change of the deviation differs between the scramblings.
+
+        The error of a rough field's samples is large, but nearly uncorrelated with them. It then
+        hardly changes their deviation, yet seems to do so in a few.
+        """
+        quadrature = self.moments.quadrature
+        groups = [slice(k, None, SCRAMBLINGS) for k in range(SCRAMBLINGS)]
+        changes = np.array(
+            [quadrature.squares(better[g]) - quadrature.squares(own[g]) for g in groups]
+        )
+        larger = self.moments.variance + np.abs(self.moments.spatial.variance)
+        return Scatter.of(quadrature, per_deviation(SCRAMBLINGS * changes, larger))
 
     def _tail(self, field: KarhunenLoeve, draws: Draws, u: np.ndarray, weights: np.ndarray) -> Tail:
         """Measure the response to the last octave of terms, and extrapolate it by the trace.
@@ -136,9 +157,9 @@ class Pilot:
         return Tail(Change(shift, added), energy, even_weights @ even, variance)
 
 
-def pilot_size(ensemble: Ensemble) -> int:
+def pilot_size(ensemble: Ensemble, least: int) -> int:
     """Return how many of an ensemble's samples the pilot takes."""
-    return min(max(len(ensemble.weights) // SHARE, LEAST_KEPT), len(ensemble.kept))
+    return min(max(len(ensemble.weights) // SHARE, least), len(ensemble.kept))
 
 
 def _as_modes(space: SpatialSystem, u: np.ndarray, weights: np.ndarray, draws: Draws) -> Modes:
