@@ -4,11 +4,9 @@ from collections import Counter
 
 from ..chaos.indices import IndexSet
 from ..galerkin.system import SpatialSystem
-from ..linalg.free_memory import BYTES_PER_VALUE, shortage
+from ..linalg.free_memory import BYTES_PER_VALUE
 from ..linalg.mean_solver import factor_values, is_iterated
 from ..mesh.simplex import basis_size
-
-__all__ = ["KEPT", "needed", "shortage"]
 
 VECTORS = 16  # Arrays of the solution's size that GMRES and the estimator hold, at degree p.
 FINE_VECTORS = 6  # And at degree p + 1.

@@ -8,6 +8,7 @@ import numpy as np
 from ..estimators.estimate import Estimate, Estimator, Target
 from ..estimators.goals.pursuit import Pursuit
 from ..galerkin.approximation import Approximation
+from ..linalg.free_memory import shortage
 from . import memory
 from .marking import mark, trimmed
 from .refining import Proposal, propose
@@ -41,7 +42,7 @@ def check_first_step(u: Approximation, max_dofs: int) -> None:
     if u.num_dofs > max_dofs:
         raise ValueError(f"max_dofs is {max_dofs:,}, but the first step has {u.num_dofs:,}")
     needed = memory.needed(u.space, mesh.num_cells, u.indices)
-    lacking = memory.shortage(mesh.comm, needed)
+    lacking = shortage(mesh.comm, needed)
     if lacking:
         raise MemoryError(f"the first step needs {lacking}; start from a coarser mesh")
 
@@ -117,5 +118,5 @@ def _obstacle(estimate: Estimate, proposal: Proposal, max_dofs: int) -> str:
         return f"the next step has {dofs:,} unknowns, more than max_dofs={max_dofs:,}"
     freed = memory.KEPT * memory.needed(u.space, mesh.num_cells, u.indices, estimate.sharp)
     needed = memory.needed(u.space, proposal.mesh.num_cells, proposal.indices, estimate.sharp)
-    lacking = memory.shortage(mesh.comm, needed - freed)
+    lacking = shortage(mesh.comm, needed - freed)
     return f"the next step needs {lacking}" if lacking else ""

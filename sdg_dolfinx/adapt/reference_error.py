@@ -9,6 +9,7 @@ import numpy as np
 from ..estimators.energy import EnergyNorm
 from ..estimators.modes import Modes, dirichlet_values
 from ..galerkin.solver import one_thread, solve_galerkin
+from ..linalg.free_memory import shortage
 from ..mesh.refinement import Subdivision
 from ..parallel import total
 from . import memory
@@ -53,7 +54,7 @@ class Reference:
         proposal = propose(u, Marking(everywhere, [found.candidates[k] for k in chosen]))
         assert proposal.refinement
         needed = memory.needed(u.space, proposal.mesh.num_cells, proposal.indices, enriched=False)
-        lacking = memory.shortage(comm, needed)
+        lacking = shortage(comm, needed)
         if lacking:
             warnings.warn(f"reference: not computed, as it needs {lacking}", stacklevel=1)
             return np.full(len(self._solutions), np.nan)

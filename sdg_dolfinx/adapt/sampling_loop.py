@@ -16,6 +16,7 @@ from ..fields.inputs import Input
 from ..fields.numbering import input_name
 from ..galerkin.solver import one_thread
 from ..galerkin.system import SpatialSystem
+from ..linalg.free_memory import shortage
 from ..mesh.refined import RefinedMesh
 from ..mesh.refinement import divisible
 from ..parallel import total
@@ -210,7 +211,7 @@ def _finer_mesh(
         return f"the next step has {dofs:,} unknowns, more than max_dofs={settings.max_dofs:,}"
     like = IndexSet.total_degree(1, LEAST_KEPT)  # The pilot holds as much as so many indices.
     freed = memory.KEPT * memory.needed(space, space.mesh.num_cells, like)
-    lacking = memory.shortage(comm, memory.needed(space, mesh.num_cells, like) - freed)
+    lacking = shortage(comm, memory.needed(space, mesh.num_cells, like) - freed)
     return f"the next step needs {lacking}" if lacking else mesh
 
 

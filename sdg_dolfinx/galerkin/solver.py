@@ -36,7 +36,7 @@ def solve_galerkin(guess: Approximation, *, rtol: float = 1e-10) -> Approximatio
     indices = guess.indices.sparse
     check_positivity(space, guess.indices)
     u = guess.coefficients.copy()
-    operator = space.operator(indices, lazy=space.is_iterated)
+    operator = space.operator(indices, lazy=space.spares_matrices(indices))
     with space.options.petsc.in_petsc({"pc_sweep": SWEEPS[0]}) as database:
         sweep = checks.choice("petsc_options['pc_sweep']", database["pc_sweep"], SWEEPS)
     preconditioner = space.preconditioner(operator, indices, sweep)

@@ -28,7 +28,8 @@ from .symbols import CONSERVATIVE, TENSOR, FormData
 NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
 LOAD_DATA = (*NATURAL_DATA, "dirichlet")
 WORTH_ASSEMBLING = 6  # Products with a K_i that cost as much, matrix-free, as to assemble it.
-ROOM_FOR_MATRICES = 2**25  # Values: so few are not worth saving at the cost of time.
+ROOM_FOR_MATRICES = 2**25  # Values: so few are not worth saving at the cost of time, ...
+ROOM_IN_SOLVE = 2**26  # ... nor so many on a rank in a solve, which takes more products.
 
 
 class SpatialSystem:
@@ -80,8 +81,9 @@ class SpatialSystem:
         return is_iterated(self.mesh.dim, self.num_dofs, self.options.petsc)
 
     def make_room(self) -> None:
-        """Free large matrices and data until they are next needed, unless they have factors."""
-        values = self.num_dofs * self.shape[1] * (self.mesh.dim + 2)
+        """Free matrices without factors, and data, if those of the higher degree are large."""
+        size = simplex.basis_size(self.mesh.dim, self.options.degree + 1)
+        values = self.mesh.num_cells * size**2 * (self.mesh.dim + 2)
         solver = vars(self).get("mean_solver")
         if not (solver and solver.iterates and values > LARGE_VALUES * self.mesh.comm.size):
             return
@@ -157,6 +159,12 @@ class SpatialSystem:
         masks = colours(indices, sweep if factor is None else "jacobi")
         return Preconditioner(operator, self.mean_solver, masks, factor)
 
+    def spares_matrices(self, indices: Sequence[Index]) -> bool:
+        """Return whether even a solve should take a lazy `operator`, to save memory."""
+        values = len(set().union(*indices)) * self._matrix_values
+        is_large = values > ROOM_IN_SOLVE * self.mesh.comm.size
+        return self.is_iterated or (is_large and not self._spans_decades(indices))
+
     def operator(self, indices: Sequence[Index], *, lazy: bool = False) -> KroneckerSum:
         """Return Σ G_i ⊗ K_i on some indices; its first term is the mean.
 
@@ -165,8 +173,7 @@ class SpatialSystem:
         """
         G = self.couplings(indices)
         if lazy and self._spans_decades(indices):  # The products will be many.
-            values = len(G) * self.num_dofs * self.shape[1] * (self.mesh.dim + 2)
-            lazy = values > ROOM_FOR_MATRICES
+            lazy = len(G) * self._matrix_values > ROOM_FOR_MATRICES
         terms: list[Term] = []
         for index, mode in self.modes(G).items():
             if not OPERATOR_DATA & mode.keys():
@@ -226,6 +233,10 @@ class SpatialSystem:
             for row, _, (weight,) in rows_of(G):
                 values[powers[row]] = weight * modes[variable,]["dirichlet"]
         return values
+
+    @property
+    def _matrix_values(self) -> int:
+        return self.num_dofs * self.shape[1] * (self.mesh.dim + 2)
 
     def _spans_decades(self, indices: Sequence[Index]) -> bool:
         in_operator = self.terms & self.problem.nonaffine.keys()

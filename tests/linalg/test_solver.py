@@ -6,6 +6,7 @@ import pytest
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
+from sdg_dolfinx.galerkin import system
 from sdg_dolfinx.linalg import gmres, inner_ksp
 from sdg_dolfinx.linalg.blocks import Blocks
 from sdg_dolfinx.linalg.mean_solver import MeanSolver
@@ -142,3 +143,13 @@ def test_an_iteration_of_the_users_choice_gives_the_direct_result_in_3d():
     np.testing.assert_allclose(iterative.history.eta, direct.history.eta, rtol=1e-3)
     found, expected = iterative.integral().coefficients, direct.integral().coefficients
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_weak_terms_are_not_stored_if_they_would_take_much_memory(problem, monkeypatch):
+    indices = sdg.IndexSet.total_degree(4, 1)
+    stored = solved(problem, indices)
+    monkeypatch.setattr(system, "ROOM_IN_SOLVE", 0)
+    spared = solved(problem, indices)
+    assert_same(spared, stored)
+    assert len(stored.space._matrices) == 5
+    assert list(spared.space._matrices) == [MEAN]

@@ -84,6 +84,7 @@ def with_leaders(u: Approximation, target: Target) -> tuple[Estimate, Stochastic
 
 def _one_degree_higher(u: Approximation) -> Modes:
     """Return the Galerkin solution at degree p + 1 on the same indices."""
+    u.space.make_room()
     fine = u.space.enriched
     indices = u.indices.sparse
     better = np.zeros((len(indices), *fine.shape))
