@@ -5,21 +5,24 @@ import json
 import os
 import platform
 import re
-import shutil
 import sys
 import time
 from dataclasses import asdict
 from pathlib import Path
 
-from . import adaptive, apply, cubes, galerkin, quantities, sampling
+from . import adaptive, apply, cubes, examples, galerkin, quantities
 from .measure import OUTPUT, Row
+from .race import heats, large
 
 BENCHMARKS = {
+    "race": heats.rows,
+    "large": large.rows,
+    "examples": examples.rows,
+    "check": adaptive.check_rows,
+    "methods": adaptive.method_rows,
+    "ranks": adaptive.rank_rows,
     "apply": apply.rows,
     "solve": galerkin.solve_rows,
-    "sampling": sampling.rows,
-    "wide": sampling.wide_rows,
-    "adaptive": adaptive.rows,
     "scaling": galerkin.scaling_rows,
     "cubes": cubes.rows,
     "quantities": quantities.rows,
@@ -77,10 +80,7 @@ def publish():
     missing = [name for name in BENCHMARKS if name not in finished()]
     if missing:
         sys.exit(f"nothing was published: first run python -m benchmarks {' '.join(missing)}")
-    image = Path("images") / sampling.PLOT.name
-    (PAGE.parent / image.parent).mkdir(exist_ok=True)
-    shutil.copy(sampling.PLOT, PAGE.parent / image)
-    results = f"{table(BENCHMARKS)}\n![The error of each method against its time]({image})\n"
+    results = table(BENCHMARKS)
     PAGE.write_text(TABLE.sub(lambda _: results, PAGE.read_text("utf-8")), "utf-8")
 
 

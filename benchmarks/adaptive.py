@@ -1,32 +1,112 @@
-"""A whole adaptive run of example 2, against its own last step, and on two ranks."""
+"""Whole runs of example 2: on two ranks, the price of the check, and the choice of method."""
+
+import time
+import warnings
+from math import inf
+from unittest.mock import patch
 
 import sdg_dolfinx as sdg
+from sdg_dolfinx.adapt import referee
 
-from .measure import at_least, at_most, figure, medians, timed
+from .measure import at_least, at_most, figure, isolated, medians, timed, typical
 
-RTOL = 2e-3  # It takes several million unknowns.
+LONG_RUNS = {"auto": 1e-3, "isotropic": 2e-3}  # The rtol that takes over ten seconds.
+CHECKED = [(0.03, 1e-2), (0.03, 2e-3), (0.15, 1e-2)]  # Deviation and rtol.
+CHOSEN = [(0.03, None), (0.15, None), (0.29, None), (0.5, 3)]  # Deviation and terms.
+METHODS = ("auto", "galerkin", "sampling")
 
 
-def rows():
-    one, two = (medians(run, RTOL, ranks=ranks) for ranks in (1, 2))
+def rank_rows():
+    found = []
+    for refinement, rtol in LONG_RUNS.items():
+        one, two = (medians(run, refinement, rtol, ranks=ranks) for ranks in (1, 2))
+        what = f"Speed on 2 ranks over 1, {refinement} refinement"
+        details = f"{figure(two['seconds'])} s against {figure(one['seconds'])} s"
+        found.append(at_least(what, one["seconds"] / two["seconds"], 1.7, details))
+    details = f"{one['steps']} steps, to {one['dofs']:,} unknowns"
     return [
-        at_most(
-            f"Adaptive run to {one['dofs']:,} unknowns: time over that of its last step",
-            one["seconds"] / one["last"],
-            4,
-            f"{figure(one['seconds'])} s for {one['steps']} steps against {figure(one['last'])} s",
-        ),
-        at_least(
-            "That run: speed on 2 ranks over 1",
-            one["seconds"] / two["seconds"],
-            1.6,
-            f"{figure(two['seconds'])} s, to {two['dofs']:,} unknowns",
-        ),
+        *found,
+        at_most("That run over its last step", one["seconds"] / one["last"], 4, details),
     ]
 
 
-def run(rtol):
-    sdg.solve(sdg.examples.convectivity(), rtol=0, max_dofs=20_000)  # Compiles.
-    seconds, solution = timed(lambda: sdg.solve(sdg.examples.convectivity(), rtol=rtol))
+def check_rows():
+    return [
+        at_most(
+            f"The check adds, at {100 * deviation:.0f} %, rtol {rtol:g}",
+            100 * found["check"] / (found["seconds"] - found["check"]),
+            20,
+            f"{found['solves']} solves in a run of {figure(found['seconds'])} s",
+            unit=" %",
+        )
+        for deviation, rtol in CHECKED
+        for found in [medians(checked_run, deviation, rtol)]
+    ]
+
+
+def method_rows():
+    return [
+        at_most(
+            f"Automatic over the quicker method, at {100 * deviation:.0f} %"
+            + (f", {terms} terms" if terms else ""),
+            times["auto"] / min(times["galerkin"], times["sampling"]),
+            1.5,
+            ", ".join(f"{name} {figure(t)} s" for name, t in times.items() if t < inf),
+        )
+        for deviation, terms in CHOSEN
+        for times in [isolated(times_of_methods, deviation, terms)]
+    ]
+
+
+def run(refinement, rtol):
+    _compile(refinement=refinement)
+    seconds, solution = timed(lambda: sdg.solve(_example(), rtol=rtol, refinement=refinement))
     steps = {"steps": len(solution.history), "last": float(solution.history[-1].seconds)}
     return {"seconds": seconds, "dofs": solution.num_dofs, **steps}
+
+
+def checked_run(deviation, rtol):
+    _compile()
+    check = referee.check
+    times = []
+
+    def timed_check(*arguments):
+        seconds, finding = timed(check, *arguments)
+        times.append(seconds)
+        return finding
+
+    with patch.object(referee, "check", timed_check):
+        seconds, solution = timed(lambda: sdg.solve(_example(deviation), rtol=rtol))
+    return {"seconds": seconds, "check": sum(times), "solves": int(solution.history.solves.sum())}
+
+
+def times_of_methods(deviation, terms):
+    """Return the seconds of each; infinite if it does not converge in twice those of "auto"."""
+    _compile()
+    _compile(method="sampling")
+    times = {}
+    for method in METHODS:
+        times[method] = _time_to_converge(deviation, terms, method, times.get("auto", inf))
+    return times
+
+
+def _time_to_converge(deviation, terms, method, limit):
+    def solve():
+        start = time.perf_counter()
+        return sdg.solve(
+            _example(deviation, terms),
+            method=method,
+            callback=lambda _: time.perf_counter() - start > 2 * limit,
+        )
+
+    with warnings.catch_warnings(action="ignore", category=sdg.ConvergenceWarning):
+        seconds, solution = typical(solve)
+    return seconds if solution.converged else inf
+
+
+def _example(deviation=0.03, terms=None):
+    return sdg.examples.convectivity(kappa=3**0.5 * deviation, terms=terms)
+
+
+def _compile(**options):
+    sdg.solve(_example(), rtol=0.1, **options)

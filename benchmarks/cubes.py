@@ -1,7 +1,6 @@
-"""3D: a whole run in the unit cube, and how the cost of a step grows with the cells."""
+"""3D: how the cost of a step in the unit cube grows with the cells."""
 
 import time
-from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -17,21 +16,6 @@ RTOL = 1e-6
 
 def rows():
     isolated(warm_up)
-    return [*run_rows(), *scaling_rows()]
-
-
-def run_rows():
-    run = isolated(whole_run)
-    status = "converged" if run["converged"] else "not converged"
-    details = f"{status} in {figure(run['seconds'])} s, on {run['cells']:,} tetrahedra"
-    found = [
-        at_most("Cube at viscosity 0.01: peak memory", run["peak"], 2.5, details, unit=" GB"),
-        at_most("The same: unknowns", run["dofs"], 4_000_000, f"{run['indices']} indices", unit=""),
-    ]
-    return [replace(row, met=row.met and run["converged"]) for row in found]
-
-
-def scaling_rows():
     small, large = (isolated(step, divisions) for divisions in DIVISIONS)
     return [
         at_most(
@@ -58,20 +42,6 @@ def cube(divisions, terms=None):
 def warm_up():
     """Compile the forms and kernels, on a mesh that is just large enough for the iteration."""
     solve_and_estimate(cube(9, terms=1))
-
-
-def whole_run():
-    start = time.process_time()
-    solution = sdg.solve(cube(4))
-    last = solution.history[-1]
-    return {
-        "seconds": time.process_time() - start,
-        "peak": peak_memory(),
-        "converged": solution.converged,
-        "dofs": solution.num_dofs,
-        "cells": int(last.cells),
-        "indices": int(last.indices),
-    }
 
 
 def step(divisions):

@@ -1,8 +1,8 @@
 """Deterministic solves for many values of the variables, as a careful user would write them.
 
 The matrices of the modes are assembled once, by the package's own quick assembly. A sample's matrix
-is their linear combination, formed for a batch of samples at a time. The pattern never changes, so
-PETSc keeps the ordering and the symbolic factorisation.
+is their linear combination, formed for a batch of samples at a time. The pattern never changes, and
+all samples share the factors of the mean matrix.
 """
 
 from dataclasses import replace
@@ -14,7 +14,6 @@ from sdg_dolfinx.chaos.coupling import MEAN
 
 DIRECT_SOLVERS = {"mumps": "MUMPS", "petsc": "PETSc's LU"}
 BATCH = 32  # Samples whose matrices one matrix product forms.
-SAMPLE_RTOL = 1e-5  # Of an iterative solve: a hundredth of the tightest tolerance compared.
 
 
 def to_petsc(matrix):
@@ -34,16 +33,15 @@ def direct_solver(matrix, name):
 
 
 class Sampler:
-    """Solves a `Case` at values in [-1, 1] of some variables; the others are zero.
+    """Solves at values in [-1, 1] of some variables; the others are zero.
 
     Args:
         space: The discretisation.
         variables: The variables.
-        solver: One of `DIRECT_SOLVERS`, or "mean": GMRES with the factors of the mean matrix.
-        rtol: The tolerance of that GMRES.
+        rtol: The tolerance of GMRES, which is preconditioned by the factors of the mean matrix.
     """
 
-    def __init__(self, space, variables, solver, rtol=SAMPLE_RTOL):
+    def __init__(self, space, variables, rtol):
         space.modes((v,) for v in variables)
         mean = space.matrix(MEAN)
         numbers = np.arange(mean.values.size, dtype=float).reshape(mean.values.shape)
@@ -57,25 +55,22 @@ class Sampler:
         self._matrix = to_petsc(self._csr)
         self._x, self._b = self._matrix.createVecs()
         self._b.array[:] = space.load([()]).ravel()
-        self._ksp = direct_solver(self._matrix, "petsc" if solver == "mean" else solver)
+        self._ksp = direct_solver(self._matrix, "petsc")
         self._shape = space.shape
-        self._guess = None
-        if solver == "mean":
-            self._ksp.solve(self._b, self._x)
-            self._guess = self._x.copy()
-            self._ksp.setType("gmres")
-            self._ksp.setTolerances(rtol=rtol)
-            self._ksp.setInitialGuessNonzero(True)
-            self._ksp.getPC().setReusePreconditioner(True)
+        self._ksp.solve(self._b, self._x)
+        self._guess = self._x.copy()
+        self._ksp.setType("gmres")
+        self._ksp.setTolerances(rtol=rtol)
+        self._ksp.setInitialGuessNonzero(True)
+        self._ksp.getPC().setReusePreconditioner(True)
 
     def __call__(self, points):
-        """Yield the solution (cells, size) at each row of a dense or sparse array."""
+        """Yield the solution (cells, size) at each row of an array."""
         for start in range(0, points.shape[0], BATCH):
             for values in points[start : start + BATCH] @ self._modes:
                 values += self._mean
                 values.take(self._order, out=self._csr.data, mode="wrap")
                 self._matrix.assemble()
-                if self._guess is not None:
-                    self._guess.copy(self._x)
+                self._guess.copy(self._x)
                 self._ksp.solve(self._b, self._x)
                 yield self._x.array_r.reshape(self._shape).copy()

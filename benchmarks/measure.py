@@ -14,6 +14,7 @@ from statistics import median
 from mpi4py import MPI
 
 REPEATS = 3
+LONG = 10.0  # Seconds.
 OUTPUT = Path("out/benchmarks")
 # What a launcher tells its ranks. A new mpiexec that inherits these tries to join the old job.
 LAUNCHER = ("HYDI_", "HYDRA_", "MPI_LOCAL", "OMPI_", "ORTE_", "PMI_", "PMIX_", "PRTE_")
@@ -58,6 +59,14 @@ def seconds(function, *arguments, repeats=REPEATS):
     """Return the median time of a call, after one that is not counted."""
     function(*arguments)
     return median(timed(function, *arguments)[0] for _ in range(repeats))
+
+
+def typical(function):
+    """Return the seconds of a call and its result: the median of several, unless it is long."""
+    runs = [timed(function)]
+    while len(runs) < REPEATS and runs[0][0] < LONG:
+        runs.append(timed(function))
+    return sorted(runs, key=lambda run: run[0])[len(runs) // 2]
 
 
 def peak_memory():

@@ -1,42 +1,12 @@
-"""Four ways to the variance of a `Case`: Galerkin, sparse grids, and two kinds of sampling.
-
-A variance is held exactly, as the covariance of the coefficients in each cell, (cells, size, size).
-"""
+"""Smolyak rules over any downward-closed index set, for variables that are uniform on [-1, 1]."""
 
 from collections import Counter, defaultdict
 from functools import cache
-from itertools import islice, product
+from itertools import product
 
 import numpy as np
-from scipy.sparse import lil_array
-from scipy.stats import qmc
 
-import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.laws import chaospy
-from sdg_dolfinx.galerkin.approximation import Approximation
-from sdg_dolfinx.mesh import simplex
-
-CHUNK = 256  # Solutions held at a time.
-
-
-def second_moments(modes, weights=1.0):
-    """Return Σ w u uᵀ in each cell, of functions (count, cells, size)."""
-    by_cell = np.ascontiguousarray(modes.transpose(1, 2, 0))
-    return (by_cell * weights) @ by_cell.transpose(0, 2, 1)
-
-
-def variance_error(variance, exact, degree):
-    """Return the relative L² error of a variance, on a mesh of equal triangles."""
-    points, weights = simplex.quadrature(2, 4 * degree)
-    basis = simplex.basis(degree, points)
-    error, size = (np.einsum("ckl,qk,ql->cq", v, basis, basis) for v in (variance - exact, exact))
-    return float(np.sqrt((error**2 @ weights).sum() / (size**2 @ weights).sum()))
-
-
-def galerkin(space, indices, rtol):
-    """Return the Galerkin solution on an index set."""
-    zero = Approximation(space, indices, np.zeros((len(indices), *space.shape)))
-    return sdg.solve_galerkin(zero, rtol=rtol)
 
 
 @cache
@@ -45,7 +15,7 @@ def _gauss_rule(level):
     return list(zip(nodes.round(14), weights, strict=True))
 
 
-def sparse_grid(indices):
+def smolyak_rule(indices):
     """Return the Smolyak rule of an index set as {node: weight}; a node lists (variable, value).
 
     chaospy's own sparse grids are of total degree: in 154 variables they have 309 nodes and then
@@ -65,38 +35,10 @@ def sparse_grid(indices):
     return rule
 
 
-def as_points(nodes, variables):
-    """Return nodes as a sparse array (nodes, variables)."""
-    points = lil_array((len(nodes), len(variables)))
-    for row, node in enumerate(nodes):
+def as_points(nodes, terms):
+    """Return nodes as an array (nodes, terms)."""
+    points = np.zeros((len(nodes), terms))
+    for point, node in zip(points, nodes, strict=True):
         for variable, value in node:
-            points[row, variables.index(variable)] = value
-    return points.tocsr()
-
-
-def quadrature_variance(solutions, weights):
-    solutions = np.array(list(solutions))
-    return second_moments(solutions - np.tensordot(weights, solutions, 1), weights)
-
-
-def sobol(variables, count, seed):
-    return 2 * qmc.Sobol(variables, seed=seed).random(count) - 1
-
-
-def monte_carlo(variables, count, seed):
-    return np.random.default_rng(seed).uniform(-1, 1, (count, variables))
-
-
-def sample_variances(sampler, points, counts):
-    """Yield the variance of the solutions at the first so many points, for ascending counts."""
-    solutions = sampler(points)
-    done = 0
-    first = 0.0
-    second = 0.0
-    for count in counts:
-        while done < count:
-            chunk = np.array(list(islice(solutions, min(CHUNK, count - done))))
-            first = first + chunk.sum(axis=0)
-            second = second + second_moments(chunk)
-            done += len(chunk)
-        yield second / count - second_moments(first[None] / count)
+            point[variable] = value
+    return points

@@ -150,12 +150,11 @@ def by_perturbation(axes, mean, modes, pairs, tail=0.0):
     return Truth(axes, indices, np.stack([u + shift, *first, *second.values()], -1), tail * energy)
 
 
-@cache
-def eigenpairs(count):
-    """Return the leading λ and √λ φ of exp(-|Δx| - |Δy|) on [-1, 1]², whose trace is 4.
+def axis_factors(count):
+    """Return the leading λ of exp(-|Δx|) on [-1, 1], and √λ φ as a function of k and x.
 
-    On an axis φ is cos(wt) with w tan w = 1, or sin(wt) with w cot w = -1, and λ = 2 / (1 + w²)
-    (Ghanem and Spanos). Equal eigenvalues come in the order of their frequencies in x.
+    φ is cos(wx) with w tan w = 1, or sin(wx) with w cot w = -1, and λ = 2 / (1 + w²) (Ghanem and
+    Spanos).
     """
 
     def condition(w, odd):
@@ -168,6 +167,16 @@ def eigenpairs(count):
         square = 1 + (-1) ** k * np.sin(2 * w[k]) / (2 * w[k])
         return np.sqrt(single[k] / square) * (np.sin if k % 2 else np.cos)(w[k] * t)
 
+    return single, factor
+
+
+@cache
+def eigenpairs(count):
+    """Return the leading λ and √λ φ of exp(-|Δx| - |Δy|) on [-1, 1]², whose trace is 4.
+
+    Equal eigenvalues come in the order of their frequencies in x.
+    """
+    single, factor = axis_factors(count)
     products = np.outer(single, single).ravel()
     best = np.argsort(-products, kind="stable")[:count]
     orders = zip(*np.divmod(best, count), strict=True)

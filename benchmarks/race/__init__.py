@@ -1,0 +1,1 @@
+"""One call of `solve` against tuned rivals, to the same true error."""
