@@ -7,6 +7,7 @@ import numpy as np
 from ..parallel import total
 
 SLACK = 2  # The directions may grow to this multiple of their limit before the weakest are dropped.
+PROSPECT = 0.1  # Of the weakest one's mass: a new one with less would only be dropped again.
 NULL = 1e-14  # Of the largest variance: a direction with less is round-off.
 
 
@@ -30,6 +31,7 @@ class Compressed:
         self._directions = np.empty((0, length))  # Orthonormal.
         self._coordinates = np.empty((0, 0))  # (vectors, directions)
         self._weights = np.empty(0)
+        self._weakest_mass = 0.0  # Weighted squares along the weakest direction of the last cut.
         self.is_cut = False
 
     @property
@@ -44,7 +46,8 @@ class Compressed:
         scales = np.sqrt(total(self._comm, np.einsum("sn,sn->s", vectors, vectors))).clip(min=1)
         rest /= scales[:, None]
         squares, mixtures = np.linalg.eigh(total(self._comm, rest @ rest.T))
-        kept = squares > self._accuracy**2
+        masses = squares * (weights * scales**2 @ mixtures**2)
+        kept = (squares > self._accuracy**2) & (masses >= PROSPECT * self._weakest_mass)
         lengths = np.sqrt(squares[kept])
         new = (mixtures[:, kept] / lengths).T @ rest
         along_new = scales[:, None] * mixtures[:, kept] * lengths
@@ -55,7 +58,8 @@ class Compressed:
         self._weights = np.r_[self._weights, weights]
         self.is_cut |= len(self._directions) > self._limit
         if len(self._directions) > SLACK * self._limit:
-            _, axes = self._axes(self._coordinates)
+            sizes, axes = self._axes(self._coordinates)
+            self._weakest_mass = np.sum(sizes[-1:] ** 2) * self._weights.sum()
             self._coordinates = self._coordinates @ axes
             self._directions = axes.T @ self._directions
 

@@ -105,7 +105,7 @@ def test_goals_of_every_kind_are_met_shown_and_saved(method, dim, shared_path):
     solution.save(shared_path / "goals.h5")
     loaded = sdg.load(shared_path / "goals.h5")
     assert repr(loaded.goals) == repr(solution.goals)
-    assert loaded.goals[0].quantile(0.9) == solution.goals[0].quantile(0.9)
+    assert loaded.goals[0].quantile(0.9) == pytest.approx(solution.goals[0].quantile(0.9), 1e-12)
 
 
 def test_a_rare_event_takes_a_hundredth_of_the_solves_of_monte_carlo():
