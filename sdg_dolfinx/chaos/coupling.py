@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -30,6 +31,7 @@ def couplings(
     row_of = {index: position for position, index in enumerate(rows)}
     column_of = {index: position for position, index in enumerate(columns)}
     entries = {MEAN: [(row_of[i], column_of[i], 1.0) for i in rows if i in column_of]}
+    products = cache(_products)
     row_lines = _lines(rows)
     column_lines = _lines(columns)
     for variable in sorted(row_lines.keys() | column_lines.keys()):
@@ -42,7 +44,7 @@ def couplings(
             for rest in rests
         ]
         degree = max(max([*left, *right]) for left, right in pairs)
-        table = _products(law_of(variable), degree)
+        table = products(law_of(variable), degree)
         entries[variable,] = [entry for pair in pairs for entry in _entries(table, *pair)]
     shape = (len(rows), len(columns))
     return {mode: _matrix(found, shape) for mode, found in entries.items() if found}

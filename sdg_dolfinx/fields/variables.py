@@ -2,13 +2,18 @@
 
 import warnings
 from bisect import bisect_right
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from itertools import accumulate
 
-from ..chaos.indices import IndexSet
+from scipy.sparse import csr_array
+
+from ..chaos.coupling import couplings
+from ..chaos.indices import Index, IndexSet
 from ..chaos.laws import Law, ingredients
 from ..chaos.wide_laws import suited
 from .inputs import Input
+
+KEPT_COUPLINGS = 4  # Those of a step: operator and load, of the index set and with its leaders.
 
 
 class Variables:
@@ -32,6 +37,7 @@ class Variables:
         self.nonlinear = {source for source in self.inputs if source in nonlinear}
         self.laws = {z: suited(z.law) if z in nonlinear else z.law for z in self.inputs}
         self._starts = [0, *accumulate(source.num_terms for source in self.inputs)]
+        self._couplings: dict[tuple[tuple[Index, ...], ...], dict[Index, csr_array]] = {}
         _warn_of_dependence(self.inputs)
 
     def __len__(self) -> int:
@@ -42,6 +48,13 @@ class Variables:
         """Return the numbers of an input's terms."""
         position = self.inputs.index(source)
         return range(self._starts[position], self._starts[position + 1])
+
+    def couplings(self, rows: Sequence[Index], columns: Sequence[Index]) -> dict[Index, csr_array]:
+        """Return the G_i. The last few are kept, as every rank would make them again and again."""
+        key = (tuple(rows), tuple(columns))
+        found = self._couplings.pop(key, None) or couplings(self.law, rows, columns)
+        self._couplings = dict([*self._couplings.items(), (key, found)][-KEPT_COUPLINGS:])
+        return dict(found)
 
     def locate(self, variable: int) -> tuple[Input, int]:
         """Return the input that a variable belongs to, and which of its terms it is."""

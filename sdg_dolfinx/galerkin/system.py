@@ -17,6 +17,7 @@ from ..linalg.mean_solver import MeanSolver, is_iterated
 from ..linalg.preconditioner import SWEEPS, Preconditioner, colours, kronecker_factor
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
+from ..parallel import total
 from ..problem.checked import OPERATOR_DATA, CheckedProblem
 from . import forms
 from .assembly import Assembler, FormOf, Forms
@@ -130,7 +131,7 @@ class SpatialSystem:
     ) -> dict[Index, csr_array]:
         """Return the G of each mode of the data; by default the columns are the rows."""
         problem = self.problem
-        G = couplings(problem.variables.law, rows, rows if columns is None else columns)
+        G = problem.variables.couplings(rows, rows if columns is None else columns)
         if not problem.nonaffine:
             return G
         expanded = {source for datum in problem.nonaffine.values() for source in datum.inputs}
@@ -200,6 +201,8 @@ class SpatialSystem:
         chaos expansion, which mode i of the operator multiplies through G_i.
         """
         values = self.dirichlet_modes(indices)
+        if not total(self.mesh.comm, sum(g.any() for g in values.values())):
+            values = {}
         columns = [MEAN, *(index for index in values if index != MEAN)]
         G = self.couplings(indices, columns)
         for index, mode in self.modes(G).items():
