@@ -13,6 +13,7 @@ from .measure import at_least, at_most, figure, isolated, medians, timed, typica
 LONG_RUNS = {"auto": 1e-3, "isotropic": 2e-3}  # The rtol that takes over ten seconds.
 CHECKED = [(0.03, 1e-2), (0.03, 2e-3), (0.15, 1e-2)]  # Deviation and rtol.
 CHOSEN = [(0.03, None), (0.15, None), (0.29, None), (0.5, 3)]  # Deviation and terms.
+CHOSEN_RTOL = 0.02
 METHODS = ("auto", "galerkin", "sampling")
 
 
@@ -95,6 +96,7 @@ def _time_to_converge(deviation, terms, method, limit):
         start = time.perf_counter()
         return sdg.solve(
             _example(deviation, terms),
+            rtol=CHOSEN_RTOL,
             method=method,
             callback=lambda _: time.perf_counter() - start > 2 * limit,
         )

@@ -166,6 +166,7 @@ def run(case: Case, folder: Path, **options: Any) -> Run:
         write_table(folder / "runs" / f"{case.name}.csv", rows)
 
     options |= {key: getattr(case, key) for key in ("theta_h", "theta_q", "strategy")}
+    options["refinement"] = "isotropic"  # As in the paper.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sdg.PositivityWarning)
         try:

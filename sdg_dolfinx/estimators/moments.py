@@ -47,7 +47,7 @@ class Moments:
     def __init__(self, u: np.ndarray, in_space: SpatialError) -> None:
         fine = in_space.better.space
         self.quadrature = CellQuadrature(fine.mesh, fine.degree)
-        self._in_layers = total(fine.mesh.comm, np.sum(in_space.layers, axis=1))
+        self._in_layers = Split(*total(fine.mesh.comm, np.sum(in_space.layers, axis=1)))
         self.mean = self.quadrature.values(u[0])
         self.variance = self.quadrature.squares(u[1:])
         self.spatial = self.change_to(in_space.better.values)
@@ -62,6 +62,7 @@ class Moments:
         """Return the L² norms of the root mean square and of the deviation, after a change."""
         of_mean = self.quadrature.integral((self.mean + change.mean) ** 2)
         of_std = self.quadrature.integral((self.variance + change.variance).clip(0))
+        of_std = max(of_std, self._in_layers.fluctuation)  # It may all lie in missed layers.
         return Split((of_mean + of_std) ** 0.5, (of_std + ROUND_OFF**2 * of_mean) ** 0.5)
 
     def errors(self, change: Change, norms: Split[float], *, layers: bool) -> Split[float]:
@@ -69,7 +70,7 @@ class Moments:
         std_change = np.sqrt((self.variance + change.variance).clip(0)) - np.sqrt(self.variance)
         of_std = max(self.quadrature.integral(std_change**2) - change.noise, 0)
         squares = np.array([self.quadrature.integral(change.mean**2), of_std])
-        squares = squares / (1 - SATURATION) ** 2 + layers * self._in_layers
+        squares = squares / (1 - SATURATION) ** 2 + layers * np.array(self._in_layers)
         return Split(*(np.sqrt(squares) / np.where(norms, norms, 1)).tolist())
 
     def missing_share(self, added: np.ndarray) -> np.ndarray:

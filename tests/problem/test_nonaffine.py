@@ -11,6 +11,7 @@ from scipy import special, stats
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.laws import chaospy
 from sdg_dolfinx.fields.variables import Variables
+from sdg_dolfinx.problem.affine import Affine
 from tests.problem.reading import MESH, POINTS, READER
 
 FEW = POINTS[::9]
@@ -214,7 +215,7 @@ def test_five_thousand_operations(step):
         expected = step(expected, 2.5)
     datum = read(z)
     eta = 0.5 / u.law.std
-    if hasattr(datum, "parts"):
+    if isinstance(datum, Affine):
         value = datum.mean(FEW) + eta * datum.parts[u][0](FEW)
     else:
         value = datum.values(FEW, 1, {u: np.array([[eta]])})
