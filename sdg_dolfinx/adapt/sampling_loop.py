@@ -55,7 +55,7 @@ class SamplingPlan:
 
     mesh: RefinedMesh
     design: Design
-    pilot: int
+    pilot_count: int
 
 
 def sampled_steps(
@@ -77,7 +77,9 @@ def sampled_steps(
             solves += settlement.solves
             obstacle = settlement.obstacle
         converged = is_enough and settings.target.is_met(estimate) and not obstacle
-        sequel = MET if converged else obstacle or _plan(ensemble, estimate, settings, state.pilot)
+        sequel = (
+            MET if converged else obstacle or _plan(ensemble, estimate, settings, state.pilot_count)
+        )
         if isinstance(sequel, str):
             settlement = closing(settings.pursuit, ensemble, estimate, seed)
             estimate = settlement.estimate
@@ -98,7 +100,7 @@ class _State:
         self._sampler = sampler
         self._settings = settings
         self._seed = seed
-        self.pilot = LEAST_KEPT
+        self.pilot_count = LEAST_KEPT
         self._ensemble: Ensemble | None = None
         self._pilot: Pilot | None = None
 
@@ -124,8 +126,8 @@ class _State:
             )
         space = self._sampler.space
         space.options.petsc.warn_of_unused(space.mesh.comm)
-        if not self._pilot or self._pilot.count < pilot_size(self._ensemble, self.pilot):
-            self._pilot = Pilot(self._ensemble, self.pilot)
+        if not self._pilot or self._pilot.count < pilot_size(self._ensemble, self.pilot_count):
+            self._pilot = Pilot(self._ensemble, self.pilot_count)
             solves += self._pilot.solves
         if pursuit:
             return (
@@ -140,7 +142,7 @@ class _State:
         assert self._ensemble
         space = self._sampler.space
         last = self._ensemble.design
-        self.pilot = plan.pilot
+        self.pilot_count = plan.pilot_count
         same_points = plan.design.terms == last.terms and plan.design.tilts == last.tilts
         if plan.mesh is not space.mesh or not same_points:
             self._ensemble = self._pilot = None
@@ -150,7 +152,7 @@ class _State:
 
 @one_thread
 def _plan(
-    ensemble: Ensemble, estimate: SampledEstimate, settings: Settings, pilot: int
+    ensemble: Ensemble, estimate: SampledEstimate, settings: Settings, pilot_count: int
 ) -> SamplingPlan | str:
     """Return the next mesh and points, or why there are none."""
     design = ensemble.design
@@ -164,7 +166,7 @@ def _plan(
     obstacle = ""
     finer = mesh
     if estimate.spatial > SPATIAL_SHARE * allowed:
-        if estimate.chance > MOSTLY_CHANCE * estimate.spatial and pilot < MOST_KEPT:
+        if estimate.chance > MOSTLY_CHANCE * estimate.spatial and pilot_count < MOST_KEPT:
             return SamplingPlan(
                 mesh, replace(design, count=max(design.count, MOST_KEPT)), MOST_KEPT
             )
@@ -175,10 +177,10 @@ def _plan(
         for source, count in design.terms.items()
     }
     if finer is not mesh or terms != design.terms:
-        count = min(design.count, max(2 * FIRST_COUNT, pilot))
-        return SamplingPlan(finer, replace(design, terms=terms, count=count), pilot)
+        count = min(design.count, max(2 * FIRST_COUNT, pilot_count))
+        return SamplingPlan(finer, replace(design, terms=terms, count=count), pilot_count)
     if not is_settled:
-        return SamplingPlan(mesh, replace(design, count=LEAST_COUNT), pilot)
+        return SamplingPlan(mesh, replace(design, count=LEAST_COUNT), pilot_count)
 
     if estimate.bias >= allowed or not design.terms:
         return obstacle or "the error lies in KL terms that cannot be computed"
@@ -192,7 +194,7 @@ def _plan(
             f"{count:,} samples have more than {WORK} times max_dofs={settings.max_dofs:,} unknowns"
         )
     tilts = _better_tilts(ensemble) if estimate.sampling > FAR_OFF * allowed else design.tilts
-    return SamplingPlan(mesh, replace(design, count=count, tilts=tilts), pilot)
+    return SamplingPlan(mesh, replace(design, count=count, tilts=tilts), pilot_count)
 
 
 def _finer_mesh(

@@ -54,6 +54,7 @@ class SpatialSystem:
         self.degree = options.degree + extra_degree
         self.shape = (mesh.num_owned, simplex.basis_size(mesh.dim, self.degree))
         self.num_dofs = mesh.num_cells * self.shape[1]
+        self.matrix_values = self.num_dofs * self.shape[1] * (mesh.dim + 2)
         self.data = ProjectedData(problem, mesh, self.degree)
         self.penalty = None if extra_degree else options.penalty
         self.scheme = facet_scheme(self.data, self.penalty)
@@ -162,7 +163,7 @@ class SpatialSystem:
 
     def spares_matrices(self, indices: Sequence[Index]) -> bool:
         """Return whether even a solve should take a lazy `operator`, to save memory."""
-        values = len(set().union(*indices)) * self._matrix_values
+        values = len(set().union(*indices)) * self.matrix_values
         is_large = values > ROOM_IN_SOLVE * self.mesh.comm.size
         return self.is_iterated or (is_large and not self._spans_decades(indices))
 
@@ -174,7 +175,7 @@ class SpatialSystem:
         """
         G = self.couplings(indices)
         if lazy and self._spans_decades(indices):  # The products will be many.
-            lazy = len(G) * self._matrix_values > ROOM_FOR_MATRICES
+            lazy = len(G) * self.matrix_values > ROOM_FOR_MATRICES
         terms: list[Term] = []
         for index, mode in self.modes(G).items():
             if not OPERATOR_DATA & mode.keys():
@@ -236,10 +237,6 @@ class SpatialSystem:
             for row, _, (weight,) in rows_of(G):
                 values[powers[row]] = weight * modes[variable,]["dirichlet"]
         return values
-
-    @property
-    def _matrix_values(self) -> int:
-        return self.num_dofs * self.shape[1] * (self.mesh.dim + 2)
 
     def _spans_decades(self, indices: Sequence[Index]) -> bool:
         in_operator = self.terms & self.problem.nonaffine.keys()

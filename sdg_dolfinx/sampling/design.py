@@ -13,6 +13,7 @@ from ..problem.checked import CELL_DATA
 from .tilts import Tilt
 
 SCRAMBLINGS = 8  # Independent ones, whose spread gives the error. Points take them in turn.
+BY_SCRAMBLING = tuple(slice(k, None, SCRAMBLINGS) for k in range(SCRAMBLINGS))
 FIRST_TERMS = 128  # Of an untruncated field. They cost little beside a solve.
 MOST_LEADING = 128  # Variables with Sobol' coordinates; beyond them random ones do as well.
 WEIGHT_SQUARE = 2.0  # The mean square of the first weights: the price of looking into the tails.

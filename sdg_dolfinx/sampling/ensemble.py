@@ -16,7 +16,7 @@ from ..galerkin.system import SpatialSystem
 from ..parallel import total
 from .cell_quadrature import CellQuadrature
 from .compression import Compressed
-from .design import SCRAMBLINGS, Design, first_terms
+from .design import BY_SCRAMBLING, SCRAMBLINGS, Design, first_terms
 from .iteration import cell_metric
 from .sampler import Sampler, Solved
 from .sequence import Points, Sequence
@@ -246,11 +246,11 @@ class Ensemble:
         numbers = (observed - self._observed_centre) * self._observed_scales
         distances = np.sum(numbers**2, axis=1) if numbers.size else total(mesh.comm, squares)
         self.distances = np.r_[self.distances, distances]
-        groups = [slice(k, None, SCRAMBLINGS) for k in range(SCRAMBLINGS)]
         self.sums = Sums(
-            self.sums.weights + [weights[g].sum() for g in groups],
-            self.sums.values + [np.tensordot(weights[g], offsets[g], 1) for g in groups],
-            self.sums.squares + [self.quadrature.squares(offsets[g], weights[g]) for g in groups],
+            self.sums.weights + [weights[g].sum() for g in BY_SCRAMBLING],
+            self.sums.values + [np.tensordot(weights[g], offsets[g], 1) for g in BY_SCRAMBLING],
+            self.sums.squares
+            + [self.quadrature.squares(offsets[g], weights[g]) for g in BY_SCRAMBLING],
         )
 
         outflow = (solved.outflow - self._outflow_centre) * solved.valid[:, None]

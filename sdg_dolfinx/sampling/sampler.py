@@ -106,8 +106,7 @@ class Sampler:
         facets = space.mesh.facets
         found = realisations(space, draws)
         data = {k: arrays for k, arrays in enumerate(found) if arrays is not None}
-        matrix_values = space.num_dofs * space.shape[1] * (space.mesh.dim + 2)
-        size = int(np.clip(MATRIX_VALUES // matrix_values, 1, PANEL))
+        size = int(np.clip(MATRIX_VALUES // space.matrix_values, 1, PANEL))
 
         first_change = np.zeros(u.shape)
         for start in range(0, len(data), size):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...galerkin.approximation import Approximation
 from ...parallel import total
-from ...sampling.design import SCRAMBLINGS
+from ...sampling.design import BY_SCRAMBLING, SCRAMBLINGS
 from ..energy import EnergyNorm
 from ..estimate import Error, Estimate
 from .check import Batch, bounds_of
@@ -46,8 +46,7 @@ class FieldRemainders:
         energies = total(self._u.space.mesh.comm, self._energy.in_cells(remainders).sum(axis=1))
         self._count += len(weights)
         quadrature = self._moments.quadrature
-        for k in range(SCRAMBLINGS):
-            own = slice(k, None, SCRAMBLINGS)
+        for k, own in enumerate(BY_SCRAMBLING):
             self._energies[k] += weights[own] @ energies[own]
             self._squares[k] += quadrature.squares(remainders[own], weights[own])
             for sums, v in ((self._plain, remainders), (self._controlled, controlled)):

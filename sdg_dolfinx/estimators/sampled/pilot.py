@@ -8,8 +8,8 @@ from ...fields.inputs import Input, KarhunenLoeve
 from ...galerkin.realisations import Draws, realisations
 from ...galerkin.system import SpatialSystem
 from ...parallel import total
-from ...sampling.design import SCRAMBLINGS
-from ...sampling.ensemble import LEAST_KEPT, Ensemble
+from ...sampling.design import BY_SCRAMBLING, SCRAMBLINGS
+from ...sampling.ensemble import Ensemble
 from ...sampling.sampler import Solved
 from ..energy import EnergyNorm
 from ..estimate import ratio
@@ -59,7 +59,7 @@ class Pilot:
         tails: For each untruncated field.
     """
 
-    def __init__(self, ensemble: Ensemble, least: int = LEAST_KEPT) -> None:
+    def __init__(self, ensemble: Ensemble, least: int) -> None:
         self.count = pilot_size(ensemble, least)
         self._ensemble = ensemble
         self.observed = np.empty(ensemble.observed[: self.count].shape)
@@ -104,9 +104,8 @@ class Pilot:
         hardly changes their deviation, yet seems to do so in a few.
         """
         quadrature = self.moments.quadrature
-        groups = [slice(k, None, SCRAMBLINGS) for k in range(SCRAMBLINGS)]
         changes = np.array(
-            [quadrature.squares(better[g]) - quadrature.squares(own[g]) for g in groups]
+            [quadrature.squares(better[g]) - quadrature.squares(own[g]) for g in BY_SCRAMBLING]
         )
         larger = self.moments.variance + np.abs(self.moments.spatial.variance)
         return Scatter.of(quadrature, per_deviation(SCRAMBLINGS * changes, larger))
