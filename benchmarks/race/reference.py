@@ -10,12 +10,12 @@ from itertools import chain
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, gmres
-from scipy.stats import qmc
 
 from tests.verification.elements import Data, Elements, axis_factors
 from tests.verification.truth import Axis, graded
 
 from .course import SOURCE, Moments
+from .levels import sobol_points
 
 RTOL = 1e-4  # Of a sample's distance from the solution for the mean data.
 SEEDS = (1001, 1002)  # The rivals have others.
@@ -39,7 +39,7 @@ def reference(course, effort):
     halves = []
     for seed in SEEDS:
         sums = np.zeros((4, len(course.probes)))
-        points = 2 * qmc.Sobol(terms, seed=seed).random(effort.samples // 2) - 1
+        points = sobol_points(terms, effort.samples // 2, seed)
         for xi in chain(points, -points):  # That removes the noise of third order.
             first, whole = map(solver.at_probes, solver.changes(xi))
             sums += [first, first**2, whole, whole**2]

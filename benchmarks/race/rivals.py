@@ -106,11 +106,19 @@ class Rivals:
         """A function of a level, and of whether it is the coarsest in use."""
         return cache(lambda k, first: _Samples(self._levels[k - (not first) : k + 1], k + 1))
 
+    @cached_property
+    def _linearised_on_our_mesh(self):
+        _, moments, _ = Level(self.course, self.mesh, self._terms, self.goal).linearised()
+        return moments
+
+    def _distance_from_our_mesh(self, top):
+        _, moments, _ = self._linearised(top)
+        return self.course.error(moments, self._linearised_on_our_mesh)
+
     def _on_own_meshes(self, method):
         """Return the first finish on a mesh that may be fine enough, with the time to make it."""
-        _, ours, _ = Level(self.course, self.mesh, self._terms, self.goal).linearised()
         for top, (_, meshing) in enumerate(self._meshes):
-            if meshing > LIMIT or self.course.error(self._linearised(top)[1], ours) > self.goal:
+            if meshing > LIMIT or self._distance_from_our_mesh(top) > self.goal:
                 continue
             finish = method(top)
             if finish.seconds < inf:
