@@ -43,8 +43,7 @@ def steps(u: Approximation, settings: Settings, history: np.recarray, seed: int)
             u = _polished(u)
             estimate = referee.checked(u, estimate)
         converged = target.is_met(estimate) and not referee.obstacle
-        obstacle = referee.obstacle or hopeless(estimate, target)
-        sequel = MET if converged else obstacle or plan(estimate, settings, history)
+        sequel = MET if converged else _sequel(estimate, referee, settings, history)
         if isinstance(sequel, str) and not converged:
             u = _polished(u)
             estimate = referee.closed(u, estimate)
@@ -56,6 +55,16 @@ def steps(u: Approximation, settings: Settings, history: np.recarray, seed: int)
         u = sequel.carry(u)
         rtol = _solver_tolerance(u, estimate, target)
         del estimate  # Frees the last mesh before the next is factorised.
+
+
+def _sequel(
+    estimate: Estimate, referee: Referee, settings: Settings, history: np.recarray
+) -> Proposal | str:
+    """Mark and refine after a step that missed the target, or return why the run must end."""
+    obstacle = referee.obstacle or hopeless(estimate, settings.target)
+    if obstacle:
+        return obstacle
+    return plan(estimate, settings, history)
 
 
 def _polished(u: Approximation) -> Approximation:

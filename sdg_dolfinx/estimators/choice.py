@@ -31,7 +31,7 @@ def estimate(
     Args:
         u: What `solve_galerkin` returned.
         estimator: As for `solve`.
-        target: The errors that the indicators are to show, as for `solve`.
+        target: The errors that the indicators are to show: "moments" or "energy".
     """
     check_approximation(u)
     function, goal = choose(estimator, Target(target))

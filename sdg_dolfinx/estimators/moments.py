@@ -10,7 +10,7 @@ from .energy import ROUND_OFF
 from .modes import Split
 from .spatial import SpatialError
 
-SATURATION = 0.1  # Of an L² error: what the corrected solution is taken to keep of it.
+SATURATION = 0.1  # Of an error: what the corrected solution is taken to keep of it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,11 @@ class Change:
         return Change(
             self.mean + other.mean, self.variance + other.variance, self.noise + other.noise
         )
+
+
+def moment_norms(of_mean: float, of_std: float) -> Split[float]:
+    """Return what errors are relative to, from the integrals of the squared mean and deviation."""
+    return Split((of_mean + of_std) ** 0.5, (of_std + ROUND_OFF**2 * of_mean) ** 0.5)
 
 
 class Moments:
@@ -63,7 +68,7 @@ class Moments:
         of_mean = self.quadrature.integral((self.mean + change.mean) ** 2)
         of_std = self.quadrature.integral((self.variance + change.variance).clip(0))
         of_std = max(of_std, self._in_layers.fluctuation)  # It may all lie in missed layers.
-        return Split((of_mean + of_std) ** 0.5, (of_std + ROUND_OFF**2 * of_mean) ** 0.5)
+        return moment_norms(of_mean, of_std)
 
     def errors(self, change: Change, norms: Split[float], *, layers: bool) -> Split[float]:
         """Return the relative errors that a change shows, with or without the missed `layers`."""

@@ -25,7 +25,7 @@ from ..mesh.refined import RefinedMesh
 from ..parallel import total
 from ..sampling.design import SCRAMBLINGS, first_design, first_terms
 from ..sampling.iteration import Iteration
-from ..sampling.sequence import Sequence
+from ..sampling.sequence import Sequence, Stream
 from .raviart_thomas import Reconstruction
 
 CONSERVING = 1e-11  # The tolerance of the linear solves, which is that of the balance of the cells.
@@ -37,7 +37,6 @@ FEW_INDICES = 128  # ... or at so many if that is more, ...
 MOST_DOFS = 10**7  # ... and in any case at so many unknowns.
 FEWEST_SAMPLES, MOST_SAMPLES = 64, 512  # For a fit.
 HELD_VALUES = 2**26  # Of those samples, on all ranks.
-STREAM = 2  # Of a seed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +132,7 @@ def fitted_modes(space: SpatialSystem, samples: int, tolerance: float) -> FluxMo
     variables = space.problem.variables
     affordable = min(samples, MOST_SAMPLES, HELD_VALUES // (mesh.dim * space.num_dofs))
     count = 2 ** int(np.log2(max(affordable, FEWEST_SAMPLES)))
-    points = Sequence(variables, first_design(space, count), (0, STREAM)).take(0, count)
+    points = Sequence(variables, first_design(space, count), (0, Stream.FLUX)).take(0, count)
     found = FluxSolver(space)(points.draws)
     valid = np.array([flux is not None for flux in found])
     fluxes = np.array([flux for flux in found if flux is not None])

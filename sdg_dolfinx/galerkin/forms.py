@@ -19,6 +19,12 @@ def weighted_average(s: Symbols, q: Any) -> Any:
     return omega * q("+") + (1 - omega) * q("-")
 
 
+def interior_penalty(s: Symbols) -> Any:
+    """γ {n·a·n}, which is σ / h_E {a} in the paper."""
+    across = s.across(s.datum("diffusion"))
+    return s.constant("facet_penalty", on=FACETS)("+") * weighted_average(s, across)
+
+
 def normal_velocity(s: Symbols) -> tuple[Any, Any]:
     """Return b·n, and the dissipation d of the flux b·n {u} + ½ d [u].
 
@@ -53,12 +59,11 @@ def bilinear(s: Symbols, u: Any, v: Any) -> ufl.Form:
     n = s.n
     _, d = normal_velocity(s)
     carried_within, carried_between, carried_out = convection(s, u, v)
-    penalty = s.constant("facet_penalty", on=FACETS)("+") * weighted_average(s, s.across(a))
     in_cells = product(a, grad(u), grad(v)) + carried_within + c * u * v
     between_cells = (
         -dot(weighted_average(s, a * grad(u)), n("+")) * jump(v)
         - dot(weighted_average(s, a * grad(v)), n("+")) * jump(u)
-        + penalty * jump(u) * jump(v)
+        + interior_penalty(s) * jump(u) * jump(v)
         + carried_between
         + d("+") / 2 * jump(u) * jump(v)
     )
@@ -126,8 +131,7 @@ def diffusive_flux(s: Symbols) -> ufl.Form:
     """The numerical flux -a∇u·n through each interior facet, out of the cell on its first side."""
     a = s.datum("diffusion")
     u = s.polynomial("u")
-    penalty = s.constant("facet_penalty", on=FACETS)("+") * weighted_average(s, s.across(a))
-    flux = penalty * jump(u) - dot(weighted_average(s, a * grad(u)), s.n("+"))
+    flux = interior_penalty(s) * jump(u) - dot(weighted_average(s, a * grad(u)), s.n("+"))
     return flux * _one_on_each_side(s)("+") * dS
 
 

@@ -51,9 +51,8 @@ class InnerKsp:
         chosen = {key: value for key, value in options.chosen().items() if key.startswith("mean_")}
         self._unit = unit_of(mean) if chosen else 1.0
         limit = (SERIAL_SIZE if comm.size == 1 else REPLICATED_SIZE)[mesh.dim]
-        is_ours = not any(key.startswith(("mean_pc_", "mean_mat_")) for key in chosen)
         self._factors = None
-        if is_ours and (unknowns <= limit or not _package()):
+        if not options.chooses_mean_pc and (unknowns <= limit or not _package()):
             self._factors = Replicated(comm, rows / self._unit if chosen else rows)
 
         defaults: dict[str, Any] = {"mean_ksp_rtol": INNER_RTOL} if chosen else {}

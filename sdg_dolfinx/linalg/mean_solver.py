@@ -22,9 +22,7 @@ FILL = {2: 4.0, 3: 12.0}  # Blocks in the factors for each cell, over log₂ cel
 
 def is_iterated(dim: int, unknowns: int, options: PetscOptions) -> bool:
     """Return whether a mean matrix starts with the package's iteration instead of factors."""
-    chosen = options.chosen()
-    is_chosen = any(key.startswith(("mean_pc_", "mean_mat_")) for key in chosen)
-    is_chosen |= chosen.get("mean_ksp_type") == "preonly"
+    is_chosen = options.chooses_mean_pc or options.chosen().get("mean_ksp_type") == "preonly"
     return dim == 3 and unknowns > ITERATED_SIZE and not is_chosen
 
 

@@ -39,6 +39,11 @@ class PetscOptions:
         settings = PETSc.Options(self.prefix).getAll() | dict(self.given or {})
         return {key.lstrip("-").lower(): value for key, value in settings.items()}
 
+    @property
+    def chooses_mean_pc(self) -> bool:
+        """Whether the user has set anything about the preconditioner of the mean solver."""
+        return any(key.startswith(("mean_pc_", "mean_mat_")) for key in self.chosen())
+
     @contextlib.contextmanager
     def in_petsc(self, defaults: Mapping[str, Any]) -> Iterator[PETSc.Options]:
         """Put the options into PETSc's database for the length of the block.

@@ -133,7 +133,12 @@ def _edges_between_walls(pieces: Pieces, walls: Walls) -> tuple[np.ndarray, np.n
 
 
 def _cut(pieces: Pieces, walls: Walls, thinnest: float) -> Pieces:
-    """Split the edges from the walls' vertices, the bases, to the tips beyond (collective)."""
+    """Split the edges from the walls' vertices, the bases, to the tips beyond (collective).
+
+    An edge that rises by r from its wall is cut for the distance d at the fraction t with the odds
+    t / (1 - t) = d / r. A thin layer thus gets its cuts where it wants them. One that is wider than
+    the cell gets evenly spaced ones.
+    """
     comm = pieces.coarse.comm
     sectors = _sectors(pieces, walls)
     position, sector = sectors.at(pieces.nodes.ravel())
@@ -145,21 +150,26 @@ def _cut(pieces: Pieces, walls: Walls, thinnest: float) -> Pieces:
     vectors = pieces.vertices[piece, tip] - pieces.vertices[piece, base]
     rise = _rise(sectors, pieces.nodes[piece, base], vectors)
     first = nearest[piece, base]
-    # The first slab is its parent shrunk towards the bases, and must not get too thin.
-    gradients = barycentric_gradients(pieces.vertices[piece])
-    of_tips = np.linalg.norm(gradients, axis=2) * ~is_base[piece]
-    of_bases = np.linalg.norm((gradients * is_base[piece, :, None]).sum(axis=1), axis=1)
-    thickness = 1 / np.maximum(of_tips.max(axis=1), of_bases)
-    rise = np.minimum(rise, first * thickness / thinnest).clip(thinnest)
-    agreed = largest_by_key(comm, pieces.nodes[piece, tip], np.column_stack([1 / rise, first]))
-    steepest, widest = agreed.T[..., None]
+    thickness = _thickness(pieces.vertices[piece], is_base[piece])
+    rise = np.minimum(rise, first * thickness / thinnest).clip(thinnest)  # No slab gets too thin.
+    by_tip = largest_by_key(comm, pieces.nodes[piece, tip], np.column_stack([1 / rise, first]))
+    inverse_rise, widest_first = by_tip.T[..., None]
 
     span = comm.allreduce((walls.farthest / walls.nearest).max(initial=1), op=MPI.MAX)
     num_cuts = 1 + ceil(log(span) / log(RATIO))
-    evenly = np.arange(1, num_cuts + 1) / np.arange(num_cuts, 0, -1)  # Odds, where room is short.
+    graded_factors = np.geomspace(1, span, num_cuts) * inverse_rise
+    even_factors = np.arange(1, num_cuts + 1) / np.arange(num_cuts, 0, -1) / widest_first
     at_tip = np.zeros((*is_base.shape, num_cuts))
-    at_tip[piece, tip] = np.minimum(np.geomspace(1, span, num_cuts) * steepest, evenly / widest)
+    at_tip[piece, tip] = np.minimum(graded_factors, even_factors)
     return sliced(pieces, np.where(is_base, nearest, 0), at_tip)
+
+
+def _thickness(vertices: np.ndarray, is_base: np.ndarray) -> np.ndarray:
+    """Return the least height of each piece that shrinks as the piece does towards its bases."""
+    gradients = barycentric_gradients(vertices)
+    of_tips = np.linalg.norm(gradients, axis=2) * ~is_base
+    of_bases = np.linalg.norm((gradients * is_base[:, :, None]).sum(axis=1), axis=1)
+    return 1 / np.maximum(of_tips.max(axis=1), of_bases)
 
 
 def _sectors(pieces: Pieces, walls: Walls) -> _Sectors:

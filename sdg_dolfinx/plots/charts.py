@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import checks
 from ..mesh.location import locate
-from ..results.arguments import checked_points
+from ..results.arguments import checked_ends
 from ..results.quantity import CERTAIN, Quantity
 from ..results.result import Result
 from ..results.summary import counted
@@ -103,10 +103,7 @@ def line(
     require_solution(solution)
     mesh = solution.refined_mesh
     band = checks.number("band", band, 0, 1, strict=True)
-    start = checked_points("start", mesh, start)
-    end = checked_points("end", mesh, end)
-    if start.ndim != 1 or end.ndim != 1 or (start == end).all():
-        raise ValueError("start and end must be two different points")
+    start, end = checked_ends(mesh, start, end)
     points = np.linspace(start, end, LINE_POINTS)
     inside = locate(mesh, points).counts > 0
     if not inside.any():

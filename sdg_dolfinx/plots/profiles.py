@@ -8,7 +8,7 @@ import numpy as np
 
 from ..mesh.location import locate
 from ..mesh.refined import RefinedMesh
-from ..results.arguments import checked_points
+from ..results.arguments import checked_ends
 from ..results.result import Result
 from .canvas import Axes, axes, require_solution
 from .charts import LINE_POINTS
@@ -27,10 +27,7 @@ def layer(solution: Result, start: Any, end: Any, ax: Axes | None = None) -> Axe
     """
     require_solution(solution)
     mesh = solution.refined_mesh
-    start = checked_points("start", mesh, start)
-    end = checked_points("end", mesh, end)
-    if start.ndim != 1 or end.ndim != 1 or (start == end).all():
-        raise ValueError("start and end must be two different points")
+    start, end = checked_ends(mesh, start, end)
     length = np.linalg.norm(end - start)
     distances = np.geomspace(NEAREST * min(_thinnest_at(mesh, start), length), length, LINE_POINTS)
     points = start + distances[:, None] / length * (end - start)

@@ -19,7 +19,7 @@ from ..mesh.points import MeshPoints
 from ..mesh.root import RootMesh
 from ..parallel import lasting, together
 from .composite import Survey, survey
-from .conditions import Condition, Dirichlet, Neumann, locate
+from .conditions import Condition, Dirichlet, locate, roles
 from .data import cell_reader, facet_reader, is_zero
 from .functions import Functions
 from .jumps import Jumps, find_jumps
@@ -111,12 +111,7 @@ def check_problem(
     for i, (bc, facets) in enumerate(zip(bcs, located, strict=True)):
         if isinstance(bc, Dirichlet):
             is_dirichlet |= facets
-            roles = {"value": "dirichlet"}
-        elif isinstance(bc, Neumann):
-            roles = {"flux": "flux"}
-        else:
-            roles = {"coefficient": "robin", "value": "flux"}
-        for argument, role in roles.items():
+        for argument, role in roles(bc).items():
             datum = getattr(bc, argument)
             if not is_zero(datum):
                 reader = facet_reader(f"bcs[{i}].{argument}", functions, facets)

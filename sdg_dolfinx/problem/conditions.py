@@ -42,6 +42,17 @@ class Robin:
 Condition = Dirichlet | Neumann | Robin
 
 
+def roles(bc: Condition) -> dict[str, str]:
+    """Return for each datum of a condition the name that the forms know it by."""
+    match bc:
+        case Dirichlet():
+            return {"value": "dirichlet"}
+        case Neumann():
+            return {"flux": "flux"}
+        case Robin():
+            return {"coefficient": "robin", "value": "flux"}
+
+
 def locate(bcs: Sequence[Condition], root: RootMesh) -> list[np.ndarray]:
     """Return the facets of each condition, as masks (cells, dim + 1)."""
     owner = np.full(root.cells.shape, -1)

@@ -33,3 +33,12 @@ def require_same(name: str, comm: MPI.Comm, array: np.ndarray) -> None:
     fingerprint = (array.shape, sha256(array.tobytes()).digest())
     if len(set(comm.allgather(fingerprint))) > 1:
         raise ValueError(f"{name} must be the same on every rank")
+
+
+def checked_ends(mesh: RefinedMesh, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends of a line as arrays."""
+    start = checked_points("start", mesh, start)
+    end = checked_points("end", mesh, end)
+    if start.ndim != 1 or end.ndim != 1 or (start == end).all():
+        raise ValueError("start and end must be two different points")
+    return start, end

@@ -19,7 +19,7 @@ from .compression import Compressed
 from .design import BY_SCRAMBLING, SCRAMBLINGS, Design, first_terms
 from .iteration import cell_metric
 from .sampler import Sampler, Solved
-from .sequence import Points, Sequence
+from .sequence import Points, Sequence, Stream
 
 SOLVE_ACCURACY = 0.01  # Of the tolerance: what a linear solve may leave of a sample's deviation.
 HELD_ACCURACY = 0.03  # The same for the compression, ...
@@ -29,7 +29,6 @@ LEAST_KEPT = 32  # Samples that are also kept whole, for the estimator, ...
 MOST_KEPT = 256  # ... and the most, if `max_dofs` has room for them.
 ROUND_OFF = 1e-8  # Of the mean: a smaller deviation is not worth a mode.
 NOT_POSITIVE = 0.01  # A greater chance of a diffusion that is not positive is refused.
-STREAM = 0  # Of a seed.
 OBSERVED_ACCURACY = 1e-4  # Times that of the solves: a number may be a small part of a solution.
 
 Observer = Callable[[SpatialSystem, Solved], np.ndarray]
@@ -105,7 +104,7 @@ class Ensemble:
         self.space = space
         self.tolerance = tolerance
         self.observe = observe
-        self.sequence = Sequence(space.problem.variables, design, (seed, STREAM))
+        self.sequence = Sequence(space.problem.variables, design, (seed, Stream.SAMPLES))
         self.quadrature = CellQuadrature(space.mesh, space.degree)
         self.weights = np.empty(0)
         self.distances = np.empty(0)

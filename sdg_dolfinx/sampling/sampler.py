@@ -8,13 +8,13 @@ import numpy as np
 from ..galerkin.outflow import Outflow
 from ..galerkin.realisations import Draws, realisations
 from ..galerkin.system import SpatialSystem
+from ..linalg.inner_ksp import REPLICATED_SIZE
 from ..linalg.kernels.cell_lu import PANEL
 from ..parallel import together
 from .design import SCRAMBLINGS
 from .iteration import Iteration
 from .replica import Replica
 
-SMALL_MESH = {2: 2**17, 3: 2**14}  # Unknowns, by dimension, whose factors any rank can hold.
 MATRIX_VALUES = 2**25  # Of the realisations' matrices, at a time.
 BATCH_VALUES = 2**21  # Of the solutions, at a time, ...
 LARGEST_BATCH = 128  # ... up to so many, which share the evaluation of the KL modes.
@@ -57,7 +57,7 @@ class Sampler:
     @classmethod
     def for_many(cls, space: SpatialSystem) -> "Sampler":
         """Return a sampler for so many points that a copy of a small mesh pays."""
-        is_small = space.num_dofs <= SMALL_MESH[space.mesh.dim]
+        is_small = space.num_dofs <= REPLICATED_SIZE[space.mesh.dim]
         return cls(space, Replica(space) if is_small and space.mesh.comm.size > 1 else None)
 
     @cached_property

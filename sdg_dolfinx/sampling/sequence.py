@@ -1,6 +1,7 @@
 """The points of a design: scrambled Sobol' points, the same on every rank."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,6 +15,16 @@ from .design import SCRAMBLINGS, Design, first_terms
 
 BITS = 30  # Of a Sobol' coordinate.
 SOBOL_STREAM, RANDOM_STREAM = range(2)
+
+
+class Stream(IntEnum):
+    """The uses of a seed. Each has points that are independent of the others'."""
+
+    SAMPLES = 0
+    CHECK = 1
+    SEARCH = 2
+    PROBABILITY = 3
+    FLUX = 4
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,6 +74,17 @@ def test_a_point_discharge_from_a_coarse_mesh(y, value):
     assert solution.goals[0].mean == pytest.approx(value, rel=1e-3)
 
 
+@pytest.mark.slow
+def test_goals_take_a_tenth_of_the_unknowns_that_the_moments_need_for_their_error():
+    def worst_error(solution):
+        return max(abs(solution.integral(disc(y)).mean / value - 1) for y, value in DISCHARGE)
+
+    aimed = sdg.solve(discharge(), target=[sdg.Integral(disc(y)) for y, _ in DISCHARGE], rtol=1e-3)
+    with pytest.warns(sdg.ConvergenceWarning):
+        general = sdg.solve(discharge(), rtol=1e-6, max_dofs=10 * aimed.num_dofs)
+    assert worst_error(aimed) < min(1e-3, worst_error(general))
+
+
 @pytest.mark.parametrize("method", ["galerkin", "sampling"])
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_goals_of_every_kind_are_met_shown_and_saved(method, dim, shared_path):

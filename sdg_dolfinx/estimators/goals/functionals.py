@@ -1,6 +1,7 @@
 """The goals as linear functionals of a discrete solution."""
 
 from collections.abc import Sequence
+from typing import assert_never
 
 import numpy as np
 
@@ -44,6 +45,8 @@ class Functionals:
                     self._facets[:, k] = chosen[root.exterior]
                     self.loads[k] = _through(space, chosen, space.scheme | space.data.mean)
                     self._boundaries[k] = chosen
+                case _:
+                    assert_never(goal)
 
     @property
     def need_outflow(self) -> bool:

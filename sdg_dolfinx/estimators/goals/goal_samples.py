@@ -2,20 +2,21 @@
 
 import numpy as np
 
+from ...fields.inputs import Input
 from ...galerkin import forms
 from ...galerkin.realisations import realisations
 from ...galerkin.solver import one_thread
 from ...linalg.mean_solver import MeanSolver
-from ...parallel import total
 from ...sampling.design import SCRAMBLINGS
 from ...sampling.ensemble import Ensemble
 from ..energy import EnergyNorm
+from ..moments import SATURATION
 from ..sampled.noise import FASTEST_RATE, Scatter, outlying_share, per_deviation
 from ..sampled.of_samples import SampledEstimate, far_tail_of
 from ..sampled.pilot import PROBES, Pilot
-from .outcome import SATURATION, GoalErrors
-from .places import CANCELLATION, cell_indicators, evidence_of, layer_errors
-from .pursuit import UNITS, Pursuit
+from .outcome import GoalErrors
+from .places import CellErrors, evidence_of
+from .pursuit import NO_ETAS, UNITS, Pursuit
 from .roughness import unseen_errors
 
 
@@ -23,55 +24,26 @@ from .roughness import unseen_errors
 def sampled_goal_estimate(pursuit: Pursuit, ensemble: Ensemble, pilot: Pilot) -> SampledEstimate:
     """Return the estimate whose errors and indicators are those of the goals (collective)."""
     space = ensemble.space
-    values = ensemble.observed
-    weights = ensemble.weights
-    moments = weighted_moments(values, weights)
+    moments = weighted_moments(ensemble.observed, ensemble.weights)
     _, std = moments
-    first = slice(pilot.count)
-    before = weighted_moments(values[first], weights[first])
-    from_space = weighted_moments(pilot.observed, weights[first]) - before
-    # A pilot that has missed the large values has missed their errors too.
-    from_space *= np.divide(std, before[1], out=np.ones(len(std)), where=before[1] > 0).clip(min=1)
-
-    by_cell = _tested_residuals(pursuit, ensemble, moments)
-    in_layers = layer_errors(pursuit.functionals(space.enriched), pilot.in_space.better)
-    missed = total(space.mesh.comm, in_layers.sum(axis=-1))
-    hidden = CANCELLATION * np.sqrt(total(space.mesh.comm, np.sum(by_cell**2, axis=-1)))
-    probes = ensemble.sequence.take(0, PROBES).draws
-    norms = np.array([np.hypot(*moments), std])
-    unseen = unseen_errors(space, probes, np.abs(from_space), norms)
-    spatial = np.maximum(np.abs(from_space) / (1 - SATURATION), np.abs(from_space) + unseen)
-    tails = {
-        source: np.abs([tail.goal_shift, per_deviation(tail.goal_variance, std**2)])
-        for source, tail in pilot.tails.items()
-    }
-    # A mesh too coarse for the last terms of a diffusion makes the missing ones seem to matter.
-    # As far as that may be so, a finer mesh comes first: more terms would only need a finer one.
-    diffusion = space.problem.nonaffine.get("diffusion")
-    for source in tails:
-        if diffusion and source in diffusion.inputs:
-            doubtful = np.minimum(tails[source], spatial)
-            tails[source] = tails[source] - doubtful
-            spatial = spatial + doubtful
+    tested = _tested_residuals(pursuit, ensemble, moments)
+    in_cells = CellErrors.of(pursuit, tested, pilot.in_space.better)
+    spatial, tails = _bias(ensemble, pilot, moments)
     truncation = sum(tails.values(), np.zeros(moments.shape))
-
-    half = slice(len(weights) // 2)
-    earlier = _sampling_errors(values[half], weights[half]) / 2**FASTEST_RATE
-    sampling = np.maximum(_sampling_errors(values, weights), earlier)
-    sampling[1] = np.maximum(sampling[1], outlying_share(ensemble) / 2 * std)
+    sampling = _sampling_errors(ensemble, std)
     far_tail = far_tail_of(ensemble)
     beyond = np.array([0 * std, far_tail.share / 2 * std])
     found = GoalErrors(
         moments,
-        error=np.hypot(spatial + missed + truncation, sampling) + beyond,
-        spatial=np.maximum(spatial, hidden) + missed,
+        error=np.hypot(spatial + in_cells.missed + truncation, sampling) + beyond,
+        spatial=in_cells.spatial(spatial),
         stochastic=np.hypot(truncation, sampling),
         parts=pursuit.functionals(space).parts(ensemble.centre),
     )
     allowed = pursuit.allowed(found)
     of_space = found.spatial / pursuit.allowed_in_space(found)
     return SampledEstimate(
-        *[np.nan] * 4,
+        *NO_ETAS,
         error=pursuit.error(found),
         norm=UNITS,
         goals=found,
@@ -82,7 +54,7 @@ def sampled_goal_estimate(pursuit: Pursuit, ensemble: Ensemble, pilot: Pilot) ->
         compression=0.0,
         beyond=(beyond / allowed).max(),
         far_tail=far_tail,
-        cells=cell_indicators(space, np.abs(by_cell) + in_layers, of_space),
+        cells=in_cells.indicators(of_space),
         evidence=evidence_of(EnergyNorm(space), pilot.modes, pilot.in_space.better, found, pursuit),
     )
 
@@ -93,7 +65,53 @@ def weighted_moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.array([mean, np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))])
 
 
-def _sampling_errors(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _bias(
+    ensemble: Ensemble, pilot: Pilot, moments: np.ndarray
+) -> tuple[np.ndarray, dict[Input, np.ndarray]]:
+    """Return the errors (2, goals) due to the mesh, and to the missing terms of each field."""
+    _, std = moments
+    spatial = _spatial_errors(ensemble, pilot, moments)
+    tails = {
+        source: np.abs([tail.goal_shift, per_deviation(tail.goal_variance, std**2)])
+        for source, tail in pilot.tails.items()
+    }
+    # A mesh too coarse for the last terms of a diffusion makes the missing ones seem to matter.
+    # As far as that may be so, a finer mesh comes first: more terms would only need a finer one.
+    diffusion = ensemble.space.problem.nonaffine.get("diffusion")
+    for source in tails:
+        if diffusion and source in diffusion.inputs:
+            doubtful = np.minimum(tails[source], spatial)
+            tails[source] = tails[source] - doubtful
+            spatial = spatial + doubtful
+    return spatial, tails
+
+
+def _spatial_errors(ensemble: Ensemble, pilot: Pilot, moments: np.ndarray) -> np.ndarray:
+    """Return the errors (2, goals) that one more degree shows, with those that it cannot see."""
+    _, std = moments
+    weights = ensemble.weights[: pilot.count]
+    before = weighted_moments(ensemble.observed[: pilot.count], weights)
+    seen = np.abs(weighted_moments(pilot.observed, weights) - before)
+    # A pilot that has missed the large values has missed their errors too.
+    _, pilot_std = before
+    seen *= np.divide(std, pilot_std, out=np.ones(len(std)), where=pilot_std > 0).clip(min=1)
+    probes = ensemble.sequence.take(0, PROBES).draws
+    norms = np.array([np.hypot(*moments), std])
+    unseen = unseen_errors(ensemble.space, probes, seen, norms)
+    return np.maximum(seen / (1 - SATURATION), seen + unseen)
+
+
+def _sampling_errors(ensemble: Ensemble, std: np.ndarray) -> np.ndarray:
+    """Return bounds (2, goals) that neither a lucky scatter nor a heavy tail can lower."""
+    values = ensemble.observed
+    weights = ensemble.weights
+    half = slice(len(weights) // 2)
+    earlier = _scatter_bounds(values[half], weights[half]) / 2**FASTEST_RATE
+    of_mean, of_std = np.maximum(_scatter_bounds(values, weights), earlier)
+    return np.array([of_mean, np.maximum(of_std, outlying_share(ensemble) / 2 * std)])
+
+
+def _scatter_bounds(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return bounds (2, goals) from the scatter of the scramblings."""
     mean, std = weighted_moments(values, weights)
     parts = np.array([values - mean, per_deviation((values - mean) ** 2 - std**2, std**2)])

@@ -20,9 +20,10 @@ from ..energy import EnergyNorm
 from ..estimate import Estimate, Indicators, Target
 from ..margin import Margin
 from ..modes import Modes
-from .outcome import SATURATION, GoalErrors, moments_of
-from .places import CANCELLATION, cell_indicators, evidence_of, layer_errors
-from .pursuit import UNITS, Pursuit
+from ..moments import SATURATION
+from .outcome import GoalErrors, moments_of
+from .places import CellErrors, evidence_of
+from .pursuit import NO_ETAS, UNITS, Pursuit
 
 # A goal on the fringe of a plume is a small part of the solution, which its solves must resolve.
 RICHER_RTOL = 1e-9
@@ -42,33 +43,30 @@ def goal_estimate(pursuit: Pursuit, u: Approximation, _: Target) -> Estimate:
     from_space = moments_of(goal_modes(pursuit, better)) - moments
 
     adjoints = _adjoints(fine, u.indices, pursuit.functionals(fine).loads, modes)
-    by_cell = _tested_residuals(u, adjoints)
     better_modes = Modes.of_chaos(fine, u.indices.sparse, better.coefficients)
-    in_layers = layer_errors(pursuit.functionals(fine), better_modes)
-    missed = total(space.mesh.comm, in_layers.sum(axis=-1))
-    hidden = CANCELLATION * np.sqrt(total(space.mesh.comm, np.sum(by_cell**2, axis=-1)))
+    in_cells = CellErrors.of(pursuit, _tested_residuals(u, adjoints), better_modes)
     adjoints = adjoints[..., : space.shape[1]]
     leaders = _Leaders.of(pursuit, u, norm, modes, adjoints)
 
     found = GoalErrors(
         moments,
-        error=np.abs(from_space + leaders.change) / (1 - SATURATION) + missed,
-        spatial=np.maximum(np.abs(from_space) / (1 - SATURATION), hidden) + missed,
+        error=np.abs(from_space + leaders.change) / (1 - SATURATION) + in_cells.missed,
+        spatial=in_cells.spatial(np.abs(from_space) / (1 - SATURATION)),
         stochastic=np.abs(leaders.change) / (1 - SATURATION),
         parts=pursuit.functionals(space).parts(u.coefficients[0]),
     )
     of_space = found.spatial / pursuit.allowed_in_space(found)
     of_chaos = found.stochastic / pursuit.allowed(found)
-    cells = cell_indicators(space, np.abs(by_cell) + in_layers, of_space)
+    cells = in_cells.indicators(of_space)
     sums = leaders.sizes.sum(axis=-1)
     shares = np.tensordot(of_chaos**2 / np.where(sums > 0, sums, np.inf), leaders.sizes, 2)
     candidates, on_candidates = leaders.margin.candidates(shares)
     return Estimate(
-        *[np.nan] * 4,
+        *NO_ETAS,
         error=pursuit.error(found),
         norm=UNITS,
         goals=found,
-        by_cell=np.full((4, space.mesh.num_owned), np.nan),
+        by_cell=np.full((len(NO_ETAS), space.mesh.num_owned), np.nan),
         indicators=Indicators(
             cells, candidates, on_candidates, np.sum(of_space**2), np.sum(of_chaos**2)
         ),

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-SATURATION = 0.1  # Of an error: what the richer solutions are taken to keep of it.
 ROUND_OFF = 1e-8  # Of the parts of a goal: a smaller error cannot be told from zero.
 
 

@@ -13,11 +13,12 @@ import numpy as np
 from ...galerkin.realisations import Draws
 from ...sampling.design import SCRAMBLINGS, Design
 from ...sampling.sampler import Sampler
-from ...sampling.sequence import Sequence
+from ...sampling.sequence import Sequence, Stream
 from ...sampling.tilts import Tilt
+from ..moments import SATURATION
 from ..sampled.noise import Scatter
 from .cross_entropy import Laws, search, tilts_at
-from .outcome import SATURATION, Chance
+from .outcome import Chance
 from .pursuit import Pursuit
 
 Guide = Callable[[Draws], np.ndarray]  # Polynomials that are close to the goal.
@@ -36,7 +37,6 @@ NEAREST = 16  # Points near the threshold that are solved at one more degree.
 SAMPLING_SHARE = 0.6  # Of the tolerance.
 SOLVE_TERMS = 1024  # Of an untruncated field at least: a tail is more sensitive than a deviation.
 ACCURACY = 1e-7  # Of a solve, whose goal may be a small part of it.
-SEARCH_STREAM, STREAM = 2, 3  # Of a seed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class Event:
     @property
     def _laws(self) -> Laws:
         variables = self.sampler.space.problem.variables
-        return Laws(variables, self.design, (self.seed, SEARCH_STREAM))
+        return Laws(variables, self.design, (self.seed, Stream.SEARCH))
 
     def _sample(self, trial: "_Trial") -> Chance:
         count = FIRST_POINTS
@@ -126,8 +126,10 @@ class _Trial:
         variables = event.sampler.space.problem.variables
         terms = {z: min(max(n, SOLVE_TERMS), z.num_terms) for z, n in design.terms.items()}
         self._event = event
-        self._short = Sequence(variables, design, (event.seed, STREAM))
-        self._long = Sequence(variables, replace(design, terms=terms), (event.seed, STREAM))
+        self._short = Sequence(variables, design, (event.seed, Stream.PROBABILITY))
+        self._long = Sequence(
+            variables, replace(design, terms=terms), (event.seed, Stream.PROBABILITY)
+        )
         self._all_weights = np.empty(0)
         self._all_guessed = np.empty(0)
         self._values = np.empty(0)  # Of the first points, which solves may decide.

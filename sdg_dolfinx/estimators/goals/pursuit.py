@@ -21,6 +21,7 @@ FARTHEST = 5.0  # Deviations; if the threshold is further off, its distance sets
 SPATIAL_AIM = 0.5  # Of a probability's tolerance: what the next meshes aim at, ...
 MOST_TIGHTENING = 8.0  # ... by steps of at most this.
 UNITS = Error(1.0, 1.0, 0.0)
+NO_ETAS = (np.nan,) * 4  # The parts of the energy error, which is not estimated beside goals.
 
 
 class Pursuit:

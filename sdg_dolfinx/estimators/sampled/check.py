@@ -19,7 +19,7 @@ from ...galerkin.approximation import Approximation
 from ...parallel import total
 from ...sampling.design import Design, first_design, first_terms
 from ...sampling.sampler import Sampler, Solved
-from ...sampling.sequence import Sequence, polynomials_at
+from ...sampling.sequence import Sequence, Stream, polynomials_at
 from ..estimate import Error, Estimate, Target, ratio
 from ..modes import squared_norms
 
@@ -32,7 +32,6 @@ ACCURACY = 0.02  # Of each remainder, ...
 GOAL_ACCURACY = 1e-5  # ... or if a goal may be a small part of it.
 TERMS_REACH = 4  # Times the active terms of an untruncated field, which the solves have.
 SOBOL_VARIABLES = 32  # More would be of no use to so few points.
-STREAM = 1  # Of a seed.
 
 Noisy = tuple[np.ndarray, np.ndarray]  # Errors, and their standard errors.
 
@@ -145,7 +144,7 @@ class _Solves:
         self._remainders = remainders
         self._rtol = rtol
         self._chaos = Chaos(*compact(variables, u.indices))
-        self._sequence = Sequence(variables, _design(u), (seed, STREAM))
+        self._sequence = Sequence(variables, _design(u), (seed, Stream.CHECK))
         self._sampler = Sampler(u.space)
         self._squares = np.zeros(2)  # Of r, and of r - r₀.
 

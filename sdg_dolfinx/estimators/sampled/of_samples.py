@@ -9,10 +9,9 @@ from ...chaos.wide_laws import WideLaw
 from ...fields.inputs import Input
 from ...parallel import total
 from ...sampling.ensemble import Ensemble
-from ..energy import ROUND_OFF
 from ..estimate import Error, Errors, Evidence, Target, ratio
 from ..modes import Split
-from ..moments import Change
+from ..moments import Change, moment_norms
 from .noise import Statistics, sampling_error
 from .pilot import Pilot
 
@@ -129,7 +128,7 @@ def sampled_estimate(ensemble: Ensemble, pilot: Pilot, target: Target) -> Sample
 def _norms(ensemble: Ensemble, statistics: Statistics) -> Split[float]:
     of_mean = ensemble.quadrature.integral(statistics.mean**2)
     of_std = ensemble.quadrature.integral(statistics.variance)
-    return Split((of_mean + of_std) ** 0.5, (of_std + ROUND_OFF**2 * of_mean) ** 0.5)
+    return moment_norms(of_mean, of_std)
 
 
 def _lost_deviation(ensemble: Ensemble, statistics: Statistics) -> float:

@@ -46,34 +46,38 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
         y0 = np.intp(y.ctypes.data)
         flat = out.reshape(len(out), cells * size)
         out0 = np.intp(out.ctypes.data)
-        first, step, now, wanted, strides = np.empty((5, slots * LANES), np.intp)
+        # Of each cell of a tile: its address in mode 0, the bytes between modes, its address now.
+        origin, stride, address = np.empty((3, slots * LANES), np.intp)
+        line_origin, line_stride = np.empty((2, slots * LANES), np.intp)  # Of their cache lines.
         for tile in range(len(stencil)):
+            # Gather the tile's values into x.
             for i in range(slots * LANES):
                 cell = stencil[tile, i // LANES, i % LANES]
                 home, place = (owned, cell) if cell < cells else (ghosts, np.int32(cell - cells))
-                first[i] = np.intp(home.ctypes.data) + place * cell_bytes
-                step[i] = home.shape[1] * cell_bytes
-            apart = 0  # Cells that share a cache line need only one request.
+                origin[i] = np.intp(home.ctypes.data) + place * cell_bytes
+                stride[i] = home.shape[1] * cell_bytes
+            lines = 0  # Cells that share a cache line need only one request.
             for i in range(slots * LANES):
-                for k in range(apart):
-                    if abs(first[i] - wanted[k]) < LINE // 2:
+                for k in range(lines):
+                    if abs(origin[i] - line_origin[k]) < LINE // 2:
                         break
                 else:
-                    wanted[apart] = first[i]
-                    strides[apart] = step[i]
-                    apart += 1
+                    line_origin[lines] = origin[i]
+                    line_stride[lines] = stride[i]
+                    lines += 1
             for j in range(len(sources)):
-                later = sources[min(j + AHEAD, len(sources) - 1)]
+                next_source = sources[min(j + AHEAD, len(sources) - 1)]
                 source = sources[j]
-                for i in range(apart):
-                    prefetch(wanted[i] + later * strides[i], cell_bytes)
+                for i in range(lines):
+                    prefetch(line_origin[i] + next_source * line_stride[i], cell_bytes)
                 for i in range(slots * LANES):
-                    now[i] = first[i] + source * step[i]
+                    address[i] = origin[i] + source * stride[i]
                 for slot in range(slots):
-                    lanes = np.intp(now.ctypes.data) + slot * LINE
+                    lanes = np.intp(address.ctypes.data) + slot * LINE
                     gather_lanes(x0 + (j * slots + slot) * size * LINE, lanes, size)
 
-            # Two nonzeros of one G_i share the loads of K_i. One left over gets a zero twin.
+            # Multiply into y. Two nonzeros of one G_i share the loads of K_i; one that is left
+            # over gets a zero twin.
             e = 0
             last = len(values) - 1
             while e <= last:
@@ -94,10 +98,11 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
                 )
                 e = f + 1
 
+            # Scatter y, and clear it.
             start = tile * LANES * size
             for j in range(len(targets)):
-                later = targets[min(j + AHEAD, len(targets) - 1)]
-                prefetch(out0 + DOUBLE_BYTES * (later * cells * size + start), tile_bytes)
+                next_target = targets[min(j + AHEAD, len(targets) - 1)]
+                prefetch(out0 + DOUBLE_BYTES * (next_target * cells * size + start), tile_bytes)
                 row = flat[targets[j], start:]
                 for lane in range(min(LANES, cells - tile * LANES)):
                     for k in range(size):

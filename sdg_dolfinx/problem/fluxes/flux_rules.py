@@ -8,12 +8,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import qmc
 
 from ...chaos.wide_laws import at_scores, suited
 from ...fields.inputs import Input
-from ..nonaffine.cubature import POINTS
+from ..nonaffine.cubature import POINTS, sobol_scores
 from ..nonaffine.leaves import held_terms
 from .whole_flux import WholeFlux
 
@@ -90,8 +88,8 @@ def _sobol(
     for flux in fluxes:
         terms |= {z: max(terms[z], k + 1) for z, k in flux.active_terms}
     variables = sorted(((z, k) for z in inputs for k in range(terms[z])), key=lambda v: v[1])
-    ranks = qmc.Sobol(max(len(variables), 1), seed=0).random(count).T
+    rows = sobol_scores(max(len(variables), 1), count)
     scores = {z: np.empty((terms[z], count)) for z in inputs}
-    for (z, k), row in zip(variables, ranks, strict=False):
-        scores[z][k] = ndtri((np.floor(row * count) + 0.5) / count)
+    for (z, k), row in zip(variables, rows, strict=False):
+        scores[z][k] = row
     return {z: (at_scores(suited(z.law), scores[z]) - z.law.mean) / z.law.std for z in inputs}

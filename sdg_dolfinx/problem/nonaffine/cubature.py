@@ -97,10 +97,15 @@ def _gauss_product(counts: Mapping[tuple[Input, int], int]) -> tuple[Points, np.
     return dict(zip(counts, map(np.ravel, grids), strict=True)), weights
 
 
+def sobol_scores(variables: int, count: int) -> np.ndarray:
+    """Return normal scores (variables, count) of Sobol points, centred in their strata."""
+    ranks = qmc.Sobol(variables, seed=0).random(count).T
+    return ndtri((np.floor(ranks * count) + 0.5) / count)
+
+
 def _sobol(variables: list[tuple[Input, int]]) -> tuple[Points, np.ndarray]:
     leading_first = sorted(variables, key=lambda variable: variable[1])
-    ranks = qmc.Sobol(len(variables), seed=0).random(POINTS).T
-    scores = ndtri((np.floor(ranks * POINTS) + 0.5) / POINTS)  # Each in the middle of its stratum.
+    scores = sobol_scores(len(variables), POINTS)
     xi = {
         (z, k): at_scores(suited(z.law), row)
         for (z, k), row in zip(leading_first, scores, strict=True)

@@ -66,7 +66,12 @@ def _exponentials(term: Term) -> Iterator[Term]:
 
 
 def _smooth(term: Term, polynomials: Sequence[Polynomial]) -> np.ndarray:
-    """Return E[exp(A) Π L^p Ψ] for natural powers, (polynomials, n)."""
+    """Return E[exp(A) Π L^p Ψ] for natural powers, (polynomials, n).
+
+    With S = A + Σ t_i L_i, that is Π p_i! times the coefficient of Π t_i^(p_i) in E[exp(S) Ψ].
+    This is the generating function E[exp(S)], times a factor for each ψ in Ψ: the mean of that ψ
+    under its law as exp(S) tilts it.
+    """
     bases = list(term.powers)
     shape = tuple(int(power) + 1 for power in term.powers.values())
     order = sum(shape) - len(shape)
@@ -81,16 +86,12 @@ def _smooth(term: Term, polynomials: Sequence[Polynomial]) -> np.ndarray:
         logarithm += _series(_cumulants(z.law, tilts[z], order), slopes[z], shape).sum(axis=-2)
     generating = _exp(logarithm)
 
-    degrees: dict[tuple[Input, int, Law], int] = {}
-    for polynomial in polynomials:
-        for z, k, law, degree in polynomial:
-            degrees[z, k, law] = max(degree, degrees.get((z, k, law), 0))
     factors = {
         (z, k): [
             _series(derivatives, [slope[k] for slope in slopes[z]], shape)
             for derivatives in _tilted_means(law, tilts[z][k], degree, order)
         ]
-        for (z, k, law), degree in degrees.items()
+        for (z, k, law), degree in _highest_degrees(polynomials).items()
         if z in sources
     }
     result = np.zeros((len(polynomials), len(exponent.mean)))
@@ -101,6 +102,14 @@ def _smooth(term: Term, polynomials: Sequence[Polynomial]) -> np.ndarray:
                 series = _times(series, factors[z, k][degree])
             row[:] = series[(-1,) * len(shape)]
     return result * prod(factorial(size - 1) for size in shape)
+
+
+def _highest_degrees(polynomials: Sequence[Polynomial]) -> dict[tuple[Input, int, Law], int]:
+    degrees: dict[tuple[Input, int, Law], int] = {}
+    for polynomial in polynomials:
+        for z, k, law, degree in polynomial:
+            degrees[z, k, law] = max(degree, degrees.get((z, k, law), 0))
+    return degrees
 
 
 def _series(derivatives: Sequence, slopes: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
