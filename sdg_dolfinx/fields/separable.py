@@ -5,6 +5,8 @@ cos(w_k t) for even k and sin(w_k t) for odd k, where w_k = kπ/2 + arctan(c / w
 on a box are products of one such pair for each axis.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -118,13 +120,14 @@ class SeparableSpectrum(Spectrum):
         """Add terms whose highest order is along one axis, without forming their eigenfunctions.
 
         Those with the same orders across that axis make a run, which is summed along it first.
+        A run's orders are consecutive, as the eigenvalues fall with the order.
         """
         others = [other for other in range(len(self._half)) if other != axis]
         ranking = np.lexsort(self._orders[terms][:, [axis, *others]].T)
         orders = self._orders[terms[ranking]]
         weights = weights[ranking].astype(np.float32)
         _, starts = np.unique(orders[:, others], axis=0, return_index=True)
-        runs = np.split(np.arange(len(terms)), np.sort(starts)[1:])
+        runs = [slice(*ends) for ends in pairwise([*np.sort(starts), len(terms)])]
         by_position = np.argsort(points[:, axis])
         for chunk in np.array_split(by_position, len(points) // RUN_CHUNK + 1):
             x = points[chunk]
@@ -136,9 +139,10 @@ class SeparableSpectrum(Spectrum):
             ]
             part = np.zeros((len(chunk), len(sums)), np.float32)
             for run in runs:
-                line = along[orders[run, axis]].T @ weights[run]
+                lowest = orders[run.start, axis]
+                line = along[lowest : lowest + run.stop - run.start].T @ weights[run]
                 factors = [
-                    table[orders[run[0], k]] for k, table in zip(others, across, strict=True)
+                    table[orders[run.start, k]] for k, table in zip(others, across, strict=True)
                 ]
                 add_scaled_rows(part, line, place, np.prod(factors, axis=0))
             sums[:, chunk] += part.T
