@@ -69,7 +69,7 @@ def test_units_and_position_do_not_matter(estimator):
         results.append((solution.history, [probe.mean, probe.std]))
         history, values = results[0]
         assert solution.history.dofs.tolist() == history.dofs.tolist()
-        np.testing.assert_allclose(solution.history.error_energy, history.error_energy, rtol=1e-3)
+        np.testing.assert_allclose(solution.history.error_energy, history.error_energy, rtol=1e-4)
         np.testing.assert_allclose(results[-1][1], values, rtol=1e-5)
 
 
