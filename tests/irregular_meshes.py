@@ -8,6 +8,8 @@ import numpy as np
 from scipy.spatial import Delaunay
 from scipy.spatial.transform import Rotation
 
+from sdg_dolfinx.mesh.partition import partitioner
+
 JITTER = 0.33  # Of the spacing of the lattice.
 
 
@@ -15,6 +17,16 @@ def rotation(dim, angle):
     """Return the matrix that turns row vectors, in 3D about a skew axis."""
     axis = np.array([0, 0, 1]) if dim == 2 else np.array([1, 2, 2]) / 3
     return Rotation.from_rotvec(angle * axis).as_matrix()[:dim, :dim].T
+
+
+def one_cell(comm, corners, degree=1):
+    """Return the mesh of one triangle or tetrahedron, which ParMETIS would refuse to share out."""
+    x = np.array(corners, dtype=float)
+    shape = "tetrahedron" if len(x) == 4 else "triangle"
+    element = basix.ufl.element("P", shape, degree, shape=x.shape[1:])
+    here = slice(None if comm.rank == 0 else 0)
+    cells = np.arange(len(x))[None][here]
+    return dolfinx.mesh.create_mesh(comm, cells, element, x[here], partitioner(comm, len(cells)))
 
 
 def unstructured(comm, dim, n, *, seed=0, angle=0.0, keep=None):

@@ -18,7 +18,7 @@ from sdg_dolfinx.linalg.inner_iteration import ROUGH_RTOL
 from sdg_dolfinx.linalg.mean_solver import MeanSolver
 from sdg_dolfinx.sampling.sampler import Sampler
 from tests.fixed_mesh import COMM
-from tests.irregular_meshes import unstructured
+from tests.irregular_meshes import one_cell, unstructured
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error:petsc_options")]
 
@@ -134,11 +134,7 @@ def test_a_small_residual_in_closed_loops_is_not_taken_for_a_small_error(monkeyp
 
 
 def test_ranks_may_own_no_cell():
-    corners = np.vstack([np.zeros(3), np.eye(3)])
-    here = slice(None if COMM.rank == 0 else 0)
-    element = box(1).ufl_domain().ufl_coordinate_element()
-    mesh = dolfinx.mesh.create_mesh(COMM, np.arange(4)[None][here], element, corners[here])
-    space = space_on(mesh)
+    space = space_on(one_cell(COMM, np.vstack([np.zeros(3), np.eye(3)])))
     assert mean_error(space) < 1e-8
     assert space.mean_solver.iterates
 

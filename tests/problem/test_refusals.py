@@ -2,7 +2,6 @@
 
 import warnings
 
-import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.laws import chaospy
 from sdg_dolfinx.parallel import together
 from tests.fixed_mesh import COMM, side, solved, square, tag
+from tests.irregular_meshes import one_cell
 
 pytestmark = pytest.mark.parallel
 MESH, OTHER = square(4), square(4)
@@ -46,14 +46,6 @@ def field(mesh=MESH, **changes):
 
 def in_a_corner(value):
     return lambda x: np.where(x[0] + x[1] < 0.2, value, 1.0)
-
-
-def triangles(points, degree=1):
-    """A mesh of one cell."""
-    x = np.array(points, dtype=float)
-    here = slice(None if COMM.rank == 0 else 0)
-    element = basix.ufl.element("P", "triangle", degree, shape=x.shape[1:])
-    return dolfinx.mesh.create_mesh(COMM, np.arange(len(x))[None][here], element, x[here])
 
 
 def two_parts():
@@ -122,10 +114,10 @@ BAD_VALUES = {
     ),
     "mesh has interval cells": lambda: problem(dolfinx.mesh.create_unit_interval(COMM, 9)),
     "mesh has higher-order cells": lambda: problem(
-        triangles([*CORNERS, (0.6, 0.6), (0, 0.5), (0.5, 0)], 2)
+        one_cell(COMM, [*CORNERS, (0.6, 0.6), (0, 0.5), (0.5, 0)], 2)
     ),
-    "mesh is a surface": lambda: problem(triangles(np.eye(3))),
-    "mesh has a cell with no volume": lambda: problem(triangles([(0, 0), (1, 1), (2, 2)])),
+    "mesh is a surface": lambda: problem(one_cell(COMM, np.eye(3))),
+    "mesh has a cell with no volume": lambda: problem(one_cell(COMM, [(0, 0), (1, 1), (2, 2)])),
     "std must be at least 0": lambda: field(std=-1),
     "terms must be at least 1": lambda: field(terms=0),
     "covariance is not positive": lambda: sdg.karhunen_loeve(
