@@ -61,7 +61,7 @@ class Reference:
         finer = solve_galerkin(proposal.carry(u))
         norm = EnergyNorm(finer.space)
         modes = finer.coefficients
-        layers = norm.of_layers(Modes.of_chaos(finer.space, finer.indices.sparse, modes))
+        layers = norm.of_layers(norm.layers.heights(Modes.of_solution(finer)))
         squares = []
         for v in self._solutions:
             difference = modes.copy()

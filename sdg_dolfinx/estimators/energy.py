@@ -17,7 +17,8 @@ from ..galerkin.symbols import BOUNDARY, FACETS, Symbols, dS, ds, dx, product
 from ..galerkin.system import SpatialSystem
 from ..mesh import simplex
 from ..parallel import total
-from .layers import Layers
+from .layers.heights import Heights
+from .layers.layer_norms import Layers
 from .modes import Modes
 from .scales import Scales
 
@@ -62,22 +63,26 @@ class EnergyNorm:
     def __init__(self, space: SpatialSystem) -> None:
         self.space = space
         self.scales = Scales(space)
-        self.layers = Layers(self.scales)
         upwinding = np.abs(self.scales.normal_velocity) @ self.scales.weights / 2
         self.jump_weight = self.scales.penalty + upwinding
+
+    @cached_property
+    def layers(self) -> Layers:
+        """Where the mesh may miss a layer."""
+        return Layers(self.scales)
 
     def in_cells(self, v: np.ndarray) -> np.ndarray:
         """Return the terms within the cells, (modes, owned cells), of v (modes, owned, size)."""
         by_cell = v.transpose(1, 0, 2)
         return np.einsum("cmk,cmk->mc", by_cell @ self._matrices, by_cell).clip(0)
 
-    def of_layers(self, u: Modes) -> np.ndarray:
-        """Return the energy of the boundary layers that u has left out, (modes, owned cells)."""
-        return self.layers.energy(u) * self.scales.singularity_weights
+    def of_layers(self, heights: Heights) -> np.ndarray:
+        """Return the energy of layers that have been left out, (modes, owned cells)."""
+        return self.layers.energy(heights) * self.scales.singularity_weights
 
     def of_solution(self, u: Modes) -> np.ndarray:
         """Return the sum of `in_cells` and `of_layers`."""
-        return self.in_cells(u.values) + self.of_layers(u)
+        return self.in_cells(u.values) + self.of_layers(self.layers.heights(u))
 
     def of_jumps(self, u: np.ndarray, dirichlet: np.ndarray) -> np.ndarray:
         """Return the jump terms of the error, (modes, owned cells).

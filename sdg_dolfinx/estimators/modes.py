@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..chaos.indices import Index
+from ..galerkin.approximation import Approximation
+from ..galerkin.outflow import UnmetFlux
 from ..galerkin.system import SpatialSystem
 
 
@@ -30,11 +32,14 @@ class Modes:
         space: The mesh and the degree.
         values: The modes, (modes, owned cells, size).
         dirichlet: Those of the Dirichlet value, (modes, boundary facets, size).
+        unmet_flux: Those of the flux that the other conditions lack, (modes, boundary facets), if
+            it can have made a layer.
     """
 
     space: SpatialSystem
     values: np.ndarray
     dirichlet: np.ndarray
+    unmet_flux: np.ndarray | float = 0.0
 
     @classmethod
     def of_chaos(
@@ -43,9 +48,22 @@ class Modes:
         """Return the modes on some indices (collective)."""
         return cls(space, values, dirichlet_values(space, indices))
 
+    @classmethod
+    def of_solution(cls, u: Approximation) -> "Modes":
+        """Return those of a Galerkin solution, with its unmet flux (collective)."""
+        space = u.space
+        unmet_flux = UnmetFlux(space).modes(u) if has_flux_layers(space) else 0.0
+        return cls(space, u.coefficients, dirichlet_values(space, u.indices.sparse), unmet_flux)
+
     def squared_norms(self) -> np.ndarray:
         """Return the squared L² norms, (modes, owned cells)."""
         return squared_norms(self.space, self.values)
+
+
+def has_flux_layers(space: SpatialSystem) -> bool:
+    """Return whether there can be a thin layer at a facet without a Dirichlet condition."""
+    is_free = space.mesh.root.exterior & ~space.problem.is_dirichlet
+    return bool(is_free.any() and space.terms & {"velocity", "reaction"})
 
 
 def dirichlet_values(space: SpatialSystem, indices: Sequence[Index]) -> np.ndarray:

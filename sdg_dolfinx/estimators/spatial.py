@@ -53,13 +53,14 @@ def spatial_error(norm: EnergyNorm, u: np.ndarray, better: Modes) -> SpatialErro
     e = better.values.copy()
     e[..., : u.shape[2]] -= u
 
-    missed = fine_norm.of_layers(better)
+    heights = fine_norm.layers.heights(better)
+    missed = fine_norm.of_layers(heights)
     energy = fine_norm.in_cells(e) + norm.of_jumps(u, better.dirichlet) + missed
     held = fine_norm.in_cells(better.values)
     misfit = held * doubtful_share(better.space, better.values)
 
-    in_layers = split(fine_norm.layers.mass(better))
-    from_width = fine_norm.layers.variance_from_width(better)
+    in_layers = split(fine_norm.layers.mass(heights))
+    from_width = fine_norm.layers.variance_from_width(heights)
     layers = Split(in_layers.mean, in_layers.fluctuation + from_width)
     mass = Split(*np.add(split(squared_norms(better.space, e)), layers))
 

@@ -127,6 +127,15 @@ def outflow(s: Symbols) -> ufl.Form:
     return (normal_velocity(s)[0] * u * one + on_boundary(s, u, one) - boundary_load(s, one)) * ds
 
 
+def unmet_flux(s: Symbols) -> ufl.Form:
+    """H - αu - a∇u·n over each boundary facet of a cell that has no Dirichlet condition."""
+    u = s.polynomial("u")
+    given = s.polynomial("flux", on=BOUNDARY) - s.datum("robin", on=BOUNDARY) * u
+    unmet = given - product(s.datum("diffusion"), grad(u), s.n)
+    is_free = 1 - s.constant("facet_is_dirichlet", on=FACETS)
+    return is_free * unmet * _one_on_each_side(s) * ds
+
+
 def diffusive_flux(s: Symbols) -> ufl.Form:
     """The numerical flux -a∇u·n through each interior facet, out of the cell on its first side."""
     a = s.datum("diffusion")

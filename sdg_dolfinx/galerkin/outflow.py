@@ -1,4 +1,4 @@
-"""The conservative flux of a Galerkin solution through the boundary.
+"""The conservative flux of a Galerkin solution through the boundary, and the flux that it lacks.
 
 Where a is huge, u is so nearly constant that a∇u is lost in the round-off of u. The flux is then
 taken from the balance of the cells, which carries it over from where it is known.
@@ -16,6 +16,7 @@ from ..mesh import simplex
 from ..parallel import total
 from . import forms
 from .approximation import Approximation
+from .assembly import Assembler
 from .symbols import FormData
 from .system import LOAD_DATA, SpatialSystem
 
@@ -26,13 +27,13 @@ FLAT = 1e-6  # Of the size of u: its range counts as at least this.
 SETTLED = 1e-6  # Of the first round's change: a round that changes less is the last.
 
 
-class Outflow:
-    """∫(b u - a∇u)·n over each boundary facet of a mesh. Making one is collective."""
+class OverFacets:
+    """The values of a form on each boundary facet of a mesh."""
 
-    def __init__(self, space: SpatialSystem) -> None:
+    def __init__(self, space: SpatialSystem, assembler: Assembler) -> None:
         mesh = space.mesh
         self._space = space
-        self._assembler = space.assembler(forms.outflow)
+        self._assembler = assembler
         self._cell = mesh.facets.cell[mesh.facets.boundary]
         self._side = mesh.facets.side[mesh.facets.boundary]
         # Two piecewise constants meet in the form, and each is scaled as its basis is.
@@ -46,6 +47,28 @@ class Outflow:
             arrays["u"] = np.zeros((len(self._space.mesh.root_cells), u.shape[1]))
             arrays["u"][self._cell] = u[self._cell]
         return self._assembler.vector(arrays)[self._cell, self._side]
+
+    def modes(self, u: Approximation) -> np.ndarray:
+        """Return their chaos modes, (indices, boundary facets) (collective)."""
+        result = np.zeros((len(u.indices), len(self._cell)))
+        for row, data, w in _terms(u, self._cell):
+            result[row] += self.of(data, w)
+        return result
+
+
+class UnmetFlux(OverFacets):
+    """∫(h - αu - a∇u·n) where there is no Dirichlet condition. Making one is collective."""
+
+    def __init__(self, space: SpatialSystem) -> None:
+        terms = frozenset({"diffusion", "robin"})  # Always both, so as to compile once.
+        super().__init__(space, space.assembler(forms.unmet_flux, terms))
+
+
+class Outflow(OverFacets):
+    """∫(b u - a∇u)·n. Making one is collective."""
+
+    def __init__(self, space: SpatialSystem) -> None:
+        super().__init__(space, space.assembler(forms.outflow))
 
     def left_in_cells(self, data: FormData, u: np.ndarray | None = None) -> np.ndarray:
         """Return what `of` must make up for in the balance of each owned cell (collective).
@@ -137,10 +160,7 @@ def boundary_outflow(u: Approximation) -> np.ndarray:
     space = u.space
     facets = space.mesh.facets
     outflow = Outflow(space)
-    cell = facets.cell[facets.boundary]
-    result = np.zeros((len(u.indices), len(cell)))
-    for row, data, w in _terms(u, cell):
-        result[row] += outflow.of(data, w)
+    result = outflow.modes(u)
     noise = outflow.round_off(u.coefficients[0])
     lost = np.count_nonzero(noise[facets.boundary] > NOISY * np.abs(result[0]))
     lost, all_noise, through = total(space.mesh.comm, [lost, noise.sum(), np.abs(result[0]).sum()])

@@ -1,17 +1,16 @@
 """Finds the facets that have a layer too thin for their cells, and how wide it is.
 
-The data say where a layer can be: at a Dirichlet condition, and on the weak side of a jump of the
-diffusion. The solution says whether there is one: it then leaves a gap that a degree more does
-not close.
+The data say where a layer can be. The solution says whether there is one: it then leaves a gap or
+an unmet flux that a degree more does not close.
 """
-
-from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ...estimators.modes import Modes, Split, split
+from ...estimators.layers.layer_norms import Layers
+from ...estimators.layers.sides import Sides
+from ...estimators.modes import Split, split
 from ...estimators.scales import Scales
 from ...estimators.spatial import SpatialError
 from ...galerkin.scheme import spread_of
@@ -20,7 +19,6 @@ from ...mesh.points import MeshPoints
 from ...mesh.refinement import MIN_SPACINGS, divisible
 from ...parallel import together, total
 
-INTERFACE = 0.88  # The weight of a side in the scheme's averages if its diffusion is 7 times less.
 THIN = 7.7  # Widths in the height of a cell, from which on cuts are cheaper than halving.
 PLAIN = 0.85  # Of a cell's squared error: a layer that is missed holds about all of it, ...
 LIKELY = 0.1  # ... and beside such layers this will do.
@@ -32,32 +30,14 @@ NEAREST = 0.35  # Widths from the wall to the first cut, for each degree.
 FARTHEST = 9.0  # Widths to the last: the wide slabs damp what is left less than the layer does.
 
 
-@dataclass(frozen=True, eq=False)
-class _Candidates:
-    """Facets that can have a layer. Each array is over them.
-
-    Attributes:
-        facet: Its number among the mesh's facets.
-        cell: The owned cell that would hold the layer.
-        side: The facet's number in that cell.
-        outwards: 1 if the facet's normal points out of that cell, else -1.
-        diffusion: The mean diffusion across the facet, in that cell.
-    """
-
-    facet: np.ndarray
-    cell: np.ndarray
-    side: np.ndarray
-    outwards: np.ndarray
-    diffusion: np.ndarray
-
-
 def find_walls(in_space: SpatialError, worth: Split[float], marked: np.ndarray) -> Walls | None:
     """Return the walls to cut along, or None if no marked owned cell is at one (collective)."""
     better = in_space.better
     space = better.space
     mesh = space.mesh
     scales = Scales(space)
-    found = _candidates(scales)
+    layers = Layers(scales)
+    found = layers.sides
     with together(mesh.comm):
         thinnest, widest = _widths(scales, found)
     height = mesh.heights[found.cell, found.side]
@@ -65,20 +45,22 @@ def find_walls(in_space: SpatialError, worth: Split[float], marked: np.ndarray) 
     can_be_cut = (height > THIN * thinnest) & (nearest > MIN_SPACINGS * mesh.root.spacing)
     can_be_cut &= divisible(mesh)[found.cell]
 
-    # Arrays over (mean and fluctuation, candidates).
-    gaps = np.array(split(_squared_gaps(scales, better, found)))
+    # Arrays over (mean and fluctuation, sides).
+    gaps = np.array(split(layers.heights(better).square))
     gaps *= can_be_cut * scales.singularity_weights[found.cell]
     errors = can_be_cut * np.array(in_space.energy)[:, found.cell]
     # The energy of a layer is about a / δ times its squared height. The penalty forces that
     # height down as the layer is resolved, and so a smaller share of the error will do.
     of_layer = found.diffusion / thinnest
-    stiffness = of_layer + scales.penalty[found.facet]
-    energies = stiffness * gaps * scales.areas[found.facet]
+    is_wall = found.is_dirichlet | found.is_weak  # Few of the other sides have a layer.
+    stiffness = of_layer + np.where(is_wall, scales.penalty[found.facet], found.resolving)
+    smeared = ~is_wall * layers.shapes.leak  # A Robin wall forces the layer into the whole cell.
+    energies = (stiffness + smeared) * gaps * found.areas
     is_plain = (energies > PLAIN * of_layer / stiffness * errors).any(axis=0)
     is_likely = (energies > LIKELY * of_layer / stiffness * errors).any(axis=0)
 
     # One facet may have such a gap by chance, so those that have must hold most of the error.
-    at_stake = np.dot(worth, errors)
+    at_stake = np.dot(worth, errors) * (is_plain | is_wall)
     for_it, whole = total(mesh.comm, [at_stake[is_plain].sum(), at_stake.sum()])
     sizes = np.dot(worth, gaps)
     largest = mesh.comm.allreduce(sizes[is_plain & marked[found.cell]].max(initial=0), op=MPI.MAX)
@@ -91,46 +73,8 @@ def find_walls(in_space: SpatialError, worth: Split[float], marked: np.ndarray) 
     return walls[is_likely & (sizes > FAINT * largest)]
 
 
-def _candidates(scales: Scales) -> _Candidates:
-    mesh = scales.space.mesh
-    facets = mesh.facets
-    scheme = scales.space.scheme
-    weight = scheme["facet_weight"]
-    inner_weight = weight[facets.interior]
-    is_wall = scheme["facet_is_dirichlet"] > 0
-    is_wall[facets.interior] = inner_weight > INTERFACE
-    first = np.flatnonzero(is_wall)
-    second = np.flatnonzero((1 - inner_weight > INTERFACE) & (facets.other_cell < mesh.num_owned))
-    facet = np.r_[first, second]
-    # Each side of an interior facet gives half of the weighted average.
-    share = np.where(facet < facets.boundary.start, 0.5, 1)
-    return _Candidates(
-        facet,
-        np.r_[facets.cell[first], facets.other_cell[second]],
-        np.r_[facets.side[first], facets.other_side[second]],
-        np.r_[np.ones(len(first)), -np.ones(len(second))],
-        share * scales.facet_diffusion[facet] / np.r_[weight[first], 1 - weight[second]],
-    )
-
-
-def _squared_gaps(scales: Scales, u: Modes, found: _Candidates) -> np.ndarray:
-    """Return the mean square of each mode's jump, or of u - g, (modes, candidates) (collective)."""
-    mesh = u.space.mesh
-    facets = mesh.facets
-    values = mesh.with_ghosts(u.values, axis=1)
-    inner = found.facet < facets.boundary.start
-    between = found.facet[inner]
-    outer = found.facet[~inner]
-    gaps = scales.traces(values[:, facets.cell[found.facet]], facets.side[found.facet])
-    beyond = values[:, facets.other_cell[between]]
-    gaps[:, inner] -= scales.traces(beyond, facets.other_side[between])
-    given = u.dirichlet[:, outer - facets.boundary.start]
-    gaps[:, ~inner] -= scales.traces(given, facets.side[outer])
-    return gaps**2 @ scales.weights
-
-
-def _widths(scales: Scales, found: _Candidates) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and the greatest width of the layer over ξ, each (candidates,).
+def _widths(scales: Scales, found: Sides) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest width of the layer over ξ, each (sides,).
 
     A layer exp(-x / δ) has a / δ² = b·n / δ + c + |b| / L, where L is how far it has run along
     the wall. That gives a / b·n at an outflow, √(a / c) under reaction and √(a L / |b|) along a
@@ -138,17 +82,15 @@ def _widths(scales: Scales, found: _Candidates) -> tuple[np.ndarray, np.ndarray]
     """
     space = scales.space
     points = space.data.quadrature_points("cells", space.degree)[found.cell]
-    normals = space.mesh.normals[found.facet]
-    bn = found.outwards[:, None] * scales.normal_velocity[found.facet]  # (candidates, points)
-    speed = scales.in_cells("velocity")[found.cell]
+    bn = found.outflow
     reaction = scales.in_cells("reaction")[found.cell]
     of_diffusion = np.exp(REACH * _variation(scales, "diffusion", points))
     of_reaction = np.exp(REACH * _variation(scales, "reaction", points))
-    of_bn = REACH * _deviation(scales, "velocity", points, normals)
+    of_bn = REACH * _deviation(scales, "velocity", points, found.normals)
 
     def rate(a: np.ndarray, outflow: np.ndarray, c: np.ndarray) -> np.ndarray:
         """Return 1 / δ, but no less than for a layer as wide as the domain."""
-        decay = c + speed / scales.length
+        decay = c + found.flushing
         return ((outflow + np.sqrt(outflow**2 + 4 * a * decay)) / (2 * a)).clip(1 / scales.length)
 
     a = found.diffusion

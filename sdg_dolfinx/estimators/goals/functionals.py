@@ -73,14 +73,17 @@ class Functionals:
         """Return the size of what is summed to give each goal of a function (owned, size)."""
         return total(self._space.mesh.comm, np.abs(values * self.loads).sum(axis=(1, 2)))
 
-    def missed(self, layers: MissedLayers, u: Modes) -> np.ndarray:
+    def missed(self, u: Modes) -> np.ndarray:
         """Return what missed layers may add to each mode, (modes, goals, owned cells)."""
+        layers = MissedLayers(u)
         missed = np.zeros((len(u.values), len(self._goals), self._space.mesh.num_owned))
         for k, goal in enumerate(self._goals):
             if isinstance(goal, PointValue):
-                missed[:, k] = layers.at(u, np.array(goal.point[: self._space.mesh.dim]))
+                missed[:, k] = layers.at(np.array(goal.point[: self._space.mesh.dim]))
             elif isinstance(goal, Integral):
-                missed[:, k] = layers.tested(u, self.loads[k])
+                missed[:, k] = layers.tested(self.loads[k])
+            else:
+                missed[:, k] = layers.through(self._boundaries[k])
         return missed
 
 

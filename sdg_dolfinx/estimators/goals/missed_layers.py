@@ -3,38 +3,47 @@
 import numpy as np
 
 from ...mesh import simplex
-from ..layers import Layers
+from ..layers.layer_norms import Layers
 from ..modes import Modes
+from ..scales import Scales
 
-REACH = 2.0  # Times its width: over this distance a layer is taken to fall by a factor of e.
+REACH = 2.0  # Times its depth: over this distance a layer is taken to fall by a factor of e.
 
 
-class MissedLayers(Layers):
-    """The layers J exp(-x/δ) as linear functionals see them, (modes, owned cells)."""
+class MissedLayers:
+    """The layers of some modes as linear functionals see them, (modes, owned cells).
 
-    def at(self, u: Modes, point: np.ndarray) -> np.ndarray:
+    Making one is collective.
+    """
+
+    def __init__(self, u: Modes) -> None:
+        self._mesh = u.space.mesh
+        self._layers = Layers(Scales(u.space))
+        self._sides = self._layers.sides
+        self._shapes = self._layers.shapes
+        self._heights = self._shapes.unresolved * self._layers.heights(u).mean
+
+    def at(self, point: np.ndarray) -> np.ndarray:
         """Return their values at a point."""
-        mesh = self._space.mesh
-        ends = simplex.facet_vertices(mesh.dim)[self._side]
-        offsets = point - mesh.vertices[self._cell[:, None], ends].mean(axis=1)
-        depths = np.abs(np.einsum("fa,fa->f", offsets, mesh.normals[self._facets]))
-        is_beside = (
-            np.sum(offsets**2, axis=1) - depths**2 <= mesh.facet_diameters[self._facets] ** 2
-        )
-        decay = np.exp(-depths[:, None] / (REACH * self._width))
-        per_area = is_beside / self._scales.areas[self._facets]
-        return self._integrate(per_area[:, None] * decay * self._unresolved * self._gaps(u))
+        mesh = self._mesh
+        sides = self._sides
+        ends = simplex.facet_vertices(mesh.dim)[sides.side]
+        offsets = point - mesh.vertices[sides.cell[:, None], ends].mean(axis=1)
+        depths = np.abs(np.einsum("fa,fa->f", offsets, sides.normals))
+        is_beside = np.sum(offsets**2, axis=1) - depths**2 <= mesh.facet_diameters[sides.facet] ** 2
+        decay = np.exp(-depths / (REACH * self._shapes.depth))
+        return self._integrate(is_beside * decay / sides.areas)
 
-    def tested(self, u: Modes, load: np.ndarray) -> np.ndarray:
+    def tested(self, load: np.ndarray) -> np.ndarray:
         """Return their integrals with a weight whose moments (owned cells, size) are given."""
-        mesh = self._space.mesh
-        weights = load[self._cell, 0] / (
-            simplex.constant_value(mesh.dim) * mesh.volumes[self._cell]
-        )
-        return self._integrate(weights[:, None] * self._width * self._unresolved * self._gaps(u))
+        cell = self._sides.cell
+        scales = simplex.constant_value(self._mesh.dim) * self._mesh.volumes[cell]
+        return self._integrate(load[cell, 0] / scales * self._shapes.content)
 
-    @property
-    def _unresolved(self) -> np.ndarray:
-        """From 0 where the cells are fine enough, so that one more degree sees all, up to 1."""
-        penalty = self._scales.penalty[self._facets, None]
-        return 1 - np.minimum(penalty * self._width / self._diffusion, 1)
+    def through(self, chosen: np.ndarray) -> np.ndarray:
+        """Return their fluxes through the facets of the first mesh in a mask."""
+        inside = self._mesh.inherit(chosen, False)[self._sides.facet]
+        return self._integrate(inside * self._shapes.leak)
+
+    def _integrate(self, per_height: np.ndarray) -> np.ndarray:
+        return self._layers.integrate(per_height * self._heights)

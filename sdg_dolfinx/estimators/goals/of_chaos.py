@@ -43,7 +43,7 @@ def goal_estimate(pursuit: Pursuit, u: Approximation, _: Target) -> Estimate:
     from_space = moments_of(goal_modes(pursuit, better)) - moments
 
     adjoints = _adjoints(fine, u.indices, pursuit.functionals(fine).loads, modes)
-    better_modes = Modes.of_chaos(fine, u.indices.sparse, better.coefficients)
+    better_modes = Modes.of_solution(better)
     in_cells = CellErrors.of(pursuit, _tested_residuals(u, adjoints), better_modes)
     adjoints = adjoints[..., : space.shape[1]]
     leaders = _Leaders.of(pursuit, u, norm, modes, adjoints)

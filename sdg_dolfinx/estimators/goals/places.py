@@ -9,9 +9,7 @@ from ..energy import EnergyNorm
 from ..estimate import Evidence
 from ..modes import Modes, Split
 from ..moments import Moments
-from ..scales import Scales
 from ..spatial import spatial_error
-from .missed_layers import MissedLayers
 from .outcome import GoalErrors
 from .pursuit import Pursuit
 
@@ -61,7 +59,7 @@ def _layer_errors(pursuit: Pursuit, u: Modes) -> np.ndarray:
 
     If the data are random, so is a layer's width, and its deviation is as large as its mean.
     """
-    missed = pursuit.functionals(u.space).missed(MissedLayers(Scales(u.space)), u)
+    missed = pursuit.functionals(u.space).missed(u)
     of_mean = np.abs(missed[0])
     has_random_width = bool(u.space.problem.variables.nonlinear)
     return np.array([of_mean, np.linalg.norm(missed[1:], axis=0) + has_random_width * of_mean])

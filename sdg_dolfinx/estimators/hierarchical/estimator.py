@@ -90,5 +90,6 @@ def _one_degree_higher(u: Approximation) -> Modes:
     better = np.zeros((len(indices), *fine.shape))
     better[..., : u.space.shape[1]] = u.coefficients
     better += correction(fine, indices, better, lambda size: ACCURACY * size)
+    modes = Modes.of_solution(Approximation(fine, u.indices, better))
     fine.make_room()
-    return Modes.of_chaos(fine, indices, better)
+    return modes

@@ -1,20 +1,22 @@
 """The bias of sampling, from its first few samples: the errors of the mesh and of the KL terms."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from ...fields.inputs import Input, KarhunenLoeve
+from ...galerkin.outflow import UnmetFlux
 from ...galerkin.realisations import Draws, realisations
 from ...galerkin.system import SpatialSystem
 from ...parallel import total
 from ...sampling.design import BY_SCRAMBLING, SCRAMBLINGS
 from ...sampling.ensemble import Ensemble
-from ...sampling.sampler import Solved
+from ...sampling.sampler import Sampler, Solved
 from ..energy import EnergyNorm
 from ..estimate import ratio
 from ..margin import FASTEST_DECAY, Window
-from ..modes import Modes, dirichlet_values, squared_norms
+from ..modes import Modes, dirichlet_values, has_flux_layers, squared_norms
 from ..moments import Change, Moments
 from ..spatial import spatial_error
 from .noise import Scatter, per_deviation
@@ -69,7 +71,12 @@ class Pilot:
         samples = ensemble.kept[: self.count]
 
         own = _as_modes(ensemble.space, samples, weights, draws)
-        better = _as_modes(ensemble.space.enriched, self._enriched(samples, draws), weights, draws)
+        fine = ensemble.space.enriched
+        enriched = self._enriched(samples, draws)
+        better = _as_modes(fine, enriched, weights, draws)
+        if has_flux_layers(fine):
+            unmet_flux = _unmet_fluxes(ensemble.sampler.enriched, enriched, draws)
+            better = replace(better, unmet_flux=_centred(unmet_flux, weights))
         self.modes = own.values
         self.in_space = spatial_error(self._norm, own.values, better)
         self.moments = Moments(own.values, self.in_space)
@@ -172,6 +179,17 @@ def _as_modes(space: SpatialSystem, u: np.ndarray, weights: np.ndarray, draws: D
     return Modes(space, _centred(u, weights), _centred(values, weights))
 
 
+def _unmet_fluxes(sampler: Sampler, u: np.ndarray, draws: Draws) -> np.ndarray:
+    """Return the flux that each sample lacks, (samples, boundary facets)."""
+    space = sampler.space
+    unmet_flux = UnmetFlux(space)
+    starts = range(0, draws.count, sampler.batch)
+    batches = (realisations(space, draws[start : start + sampler.batch]) for start in starts)
+    mean = space.scheme | space.data.mean
+    pairs = zip(chain.from_iterable(batches), u, strict=True)
+    return np.array([unmet_flux.of(data or mean, sample) for data, sample in pairs])
+
+
 def _centred(samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
     mean = np.tensordot(weights, samples, 1)
-    return np.concatenate([mean[None], (samples - mean) * np.sqrt(weights)[:, None, None]])
+    return np.concatenate([mean[None], np.einsum("s,s...->s...", weights**0.5, samples - mean)])
