@@ -12,6 +12,8 @@ MPIEXEC := env MPIEXEC_TIMEOUT=3600 \
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=50 \
 	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_mpi_yield_when_idle=1 \
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe mpiexec
+on_ranks = echo "Parallel tests on $(1) ranks"; $(MPIEXEC) -n $(1) $(BIN)/python -m mpi4py \
+	$(PYTEST) -p no:cacheprovider -m "parallel and ($(SELECTION))"
 
 .PHONY: demo lint test test-all bench lab clean
 
@@ -24,14 +26,12 @@ lint: .venv/installed-test
 	$(BIN)/python -m mypy
 
 test: SELECTION := not slow
+test: NOT_ON_THREE := --ignore tests/whole_runs
 test-all: SELECTION := slow or not slow
 test test-all: lint
 	$(BIN)/python $(PYTEST) -n 2 -m "$(SELECTION)"
-	@for ranks in 2 3; do \
-		echo "Parallel tests on $$ranks ranks"; \
-		$(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py $(PYTEST) -p no:cacheprovider \
-			-m "parallel and ($(SELECTION))" || exit; \
-	done
+	@$(call on_ranks,2)
+	@$(call on_ranks,3) $(NOT_ON_THREE)
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks

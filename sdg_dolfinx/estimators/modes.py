@@ -63,7 +63,8 @@ class Modes:
 def has_flux_layers(space: SpatialSystem) -> bool:
     """Return whether there can be a thin layer at a facet without a Dirichlet condition."""
     is_free = space.mesh.root.exterior & ~space.problem.is_dirichlet
-    return bool(is_free.any() and space.terms & {"velocity", "reaction"})
+    is_plain_diffusion = not (space.terms & {"velocity", "reaction"} or space.problem.has_tensor)
+    return bool(is_free.any()) and not is_plain_diffusion
 
 
 def dirichlet_values(space: SpatialSystem, indices: Sequence[Index]) -> np.ndarray:

@@ -37,6 +37,14 @@ def normal_diffusion(values: np.ndarray, normals: np.ndarray) -> np.ndarray:
     return np.einsum("fa,fpab,fb->fp", normals, sampled_matrices(values), normals)
 
 
+def excess_along(values: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Return by how much the diffusions along facets exceed `normal_diffusion`, summed."""
+    if len(values) == 1:
+        return np.zeros(values.shape[1:])
+    dim = normals.shape[1]
+    return values[:: dim + 1].sum(axis=0) - dim * normal_diffusion(values, normals)
+
+
 def require_symmetric(values: np.ndarray, points: MeshPoints) -> None:
     """Refuse values (1 or dim², simplices, points) of the diffusion that are not symmetric."""
     if len(values) == 1:

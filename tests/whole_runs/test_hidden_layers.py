@@ -13,6 +13,7 @@ import pytest
 from scipy.special import erfc, gamma, gammaincc
 
 import sdg_dolfinx as sdg
+from sdg_dolfinx.chaos.laws import chaospy
 from tests.fixed_mesh import COMM
 
 pytestmark = pytest.mark.filterwarnings("error::sdg_dolfinx.ConvergenceWarning")
@@ -104,6 +105,13 @@ CASES = {
         },
         lambda x, y, z: np.exp(-z * y / NU) / (z + 2),
         width=NU,
+    ),
+    "diffusion along a value": Case(
+        lambda q, z: {
+            "diffusion": [[z, 0], [0, NU]],
+            "bcs": [sdg.Dirichlet(q + (lambda x: np.sin(np.pi * x[0])), bottom), sdg.Dirichlet(q)],
+        },
+        lambda x, y, z: np.sin(np.pi * x) * np.exp(-np.pi * y * np.sqrt(z / NU)),
     ),
     "slow exchange": exchanging(WIDTH / 3),
     "quick exchange": exchanging(1000 * WIDTH),
@@ -200,3 +208,40 @@ def test_a_quick_exchange_does_not_swell_the_integral():
     (goal,) = sdg.solve(problem_of(case), target=sdg.Integral(), rtol=RTOL / 2).goals
     true = moments(case.profile(0, 0, FACTORS) * np.sqrt(NU * FACTORS))
     assert (goal.mean, goal.std) == pytest.approx(true, rel=ALLOWED / 2)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("name", "share"), [("flow along a value", 1), ("two streams", 0.5)])
+def test_what_the_layer_carries_to_the_outlet(name, share):
+    background = 10 * WIDTH
+    level = sdg.expansion(background, [1e-6 * background])
+    z = sdg.expansion(1.0, [0.5])
+    mesh = dolfinx.mesh.create_unit_square(COMM, 4, 4)
+    problem = sdg.ConvectionDiffusion(mesh, **CASES[name].data(level, z))
+    lower_outlet = sdg.Flux(lambda x: np.isclose(x[0], 1) & (x[1] < 0.51))
+    (goal,) = sdg.solve(problem, target=lower_outlet).goals
+    true = moments(FACTORS * (background / 2 + share * spread(1, FACTORS) / np.pi**0.5), of_level=0)
+    assert (goal.mean, goal.std) == pytest.approx(true, rel=ALLOWED)
+
+
+def test_a_front_that_drifts_off_a_mesh_line():
+    angle = 1e-3
+    mesh = dolfinx.mesh.create_unit_square(COMM, 4, 4)
+    level = sdg.expansion(1.0, [LEVEL_REACH])
+    inflow = sdg.Dirichlet(level + upper, lambda x: inlet(x) | bottom(x))
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=NU / 100, velocity=(1, angle), bcs=[inflow])
+    (goal,) = sdg.solve(problem, target=sdg.PointValue([0.6, 0.5 + 0.3 * angle]), rtol=0.05).goals
+    assert goal.mean == pytest.approx(1, rel=0.05)
+
+
+def test_a_layer_that_is_seldom_wide_counts_far_from_its_wall():
+    diffusion = NU * sdg.parameter(chaospy.LogNormal(0, 1.5))
+    level = sdg.expansion(1.0, [1e-3])
+    bcs = [sdg.Dirichlet(level, lambda x: x[1] > 0.99), sdg.Dirichlet(2, bottom)]
+    mesh = dolfinx.mesh.create_unit_square(COMM, 4, 4)
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=diffusion, velocity=(0, -1), bcs=bcs)
+    with pytest.warns(sdg.ConvergenceWarning):
+        first = sdg.solve(problem, target=sdg.PointValue([0.6, 100 * NU]), callback=lambda _: True)
+    (goal,) = first.goals
+    true_std = 0.0228  # Of exp(-100 / lognormal), by quadrature.
+    assert goal.std * (1 + goal.error.std) > true_std

@@ -51,7 +51,7 @@ def find_walls(in_space: SpatialError, worth: Split[float], marked: np.ndarray) 
     errors = can_be_cut * np.array(in_space.energy)[:, found.cell]
     # The energy of a layer is about a / δ times its squared height. The penalty forces that
     # height down as the layer is resolved, and so a smaller share of the error will do.
-    of_layer = found.diffusion / thinnest
+    of_layer = found.mixing / thinnest
     is_wall = found.is_dirichlet | found.is_weak  # Few of the other sides have a layer.
     stiffness = of_layer + np.where(is_wall, scales.penalty[found.facet], found.resolving)
     smeared = ~is_wall * layers.shapes.leak  # A Robin wall forces the layer into the whole cell.
@@ -90,10 +90,10 @@ def _widths(scales: Scales, found: Sides) -> tuple[np.ndarray, np.ndarray]:
 
     def rate(a: np.ndarray, outflow: np.ndarray, c: np.ndarray) -> np.ndarray:
         """Return 1 / δ, but no less than for a layer as wide as the domain."""
-        decay = c + found.flushing
+        decay = c + found.flushing + found.spreading
         return ((outflow + np.sqrt(outflow**2 + 4 * a * decay)) / (2 * a)).clip(1 / scales.length)
 
-    a = found.diffusion
+    a = found.mixing
     thinnest = 1 / rate(a / of_diffusion, bn.max(axis=1) + of_bn, reaction * of_reaction)
     widest = 1 / rate(a * of_diffusion, bn.min(axis=1) - of_bn, reaction / of_reaction)
     return thinnest, widest.clip(thinnest, WIDEST * thinnest)

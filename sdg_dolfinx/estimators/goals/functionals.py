@@ -73,18 +73,22 @@ class Functionals:
         """Return the size of what is summed to give each goal of a function (owned, size)."""
         return total(self._space.mesh.comm, np.abs(values * self.loads).sum(axis=(1, 2)))
 
-    def missed(self, u: Modes) -> np.ndarray:
-        """Return what missed layers may add to each mode, (modes, goals, owned cells)."""
+    def missed(self, u: Modes, adjoints: np.ndarray) -> np.ndarray:
+        """Return the size of what missed layers add to each mode, (modes, goals, owned cells).
+
+        `adjoints` are those of the goals' means, (goals, owned cells, size).
+        """
         layers = MissedLayers(u)
-        missed = np.zeros((len(u.values), len(self._goals), self._space.mesh.num_owned))
+        missed = []
         for k, goal in enumerate(self._goals):
             if isinstance(goal, PointValue):
-                missed[:, k] = layers.at(np.array(goal.point[: self._space.mesh.dim]))
+                seen = layers.at(np.array(goal.point[: self._space.mesh.dim]))
             elif isinstance(goal, Integral):
-                missed[:, k] = layers.tested(self.loads[k])
+                seen = layers.tested(self.loads[k])
             else:
-                missed[:, k] = layers.through(self._boundaries[k])
-        return missed
+                seen = layers.through(self._boundaries[k])
+            missed.append(np.maximum(np.abs(seen), np.abs(layers.carried(adjoints[k]))))
+        return np.stack(missed, axis=1)
 
 
 def _at_point(space: SpatialSystem, goal: PointValue) -> np.ndarray:

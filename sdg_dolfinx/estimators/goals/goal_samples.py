@@ -26,8 +26,8 @@ def sampled_goal_estimate(pursuit: Pursuit, ensemble: Ensemble, pilot: Pilot) ->
     space = ensemble.space
     moments = weighted_moments(ensemble.observed, ensemble.weights)
     _, std = moments
-    tested = _tested_residuals(pursuit, ensemble, moments)
-    in_cells = CellErrors.of(pursuit, tested, pilot.in_space.better)
+    tested, adjoints = _tested_residuals(pursuit, ensemble, moments)
+    in_cells = CellErrors.of(pursuit, tested, adjoints, pilot.in_space.better)
     spatial, tails = _bias(ensemble, pilot, moments)
     truncation = sum(tails.values(), np.zeros(moments.shape))
     sampling = _sampling_errors(ensemble, std)
@@ -120,8 +120,13 @@ def _scatter_bounds(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return Scatter(1.0, 1.0).bound * by_scrambling.std(axis=1, ddof=1) / SCRAMBLINGS**0.5
 
 
-def _tested_residuals(pursuit: Pursuit, ensemble: Ensemble, moments: np.ndarray) -> np.ndarray:
-    """Return the first samples' residuals, tested with their adjoints, (2, goals, owned cells)."""
+def _tested_residuals(
+    pursuit: Pursuit, ensemble: Ensemble, moments: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first samples' residuals, tested with their adjoints, and those adjoints' mean.
+
+    The shapes are (2, goals, owned cells) and (goals, owned cells, size).
+    """
     fine = ensemble.space.enriched
     functionals = pursuit.functionals(fine)
     size = ensemble.space.shape[1]
@@ -129,6 +134,7 @@ def _tested_residuals(pursuit: Pursuit, ensemble: Ensemble, moments: np.ndarray)
     weights = ensemble.weights[:PROBES] / ensemble.weights[:PROBES].sum()
     scores = (ensemble.observed[:PROBES] - mean) / np.where(std > 0, std, np.inf)
     by_cell = np.zeros((*moments.shape, fine.mesh.num_owned))
+    adjoints = np.zeros(functionals.loads.shape)
     for k, data in enumerate(realisations(fine, ensemble.sequence.take(0, PROBES).draws)):
         if data is None:
             continue
@@ -142,4 +148,5 @@ def _tested_residuals(pursuit: Pursuit, ensemble: Ensemble, moments: np.ndarray)
         solver.solve(loads, z, np.arange(len(loads)))
         tested = weights[k] * np.einsum("ck,gck->gc", residual[:, size:], z[..., size:])
         by_cell += np.array([tested, scores[k, :, None] * tested])
-    return by_cell
+        adjoints += weights[k] * z
+    return by_cell, adjoints

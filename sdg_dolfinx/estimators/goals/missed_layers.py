@@ -8,6 +8,7 @@ from ..modes import Modes
 from ..scales import Scales
 
 REACH = 2.0  # Times its depth: over this distance a layer is taken to fall by a factor of e.
+TAIL = 3.0  # Deviations of log δ by which a random layer is taken to reach further.
 
 
 class MissedLayers:
@@ -22,6 +23,8 @@ class MissedLayers:
         self._sides = self._layers.sides
         self._shapes = self._layers.shapes
         self._heights = self._shapes.unresolved * self._layers.heights(u).mean
+        log_deviation = np.sqrt(np.log1p(self._layers.variance_of_log_width()))
+        self._reach = REACH * self._shapes.depth * np.exp(TAIL * log_deviation)
 
     def at(self, point: np.ndarray) -> np.ndarray:
         """Return their values at a point."""
@@ -31,7 +34,7 @@ class MissedLayers:
         offsets = point - mesh.vertices[sides.cell[:, None], ends].mean(axis=1)
         depths = np.abs(np.einsum("fa,fa->f", offsets, sides.normals))
         is_beside = np.sum(offsets**2, axis=1) - depths**2 <= mesh.facet_diameters[sides.facet] ** 2
-        decay = np.exp(-depths / (REACH * self._shapes.depth))
+        decay = np.exp(-depths / self._reach)
         return self._integrate(is_beside * decay / sides.areas)
 
     def tested(self, load: np.ndarray) -> np.ndarray:
@@ -44,6 +47,19 @@ class MissedLayers:
         """Return their fluxes through the facets of the first mesh in a mask."""
         inside = self._mesh.inherit(chosen, False)[self._sides.facet]
         return self._integrate(inside * self._shapes.leak)
+
+    def carried(self, adjoint: np.ndarray) -> np.ndarray:
+        """Return what their fluxes do to a goal anywhere, from its adjoint (owned cells, size).
+
+        They enter through the boundary, or pass from cell to cell. Collective.
+        """
+        mesh = self._mesh
+        sides = self._sides
+        inner = sides.is_inner
+        in_cells = mesh.with_ghosts(adjoint)[:, 0] * simplex.constant_value(mesh.dim)
+        rises = in_cells[sides.cell]
+        rises[inner] -= in_cells[sides[inner].opposite.cell]
+        return self._integrate(rises * self._shapes.leak)
 
     def _integrate(self, per_height: np.ndarray) -> np.ndarray:
         return self._layers.integrate(per_height * self._heights)

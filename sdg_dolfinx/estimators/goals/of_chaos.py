@@ -44,7 +44,8 @@ def goal_estimate(pursuit: Pursuit, u: Approximation, _: Target) -> Estimate:
 
     adjoints = _adjoints(fine, u.indices, pursuit.functionals(fine).loads, modes)
     better_modes = Modes.of_solution(better)
-    in_cells = CellErrors.of(pursuit, _tested_residuals(u, adjoints), better_modes)
+    of_means, _of_deviations = adjoints
+    in_cells = CellErrors.of(pursuit, _tested_residuals(u, adjoints), of_means[:, 0], better_modes)
     adjoints = adjoints[..., : space.shape[1]]
     leaders = _Leaders.of(pursuit, u, norm, modes, adjoints)
 

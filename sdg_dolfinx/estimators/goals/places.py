@@ -33,10 +33,12 @@ class CellErrors:
     hidden: np.ndarray
 
     @classmethod
-    def of(cls, pursuit: Pursuit, tested: np.ndarray, better: Modes) -> "CellErrors":
-        """Take the residuals tested with the adjoints, and the modes of degree p + 1."""
+    def of(
+        cls, pursuit: Pursuit, tested: np.ndarray, adjoints: np.ndarray, better: Modes
+    ) -> "CellErrors":
+        """Take the tested residuals, the adjoints of the means, and the modes of degree p + 1."""
         comm = better.space.mesh.comm
-        in_layers = _layer_errors(pursuit, better)
+        in_layers = _layer_errors(pursuit, better, adjoints)
         sizes = np.abs(tested) + in_layers
         sums = total(comm, sizes.sum(axis=-1))
         return cls(
@@ -54,13 +56,13 @@ class CellErrors:
         return np.tensordot(excesses**2, self.shares, 2)
 
 
-def _layer_errors(pursuit: Pursuit, u: Modes) -> np.ndarray:
+def _layer_errors(pursuit: Pursuit, u: Modes, adjoints: np.ndarray) -> np.ndarray:
     """Return what missed layers may add to mean and deviation, (2, goals, owned cells).
 
     If the data are random, so is a layer's width, and its deviation is as large as its mean.
     """
-    missed = pursuit.functionals(u.space).missed(u)
-    of_mean = np.abs(missed[0])
+    missed = pursuit.functionals(u.space).missed(u, adjoints)
+    of_mean = missed[0]
     has_random_width = bool(u.space.problem.variables.nonlinear)
     return np.array([of_mean, np.linalg.norm(missed[1:], axis=0) + has_random_width * of_mean])
 

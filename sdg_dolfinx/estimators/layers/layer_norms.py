@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...parallel import together
-from ...problem.tensors import normal_diffusion
+from ...problem.tensors import excess_along, normal_diffusion
 from ..modes import Modes
 from ..scales import Scales
 from .heights import Heights, heights
@@ -78,7 +78,8 @@ class Layers:
         stiffness = np.where(reactive, self.shapes.reactive / 2, sides.crossing)
         of_reaction = np.where(reactive, -self.shapes.width / 2, 0)
         factors = [
-            ("diffusion", _normal_part, stiffness / sides.diffusion),
+            ("diffusion", _normal_part, stiffness / sides.mixing),
+            ("diffusion", excess_along, of_reaction / self._scales.length**2),
             ("reaction", _normal_part, of_reaction),
             ("velocity", _normal_part, np.where(reactive, 0, -1)),
             ("velocity", _speed, of_reaction * self._flushing_per_speed),
@@ -91,7 +92,7 @@ class Layers:
                         changes[source, term] += factor[:, None] * size(part(points), sides.normals)
         variance = sum((change**2).mean(axis=1) for change in changes.values())
         has_layer = (sides.outflow.max(axis=1) > 0) | reactive
-        return has_layer * variance * (self.shapes.width / sides.diffusion) ** 2
+        return has_layer * variance * (self.shapes.width / sides.mixing) ** 2
 
     @property
     def _flushing_per_speed(self) -> np.ndarray:

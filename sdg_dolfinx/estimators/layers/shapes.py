@@ -27,7 +27,7 @@ class Shapes:
         per_gap: J over the gap to the Dirichlet value, or to the cell beyond.
         per_flux: J over the flux that arrives at the facet and is not taken up.
         content: The error of the integral across the layer, over J.
-        leak: The error of the flux through the boundary, over J.
+        leak: The error of the flux through the facet, over J.
     """
 
     width: np.ndarray
@@ -107,13 +107,14 @@ def _between_cells(sides: Sides) -> Shapes:
         plain,
         per_gap=np.where(sides.is_weak, 1, beyond / both),
         per_flux=np.where(sides.is_weak, 0, 1 / both),
+        leak=plain.reactive,
     )
 
 
 def _unclosed(sides: Sides) -> Shapes:
     """Return a layer of no height yet, at a facet where no Dirichlet value is enforced."""
     stiffness = sides.crossing + sides.reactive + sides.lateral + sides.resolving
-    width = sides.diffusion / stiffness
+    width = sides.mixing / stiffness
     return Shapes(
         width=width,
         reactive=np.where(sides.reactive > sides.crossing, sides.reactive, 0),

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...mesh import simplex
+from ...problem.tensors import excess_along
 from ..scales import Scales
 
 INTERFACE = 0.88  # The weight of a side in the scheme's averages if its diffusion is 7 times less.
@@ -43,10 +44,7 @@ class Sides:
         mesh = scales.space.mesh
         count = len(mesh.facets.other_cell)
         both = cls(scales, np.tile(np.arange(count), 2), np.arange(2 * count) < count)
-        crossing = scales.space.scheme.get("facet_speed", np.zeros(count))[both.facet]  # Over ξ.
-        is_thin = (both.reactive > crossing + both.lateral) & (
-            HIDDEN * both.reactive > both.resolving
-        )
+        is_thin = (both.reactive > both.lateral) & (HIDDEN * both.reactive > both.resolving)
         return both[(is_thin | both.is_weak) & (both.cell < mesh.num_owned)]
 
     def __getitem__(self, chosen: np.ndarray) -> "Sides":
@@ -138,14 +136,36 @@ class Sides:
         return (at_facet + np.cbrt(self.diffusion * scales.length * shear**2)) / scales.length
 
     @cached_property
+    def spreading(self) -> np.ndarray:
+        """The same for a tensor that diffuses more along the facet: that excess over L²."""
+        space = self.scales.space
+        if not space.problem.has_tensor:
+            return np.zeros(len(self.facet))
+        entries = np.einsum("fk,fke->ef", self.means, space.data.mean["diffusion"][self.cell])
+        return excess_along(entries[..., None], self.normals)[:, 0].clip(0) / self.scales.length**2
+
+    @cached_property
     def decay(self) -> np.ndarray:
-        """C + |b| / L."""
-        return self.scales.in_cells("reaction")[self.cell] + self.flushing
+        """The reaction, with what acts as one."""
+        return self.scales.in_cells("reaction")[self.cell] + self.flushing + self.spreading
+
+    @cached_property
+    def mixing(self) -> np.ndarray:
+        """The diffusion, with what acts as one.
+
+        A flow that crosses an inner facet slowly moves a front off it by |b·n| / `decay`.
+        """
+        scheme = self.scales.space.scheme
+        if "facet_speed" not in scheme:
+            return self.diffusion
+        crossing = (self.is_inner & ~self.is_weak) * scheme["facet_speed"][self.facet]  # Over ξ.
+        decay = np.maximum(self.decay, self.diffusion / self.scales.length**2)
+        return self.diffusion + crossing**2 / decay
 
     @property
     def reactive(self) -> np.ndarray:
-        """A / δ of the layer that the `decay` makes."""
-        return np.sqrt(self.diffusion * self.decay)
+        """The stiffness a / δ of the layer that the `decay` makes."""
+        return np.sqrt(self.mixing * self.decay)
 
     @cached_property
     def shown(self) -> np.ndarray:
@@ -156,12 +176,12 @@ class Sides:
 
     @property
     def resolving(self) -> np.ndarray:
-        """A / δ of that layer."""
-        return self.diffusion / self.shown
+        """The stiffness of that layer."""
+        return self.mixing / self.shown
 
     @property
     def lateral(self) -> np.ndarray:
-        """a over the breadth of the facet: what diffusion along it adds to a layer's stiffness."""
+        """What diffusion along a short facet adds to a layer's stiffness: a over its breadth."""
         mesh = self.scales.space.mesh
         return self.diffusion * mesh.facet_diameters[self.facet] ** (mesh.dim - 2) / self.areas
 
