@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...mesh import simplex
-from ...problem.tensors import excess_along
+from ...problem.tensors import excess_along, normal_diffusion
 from ..scales import Scales
 
 INTERFACE = 0.88  # The weight of a side in the scheme's averages if its diffusion is 7 times less.
@@ -101,13 +101,13 @@ class Sides:
     @property
     def is_weak(self) -> np.ndarray:
         """Whether the diffusion beyond is much larger."""
-        return self.is_inner & (self._weight > INTERFACE)
+        weight = self.scales.space.scheme["facet_weight"][self.facet]
+        return self.is_inner & (np.where(self.is_first, weight, 1 - weight) > INTERFACE)
 
     @cached_property
     def diffusion(self) -> np.ndarray:
-        """n·a·n in the cell. Each side of an inner facet gives half of the scheme's average."""
-        share = np.where(self.is_inner, 0.5, 1)
-        return share * self.scales.facet_diffusion[self.facet] / self._weight
+        """n·a·n in the cell."""
+        return normal_diffusion(self._tensors, self.normals)[:, 0]
 
     @cached_property
     def outflow(self) -> np.ndarray:
@@ -138,11 +138,7 @@ class Sides:
     @cached_property
     def spreading(self) -> np.ndarray:
         """The same for a tensor that diffuses more along the facet: that excess over L²."""
-        space = self.scales.space
-        if not space.problem.has_tensor:
-            return np.zeros(len(self.facet))
-        entries = np.einsum("fk,fke->ef", self.means, space.data.mean["diffusion"][self.cell])
-        return excess_along(entries[..., None], self.normals)[:, 0].clip(0) / self.scales.length**2
+        return excess_along(self._tensors, self.normals)[:, 0].clip(0) / self.scales.length**2
 
     @cached_property
     def decay(self) -> np.ndarray:
@@ -193,9 +189,10 @@ class Sides:
         return (self.scales.weights @ table)[self.side]
 
     @property
-    def _weight(self) -> np.ndarray:
-        weight = self.scales.space.scheme["facet_weight"][self.facet]
-        return np.where(self.is_first, weight, 1 - weight)
+    def _tensors(self) -> np.ndarray:
+        """The mean of the diffusion over the facet, (1 or dim², sides, 1)."""
+        coefficients = self.scales.space.data.mean["diffusion"][self.cell]
+        return np.atleast_2d(np.einsum("fk,fk...->...f", self.means, coefficients))[..., None]
 
     def _own(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         values = first[self.facet]
