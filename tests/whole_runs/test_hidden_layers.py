@@ -137,6 +137,8 @@ CASES = {
 def problem_of(case, mesh=None):
     mesh = mesh or dolfinx.mesh.create_unit_square(COMM, 4, 4)
     data = case.data(sdg.expansion(1.0, [LEVEL_REACH]), sdg.expansion(1.0, [0.5]))
+    if "velocity" in data and mesh.geometry.dim == 3:
+        data["velocity"] = (*data["velocity"], 0)
     return sdg.ConvectionDiffusion(mesh, **data)
 
 
