@@ -37,6 +37,7 @@ MOST_COUNT = 2**16
 WORK = 200  # Times `max_dofs`: the most unknowns of all the samples of a step.
 MOST_TERMS = 2**16
 SPATIAL_SHARE = 0.6  # Of the tolerance. The parts add in squares, which leaves 0.7 to sampling.
+CONTROLLED_BIAS = 0.8  # Of the tolerance: samples with a control variate need no more room.
 TRUNCATION_SHARE = 0.25
 CHEAP_TERMS = 2**12  # More cost as much as the solves, ...
 COSTLY_SHARE = 0.45  # ... and so their truncation gets a larger share.
@@ -51,11 +52,19 @@ UNKNOWN_TOLERANCE = 1e-3  # Taken for the linear solves if there is no `rtol`.
 
 @dataclass(frozen=True, eq=False)
 class SamplingPlan:
-    """A mesh, the points to solve at on it, and how many of them the pilot is to take at least."""
+    """What the next step does.
+
+    Attributes:
+        mesh: Where it solves.
+        design: The points.
+        pilot_count: How many of them the pilot is to take at least.
+        adds_control: Whether the samples get a control variate; mesh and points then stay.
+    """
 
     mesh: RefinedMesh
     design: Design
     pilot_count: int
+    adds_control: bool = False
 
 
 def sampled_steps(
@@ -101,6 +110,7 @@ class _State:
         self._settings = settings
         self._seed = seed
         self.pilot_count = LEAST_KEPT
+        self._adds_control = False
         self._ensemble: Ensemble | None = None
         self._pilot: Pilot | None = None
 
@@ -112,6 +122,8 @@ class _State:
         solves = design.count
         if self._ensemble:
             solves -= len(self._ensemble.weights)
+            if self._adds_control:
+                self._ensemble.control()
             self._ensemble.grow(design)
         else:
             tolerance = min(target.rtol or UNKNOWN_TOLERANCE, COARSEST)
@@ -143,6 +155,7 @@ class _State:
         space = self._sampler.space
         last = self._ensemble.design
         self.pilot_count = plan.pilot_count
+        self._adds_control = plan.adds_control
         same_points = plan.design.terms == last.terms and plan.design.tilts == last.tilts
         if plan.mesh is not space.mesh or not same_points:
             self._ensemble = self._pilot = None
@@ -165,7 +178,8 @@ def _plan(
 
     obstacle = ""
     finer = mesh
-    if estimate.spatial > SPATIAL_SHARE * allowed:
+    has_room = ensemble.suits_control and estimate.bias <= CONTROLLED_BIAS * allowed
+    if estimate.spatial > SPATIAL_SHARE * allowed and not has_room:
         if estimate.chance > MOSTLY_CHANCE * estimate.spatial and pilot_count < MOST_KEPT:
             return SamplingPlan(
                 mesh, replace(design, count=max(design.count, MOST_KEPT)), MOST_KEPT
@@ -186,6 +200,9 @@ def _plan(
         return obstacle or "the error lies in KL terms that cannot be computed"
     if hypot(estimate.compression, estimate.bias) >= allowed:
         return f"the samples need more modes than max_dofs={settings.max_dofs:,} has room for"
+    is_far_off = estimate.sampling > FAR_OFF * allowed
+    if is_far_off and ensemble.suits_control and not ensemble.is_controlled:
+        return SamplingPlan(mesh, design, pilot_count, adds_control=True)
     count = 2 * design.count
     if count > MOST_COUNT:
         return f"{design.count:,} samples, the most that a run takes, leave too large an error"
@@ -193,7 +210,7 @@ def _plan(
         return (
             f"{count:,} samples have more than {WORK} times max_dofs={settings.max_dofs:,} unknowns"
         )
-    tilts = _better_tilts(ensemble) if estimate.sampling > FAR_OFF * allowed else design.tilts
+    tilts = _better_tilts(ensemble) if is_far_off and not ensemble.is_controlled else design.tilts
     return SamplingPlan(mesh, replace(design, count=count, tilts=tilts), pilot_count)
 
 

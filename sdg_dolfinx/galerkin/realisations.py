@@ -38,17 +38,12 @@ def realisations(space: SpatialSystem, draws: Draws) -> list[FormData | None]:
     Collective.
     """
     found = [dict(space.data.mean) for _ in range(draws.count)]
-    problem = space.problem
-    affine = {z for n, d in problem.data.items() if n not in problem.nonaffine for z in d.inputs}
-    if problem.nonaffine:
+    if space.problem.nonaffine:
         drawn = {source: _without_trailing_zeros(values) for source, values in draws.values.items()}
         for data, own in zip(found, space.data.realised(draws.count, drawn), strict=True):
             data.update(own)
-    for source, values in draws.values.items():
-        if not values.size or source not in affine:
-            continue
-        for data, change in zip(found, _fluctuations(space, source, values), strict=True):
-            data.update({name: data[name] + array for name, array in change.items()})
+    for data, change in zip(found, fluctuations(space, draws), strict=True):
+        data.update({name: data[name] + array for name, array in change.items()})
     faults = total(space.mesh.comm, [not _is_positive(space, data) for data in found])
     return [
         None
@@ -58,12 +53,25 @@ def realisations(space: SpatialSystem, draws: Draws) -> list[FormData | None]:
     ]
 
 
+def fluctuations(space: SpatialSystem, draws: Draws) -> list[FormData]:
+    """Return what each point adds to the mean of the affine data (collective)."""
+    problem = space.problem
+    affine = {z for n, d in problem.data.items() if n not in problem.nonaffine for z in d.inputs}
+    found: list[FormData] = [{} for _ in range(draws.count)]
+    for source, values in draws.values.items():
+        if not values.size or source not in affine:
+            continue
+        for data, change in zip(found, _of_input(space, source, values), strict=True):
+            data.update({n: data[n] + part if n in data else part for n, part in change.items()})
+    return found
+
+
 def _without_trailing_zeros(values: np.ndarray) -> np.ndarray:
     """Return the terms up to the last that was drawn, as an exponential averages over the rest."""
     return values[: np.flatnonzero(values.any(axis=1)).max(initial=-1) + 1]
 
 
-def _fluctuations(space: SpatialSystem, source: Input, values: np.ndarray) -> list[FormData]:
+def _of_input(space: SpatialSystem, source: Input, values: np.ndarray) -> list[FormData]:
     """Return what one input adds to the affine data, for values (terms, samples)."""
     if isinstance(source, KarhunenLoeve):
         return space.data.summed(source, values)

@@ -127,6 +127,14 @@ class SpatialSystem:
         assembler = self.assembler(forms.stiffness, terms)
         return self._pattern.assemble(partial(assembler.matrix, arrays=arrays))
 
+    def matrix_free(self, mode: FormData) -> MatrixFree:
+        """Return the K of a random mode of the data, unassembled."""
+
+        def apply(form: FormOf, u: np.ndarray) -> np.ndarray:
+            return self.assembler(form, self._random_terms).vector(mode | {"u": u})
+
+        return MatrixFree(partial(apply, forms.action), partial(apply, forms.adjoint_action))
+
     def couplings(
         self, rows: Sequence[Index], columns: Sequence[Index] | None = None
     ) -> dict[Index, csr_array]:
@@ -182,7 +190,7 @@ class SpatialSystem:
                 continue
             seldom = G[index].nnz < max(WORTH_ASSEMBLING, self.shape[1])
             if lazy and seldom and index != MEAN and index not in self._matrices:
-                terms.append((G[index], self._matrix_free(mode)))
+                terms.append((G[index], self.matrix_free(mode)))
             else:
                 terms.append((G[index], self.matrix(index)))
         return KroneckerSum(self.mesh, terms)
@@ -244,12 +252,6 @@ class SpatialSystem:
 
     def _is_wide(self, variable: int) -> bool:
         return isinstance(self.problem.variables.law(variable), WideLaw)
-
-    def _matrix_free(self, mode: FormData) -> MatrixFree:
-        def apply(form: FormOf, u: np.ndarray) -> np.ndarray:
-            return self.assembler(form, self._random_terms).vector(mode | {"u": u})
-
-        return MatrixFree(partial(apply, forms.action), partial(apply, forms.adjoint_action))
 
     @cached_property
     def _pattern(self) -> Pattern:

@@ -1,5 +1,7 @@
 """Holds many long vectors by their coordinates in the few directions that matter."""
 
+from enum import IntEnum
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,6 +11,14 @@ from ..parallel import total
 SLACK = 2  # The directions may grow to this multiple of their limit before the weakest are dropped.
 PROSPECT = 0.1  # Of the weakest one's mass: a new one with less would only be dropped again.
 NULL = 1e-14  # Of the largest variance: a direction with less is round-off.
+
+
+class Role(IntEnum):
+    """How a vector counts in the moments."""
+
+    SAMPLE = 0
+    CONTROL = 1  # Like a sample, but it has no row in the table, and its weight may be negative.
+    SPREAD = 2  # Its outer product, times its weight, is added to the covariance.
 
 
 class Compressed:
@@ -31,22 +41,32 @@ class Compressed:
         self._directions = np.empty((0, length))  # Orthonormal.
         self._coordinates = np.empty((0, 0))  # (vectors, directions)
         self._weights = np.empty(0)
+        self._roles = np.empty(0, int)
         self._weakest_mass = 0.0  # Weighted squares along the weakest direction of the last cut.
         self.is_cut = False
 
     @property
     def rank(self) -> int:
         """The most directions that `principal` returns."""
-        return min(len(self._directions), self._limit)
+        spanned = np.sum(self._roles != Role.CONTROL) - 1
+        return int(min(len(self._directions), self._limit, spanned))
 
-    def add(self, vectors: np.ndarray, weights: np.ndarray) -> None:
+    @property
+    def weight(self) -> float:
+        """That of all the samples."""
+        return self._weights[self._roles == Role.SAMPLE].sum()
+
+    def add(self, vectors: np.ndarray, weights: np.ndarray, role: Role) -> None:
         """Take in vectors (count, length) with their weights."""
+        self._weights = np.r_[self._weights, weights]
+        self._roles = np.r_[self._roles, np.full(len(weights), role)]
+        shares = self._shares[-len(weights) :]
         known = total(self._comm, vectors @ self._directions.T)
         rest = vectors - known @ self._directions
         scales = np.sqrt(total(self._comm, np.einsum("sn,sn->s", vectors, vectors))).clip(min=1)
         rest /= scales[:, None]
         squares, mixtures = np.linalg.eigh(total(self._comm, rest @ rest.T))
-        masses = squares * (weights * scales**2 @ mixtures**2)
+        masses = squares * (self.weight * np.abs(shares) * scales**2 @ mixtures**2)
         kept = (squares > self._accuracy**2) & (masses >= PROSPECT * self._weakest_mass)
         lengths = np.sqrt(squares[kept])
         new = (mixtures[:, kept] / lengths).T @ rest
@@ -55,27 +75,36 @@ class Compressed:
         self._directions = np.vstack([self._directions, new])
         padding = np.zeros((len(self._coordinates), len(new)))
         self._coordinates = np.block([[self._coordinates, padding], [known, along_new]])
-        self._weights = np.r_[self._weights, weights]
         self.is_cut |= len(self._directions) > self._limit
         if len(self._directions) > SLACK * self._limit:
-            sizes, axes = self._axes(self._coordinates)
-            self._weakest_mass = np.sum(sizes[-1:] ** 2) * self._weights.sum()
+            sizes, axes = self._axes(self._coordinates, np.abs(self._shares), self._limit)
+            self._weakest_mass = np.sum(sizes[-1:] ** 2) * self.weight
             self._coordinates = self._coordinates @ axes
             self._directions = axes.T @ self._directions
 
     def principal(self) -> tuple[np.ndarray, np.ndarray]:
         """Return uncorrelated modes (modes, length), and a table (vectors, modes) that mixes them.
 
-        The mixtures are the vectors less their mean. The table's columns are orthonormal under the
-        weights, so the modes have the vectors' covariance.
+        The mixtures are the samples less the mean, and the modes have the covariance. If there are
+        only samples, the table's columns are orthonormal under their weights.
         """
-        centred = self._coordinates - self._weights @ self._coordinates / self._weights.sum()
-        deviations, axes = self._axes(centred)
-        return (axes * deviations).T @ self._directions, centred @ axes / deviations
+        is_point = self._roles != Role.SPREAD
+        mean = (self._shares * is_point) @ self._coordinates
+        centred = self._coordinates - np.outer(is_point, mean)
+        deviations, axes = self._axes(centred, self._shares, self.rank)
+        table = centred[self._roles == Role.SAMPLE] @ axes / deviations
+        return (axes * deviations).T @ self._directions, table
 
-    def _axes(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def _shares(self) -> np.ndarray:
+        """What the outer product of each vector counts in the second moments."""
+        return np.where(self._roles == Role.SPREAD, self._weights, self._weights / self.weight)
+
+    def _axes(
+        self, coordinates: np.ndarray, shares: np.ndarray, most: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the largest root mean squares, and their directions as columns."""
-        moments = (coordinates.T * self._weights) @ coordinates / self._weights.sum()
+        moments = (coordinates.T * shares) @ coordinates
         squares, axes = self._comm.bcast(np.linalg.eigh(moments) if not self._comm.rank else None)
-        kept = np.flatnonzero(squares > NULL * squares.max(initial=0))[::-1][: self._limit]
+        kept = np.flatnonzero(squares > NULL * squares.max(initial=0))[::-1][:most]
         return np.sqrt(squares[kept]), axes[:, kept]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,23 +13,22 @@ from ..fields.inputs import Input
 from ..fields.numbering import compact
 from ..galerkin.positivity import PositivityWarning
 from ..galerkin.system import SpatialSystem
-from ..parallel import total
 from .cell_quadrature import CellQuadrature
-from .compression import Compressed
-from .design import BY_SCRAMBLING, SCRAMBLINGS, Design, first_terms
-from .iteration import cell_metric
+from .compression import Role
+from .design import FIRST_TERMS, Design, first_terms
+from .held import Held, Outcomes
+from .linearised import Linearised
 from .sampler import Sampler, Solved
 from .sequence import Points, Sequence, Stream
+from .sums import Sums
 
 SOLVE_ACCURACY = 0.01  # Of the tolerance: what a linear solve may leave of a sample's deviation.
-HELD_ACCURACY = 0.03  # The same for the compression, ...
-FINEST = 1e-6  # ... which works with squares, and so cannot be finer than this.
-MOST_MODES = 512  # More would cost as much as the solves, for the last 0.1 % of a rough variance.
 LEAST_KEPT = 32  # Samples that are also kept whole, for the estimator, ...
 MOST_KEPT = 256  # ... and the most, if `max_dofs` has room for them.
-ROUND_OFF = 1e-8  # Of the mean: a smaller deviation is not worth a mode.
 NOT_POSITIVE = 0.01  # A greater chance of a diffusion that is not positive is refused.
 OBSERVED_ACCURACY = 1e-4  # Times that of the solves: a number may be a small part of a solution.
+NEARLY_LINEAR = 0.05  # Of the variance: with more beyond the first order, a control gains little.
+TAIL_NOISE = 0.15  # Of the tolerance: the error from the terms that a control leaves to chance.
 
 Observer = Callable[[SpatialSystem, Solved], np.ndarray]
 
@@ -37,21 +36,6 @@ Observer = Callable[[SpatialSystem, Solved], np.ndarray]
 def nothing(_: SpatialSystem, solved: Solved) -> np.ndarray:
     """Observe no numbers."""
     return np.empty((len(solved.values), 0))
-
-
-@dataclass(frozen=True, eq=False)
-class Sums:
-    """Weighted sums over the samples of each scrambling, about a centre.
-
-    Attributes:
-        weights: (scramblings,).
-        values: Of the distances from the centre, (scramblings, owned cells, size).
-        squares: Of their squares, (scramblings, owned cells, quadrature points).
-    """
-
-    weights: np.ndarray
-    values: np.ndarray
-    squares: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +54,7 @@ class SampleModes:
 
 
 class Ensemble:
-    """Samples that can be added to. Making one, `grow` and `modes` are collective.
+    """Samples that can be added to. Making one, `grow`, `control` and `modes` are collective.
 
     Args:
         sampler: What solves.
@@ -84,7 +68,7 @@ class Ensemble:
         weights: Of the samples.
         observed: Those numbers, (samples, numbers).
         distances: Their squared distances from the centre: in those numbers, or else in L².
-        centre: The mean of the first few, (owned cells, size).
+        explained: The part of those that the control variate takes out.
         sums: Over all samples.
         earlier_sums: Over the first half of them, unless they came in one batch.
         kept: The first samples, (samples, owned cells, size).
@@ -108,21 +92,36 @@ class Ensemble:
         self.quadrature = CellQuadrature(space.mesh, space.degree)
         self.weights = np.empty(0)
         self.distances = np.empty(0)
+        self.explained = np.empty(0)
         self.kept = np.empty((0, *space.shape))
         self.earlier_sums: Sums | None = None
         self._scores: list[dict[Input, np.ndarray]] = []
         self._affordable = max_dofs // space.num_dofs
         self._ignored = 0.0
+        self._batches: list[slice] = []
+        self._beyond_first_order = 0.0  # The weighted sum of its squared L² norms.
+        self._linearised: Linearised | None = None
 
         points, solved = self._solve(0, min(sampler.batch, design.count))
-        self._start(points.weights * solved.valid, solved)
+        weights = points.weights * solved.valid
+        if not weights.any():
+            raise ValueError("diffusion is not positive in any sample; lower its deviation")
+        first = self._outcomes(solved)
+        self._held = Held(space, first, weights / weights.sum(), tolerance, self._affordable - 1)
+        self.observed = first.numbers[:0]
+        self.sums = Sums.of(self.quadrature, self.kept, self.weights)
         self._add(points, solved)
         self.grow(design)
 
     @property
+    def centre(self) -> np.ndarray:
+        """The mean of the first few samples, (owned cells, size)."""
+        return self._held.centre.values[0]
+
+    @property
     def num_modes(self) -> int:
         """How many modes hold the samples, the mean included."""
-        return 1 + min(self._compressed.rank, len(self.weights) - 1)
+        return 1 + self._held.compressed.rank
 
     @property
     def num_dofs(self) -> int:
@@ -132,7 +131,20 @@ class Ensemble:
     @property
     def is_cut(self) -> bool:
         """Whether the samples need more modes than they may have."""
-        return self._compressed.is_cut
+        return self._held.compressed.is_cut
+
+    @property
+    def is_controlled(self) -> bool:
+        """Whether the moments take the linearised solution as a control variate."""
+        return self._linearised is not None
+
+    @property
+    def suits_control(self) -> bool:
+        """Whether the run is about a field that is nearly linear in very many variables."""
+        if self.space.problem.nonaffine or self.observe is not nothing or self._ignored:
+            return False
+        is_linear = self._beyond_first_order < NEARLY_LINEAR * float(self.weights @ self.distances)
+        return is_linear and sum(self.design.terms.values()) >= FIRST_TERMS
 
     def scores(self, source: Input) -> np.ndarray:
         """Return the normal scores of an input's first terms, (terms, samples)."""
@@ -160,27 +172,30 @@ class Ensemble:
             self._add(*self._solve(start, start + min(self.sampler.batch, start)))
         self._report_ignored()
 
+    def control(self) -> None:
+        """Take the linearised solution as a control variate, for all samples so far and to come."""
+        self._linearised = Linearised(self.sampler, self.quadrature)
+        # An octave has about the variance of all later terms, and n samples find that to √(2/n).
+        share = TAIL_NOISE * self.tolerance * np.sqrt(2 * len(self.weights))
+        negligible = share * self.quadrature.integral(self.sums.variance(self.quadrature))
+        for modes in self._linearised.head_modes(self.design.terms, negligible):
+            self._held.add(modes, np.ones(len(modes.values)), Role.SPREAD)
+        for batch in self._batches:
+            self._control(batch)
+
     def modes(self) -> SampleModes:
         """Return the samples as modes."""
-        modes, table = self._compressed.principal()
-        ends = np.cumsum([self.centre.size, len(self._outflow_centre)])
-        in_cells, on_boundary, _ = np.split(modes, ends, axis=1)
-        coefficients = in_cells.reshape(len(modes), *self.space.shape) / self._cell_scales
-        outflow = np.zeros((len(modes), len(self._outflow_centre)))
-        outflow[:, : on_boundary.shape[1]] = on_boundary / self._outflow_scale
-        whole = self.weights.sum()
-        offset = self.sums.values.sum(axis=0) / whole
+        coefficients, outflow, table = self._held.principal()
         if self.is_cut:
-            coefficients *= self._inflation(coefficients, offset)[:, None]
-        mean = self.centre + offset
-        mean_outflow = self._outflow_centre + self._outflow_sum / whole
+            coefficients *= self._inflation(coefficients)[:, None]
+        mean = self.centre + self.sums.offset
         return SampleModes(
             np.concatenate([mean[None], coefficients]),
-            np.vstack([mean_outflow, total(self.space.mesh.comm, outflow)]),
+            outflow,
             np.column_stack([np.ones(len(table)), table]),
         )
 
-    def _inflation(self, modes: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    def _inflation(self, modes: np.ndarray) -> np.ndarray:
         """Return the factors that give each cell the variance that the dropped modes had there.
 
         They also raise the deviation of integrals, which those modes hardly touch. So they are 1
@@ -188,7 +203,7 @@ class Ensemble:
         """
         quadrature = self.quadrature
         held = quadrature.squares(modes)
-        true = self.sums.squares.sum(axis=0) / self.weights.sum() - quadrature.values(offset) ** 2
+        true = self.sums.variance(quadrature)
         if quadrature.integral(true) > (1 + self.tolerance) ** 2 * quadrature.integral(held):
             return np.ones(len(held))
         in_cells = held.sum(axis=1)
@@ -200,63 +215,52 @@ class Ensemble:
         rtol = self.accuracy(SOLVE_ACCURACY * self.tolerance)
         return points, self.sampler.solve(points.draws, guesses, rtol, balanced=True)
 
-    def _start(self, weights: np.ndarray, solved: Solved) -> None:
-        """Take the centre, and the scales under which a typical sample has a length near 1."""
-        if not weights.any():
-            raise ValueError("diffusion is not positive in any sample; lower its deviation")
-        shares = weights / weights.sum()
-        self.centre = np.tensordot(shares, solved.values, 1)
-        noise = (ROUND_OFF * self.centre) ** 2
-        variances = np.tensordot(shares, (solved.values - self.centre) ** 2, 1) + noise
-        self._cell_scales = np.sqrt(cell_metric(self.space, variances.sum(axis=1)[None])).T
-        self._outflow_centre = shares @ solved.outflow
-        spread = np.sqrt(shares @ (solved.outflow - self._outflow_centre) ** 2)
-        size = np.linalg.norm(spread + ROUND_OFF * np.abs(self._outflow_centre))
-        self._outflow_scale = 1 / size if size else 1.0
-        self._outflow_sum = np.zeros(len(spread))
-
-        comm = self.space.mesh.comm
-        observed = self.observe(self.space, solved)
-        self.observed = observed[:0]
-        self._observed_centre = shares @ observed
-        deviations = np.sqrt(shares @ (observed - self._observed_centre) ** 2)
-        deviations += ROUND_OFF * np.abs(self._observed_centre)
-        self._observed_scales = 1 / np.where(deviations > 0, deviations, np.inf)
-        self._whole_here = slice(None if comm.rank == 0 else 0)  # What is not by cell.
-        length = self.centre.size + len(np.r_[spread, deviations][self._whole_here])
-        accuracy = max(HELD_ACCURACY * self.tolerance, FINEST)
-        self._compressed = Compressed(comm, length, accuracy, min(self._affordable - 1, MOST_MODES))
-        values = np.zeros((SCRAMBLINGS, *self.space.shape))
-        self.sums = Sums(np.zeros(SCRAMBLINGS), values, self.quadrature.values(values))
+    def _outcomes(self, solved: Solved) -> Outcomes:
+        return Outcomes(solved.values, solved.outflow, self.observe(self.space, solved))
 
     def _add(self, points: Points, solved: Solved) -> None:
-        mesh = self.space.mesh
         weights = points.weights * solved.valid
+        batch = slice(len(self.weights), len(self.weights) + len(weights))
+        self._batches.append(batch)
         self._ignored += points.weights @ ~solved.valid
         self.weights = np.r_[self.weights, weights]
         self._scores.append(points.scores)
         if len(self.kept) < min(MOST_KEPT, max(self._affordable, LEAST_KEPT)):
             self.kept = np.concatenate([self.kept, solved.values])
 
-        offsets = solved.values - self.centre
-        squares = np.einsum("sck,sck->sc", offsets, offsets) @ mesh.determinants[: mesh.num_owned]
-        observed = self.observe(self.space, solved)
-        self.observed = np.vstack([self.observed, observed])
-        numbers = (observed - self._observed_centre) * self._observed_scales
-        distances = np.sum(numbers**2, axis=1) if numbers.size else total(mesh.comm, squares)
-        self.distances = np.r_[self.distances, distances]
-        self.sums = Sums(
-            self.sums.weights + [weights[g].sum() for g in BY_SCRAMBLING],
-            self.sums.values + [np.tensordot(weights[g], offsets[g], 1) for g in BY_SCRAMBLING],
-            self.sums.squares
-            + [self.quadrature.squares(offsets[g], weights[g]) for g in BY_SCRAMBLING],
-        )
+        outcomes = self._outcomes(solved)
+        offsets = outcomes - self._held.centre
+        offsets.outflow[~solved.valid] = 0
+        self.observed = np.vstack([self.observed, outcomes.numbers])
+        self.distances = np.r_[self.distances, self._held.distances(offsets)]
+        self.explained = np.r_[self.explained, np.zeros(len(weights))]
+        self.sums += Sums.of(self.quadrature, offsets.values, weights)
+        self._held.add(offsets, weights, Role.SAMPLE)
 
-        outflow = (solved.outflow - self._outflow_centre) * solved.valid[:, None]
-        self._outflow_sum += weights @ outflow
-        in_cells = (offsets * self._cell_scales).reshape(len(offsets), self.centre.size)
-        whole = np.hstack([outflow * self._outflow_scale, numbers])  # So the modes hold those too.
-        self._compressed.add(np.hstack([in_cells, whole[:, self._whole_here]]), weights)
+        rest = solved.values - self.sampler.mean_solution - solved.first_change
+        self._beyond_first_order += weights @ self._held.distances(replace(offsets, values=rest))
+        if self.is_controlled:
+            self._control(batch)
+
+    def _control(self, batch: slice) -> None:
+        """Exchange the linear part of some samples for its exact moments."""
+        linearised = self._linearised
+        assert linearised
+        weights = self.weights[batch]
+        head, tail = linearised.responses(self.sequence.take(batch.start, batch.stop).draws)
+        headless = tail + (linearised.at_mean - self._held.centre)
+        whole = headless + head
+        self._held.add(headless, weights, Role.CONTROL)
+        self._held.add(whole, -weights, Role.CONTROL)
+        self.explained[batch] = self._held.distances(whole) - self._held.distances(headless)
+
+        given = Sums.of(self.quadrature, headless.values, weights)
+        exact = np.multiply.outer(given.weights, linearised.variance)
+        given = replace(given, squares=given.squares + exact)
+        change = given + Sums.of(self.quadrature, whole.values, -weights)
+        self.sums += change
+        if self.earlier_sums and 2 * batch.stop <= self.design.count:
+            self.earlier_sums += change
 
     def _report_ignored(self) -> None:
         chance = self._ignored / (self._ignored + self.weights.sum())

@@ -8,6 +8,7 @@ import pytest
 import ufl
 
 import sdg_dolfinx as sdg
+from tests.verification.first_order import example_3
 
 # With the first 3 KL terms as the model: points, means and standard deviations from continuous
 # degree-5 quadrilaterals on a graded mesh with 5 × 5 × 5 Gauss collocation.
@@ -81,6 +82,19 @@ def test_example_3_feels_the_fine_terms_of_its_field_and_says_so():
         for run in (rough, finer)
     ]
     assert 0.03 < 1 - sizes[0] / sizes[1] < rough.error.std
+
+
+@pytest.mark.slow
+def test_example_3_converges_with_every_default_to_its_first_order_deviation():
+    solution = sdg.solve(sdg.examples.both())
+    assert solution.converged and solution.method == "sampling"
+    assert solution.history[-1].samples <= 1024
+    along = [-0.5, 0, 0.5]
+    points = np.array([[[t, 0.99], [0.99, t], [t, t - 0.4]] for t in along]).reshape(-1, 2)
+    values, deviations = example_3(points)
+    found = solution.at(points)
+    assert found.mean == pytest.approx(values, abs=3e-3)
+    assert np.linalg.norm(found.std - deviations) < 0.03 * np.linalg.norm(deviations)
 
 
 def test_the_papers_accuracy_takes_a_thousandth_of_its_unknowns():

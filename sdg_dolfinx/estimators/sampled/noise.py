@@ -7,7 +7,8 @@ from scipy.special import chdtri, fdtri
 
 from ...sampling.cell_quadrature import CellQuadrature
 from ...sampling.design import SCRAMBLINGS
-from ...sampling.ensemble import Ensemble, Sums
+from ...sampling.ensemble import Ensemble
+from ...sampling.sums import Sums
 from ..estimate import ratio
 from ..modes import Split
 
@@ -66,7 +67,7 @@ class Statistics:
         squares = sums.squares / sums.weights.mean()
         offset = values.mean(axis=0)
         about_mean = squares - 2 * offset * values + weights * offset**2
-        variance = about_mean.mean(axis=0).clip(0)
+        variance = sums.variance(quadrature)
         of_mean = Scatter.of(quadrature, values - weights * offset)
         of_std = Scatter.of(quadrature, per_deviation(about_mean - weights * variance, variance))
         return cls(quadrature.values(ensemble.centre) + offset, variance, Split(of_mean, of_std))
@@ -92,5 +93,5 @@ def outlying_share(ensemble: Ensemble) -> float:
 
     Under a heavy tail another such sample may be missing from all the scramblings at once.
     """
-    parts = np.sort(ensemble.weights * ensemble.distances)
-    return ratio(parts[-1] - parts[-SCRAMBLINGS], parts.sum())
+    parts = np.sort(ensemble.weights * np.abs(ensemble.distances - ensemble.explained))
+    return ratio(parts[-1] - parts[-SCRAMBLINGS], float(ensemble.weights @ ensemble.distances))

@@ -1,0 +1,126 @@
+"""Holds samples in few modes. Their cells, outflow and observed numbers make one long vector."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..galerkin.system import SpatialSystem
+from ..parallel import total
+from .compression import Compressed, Role
+from .iteration import cell_metric
+
+HELD_ACCURACY = 0.03  # Of the tolerance: what the compression may lose of a sample's deviation, ...
+FINEST = 1e-6  # ... but it works with squares, and so cannot be finer than this.
+MOST_MODES = 512  # More would cost as much as the solves, for the last 0.1 % of a rough variance.
+ROUND_OFF = 1e-8  # Of the mean: a smaller deviation is not worth a mode.
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """What is known of some solutions, with a row for each.
+
+    Attributes:
+        values: (solutions, owned cells, size).
+        outflow: (solutions, boundary facets of the first mesh).
+        numbers: Those that the run is about, (solutions, numbers).
+    """
+
+    values: np.ndarray
+    outflow: np.ndarray
+    numbers: np.ndarray
+
+    def __add__(self, other: "Outcomes") -> "Outcomes":
+        return Outcomes(
+            self.values + other.values, self.outflow + other.outflow, self.numbers + other.numbers
+        )
+
+    def __sub__(self, other: "Outcomes") -> "Outcomes":
+        return Outcomes(
+            self.values - other.values, self.outflow - other.outflow, self.numbers - other.numbers
+        )
+
+    def average(self, shares: np.ndarray) -> "Outcomes":
+        """Return the weighted sum, as one row."""
+        values = np.tensordot(shares, self.values, 1)
+        return Outcomes(values[None], shares[None] @ self.outflow, shares[None] @ self.numbers)
+
+
+class Held:
+    """Offsets from a centre, compressed. Making one and its methods are collective.
+
+    Args:
+        space: The mesh.
+        first: The first samples. They give the centre, and scales that make their lengths near 1.
+        shares: Their weights, which sum to one.
+        tolerance: The relative error that the run aims at.
+        limit: The most modes that there is room for, beside the mean.
+
+    Attributes:
+        centre: The mean of the first samples, as one row.
+        compressed: The long vectors.
+    """
+
+    def __init__(
+        self,
+        space: SpatialSystem,
+        first: Outcomes,
+        shares: np.ndarray,
+        tolerance: float,
+        limit: int,
+    ) -> None:
+        self._space = space
+        self.centre = first.average(shares)
+        offsets = first - self.centre
+        variances = np.tensordot(shares, offsets.values**2, 1)
+        variances = variances + (ROUND_OFF * self.centre.values) ** 2
+        self._cell_scales = np.sqrt(cell_metric(space, variances.sum(axis=2))).T
+        size = np.linalg.norm(_deviations(offsets.outflow, shares, self.centre.outflow))
+        self._outflow_scale = 1 / size if size else 1.0
+        deviations = _deviations(offsets.numbers, shares, self.centre.numbers)
+        self._number_scales = 1 / np.where(deviations > 0, deviations, np.inf)
+        self._outflow_sum = np.zeros(first.outflow.shape[1])
+
+        _, length = self._vectors(self.centre).shape
+        accuracy = max(HELD_ACCURACY * tolerance, FINEST)
+        self.compressed = Compressed(space.mesh.comm, length, accuracy, min(limit, MOST_MODES))
+
+    def add(self, offsets: Outcomes, weights: np.ndarray, role: Role) -> None:
+        """Take in some offsets from the centre."""
+        if role is not Role.SPREAD:
+            self._outflow_sum += weights @ offsets.outflow
+        self.compressed.add(self._vectors(offsets), weights, role)
+
+    def distances(self, offsets: Outcomes) -> np.ndarray:
+        """Return the squared lengths of offsets: in the observed numbers, or else in L²."""
+        if offsets.numbers.size:
+            return np.sum((offsets.numbers * self._number_scales) ** 2, axis=1)
+        mesh = self._space.mesh
+        squares = np.einsum("sck,sck->sc", offsets.values, offsets.values)
+        return total(mesh.comm, squares @ mesh.determinants[: mesh.num_owned])
+
+    def principal(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the modes (modes, owned cells, size), their outflow, and the samples' table.
+
+        The outflow alone has a row for the mean, its first.
+        """
+        modes, table = self.compressed.principal()
+        facets = len(self._outflow_sum)
+        in_cells, on_boundary, _ = np.split(modes, np.cumsum([self.centre.values.size, facets]), 1)
+        coefficients = in_cells.reshape(len(modes), *self._space.shape) / self._cell_scales
+        outflow = np.zeros((len(modes), facets))
+        outflow[:, : on_boundary.shape[1]] = on_boundary / self._outflow_scale
+        mean_outflow = self.centre.outflow + self._outflow_sum / self.compressed.weight
+        return coefficients, np.vstack([mean_outflow, total(self._space.mesh.comm, outflow)]), table
+
+    def _vectors(self, offsets: Outcomes) -> np.ndarray:
+        """Return this rank's entries. The first rank has those that belong to no cell."""
+        scaled = offsets.values * self._cell_scales
+        in_cells = scaled.reshape(len(scaled), self.centre.values.size)
+        if self._space.mesh.comm.rank:
+            return in_cells
+        outflow = offsets.outflow * self._outflow_scale
+        return np.hstack([in_cells, outflow, offsets.numbers * self._number_scales])
+
+
+def _deviations(offsets: np.ndarray, shares: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    return np.sqrt(shares @ offsets**2) + ROUND_OFF * np.abs(centre[0])

@@ -1,0 +1,113 @@
+"""The solution to first order in the variables, as a control variate for samples that are near it.
+
+Its mean and its covariance are sums over the terms, which need no sampling. What is left to chance
+is only how the samples differ from it. That serves a solution that feels thousands of KL terms:
+too many for an index set, and for Sobol' points to be better than random ones.
+
+Only the *head* of a field's terms is summed one by one. With the response h of a sample to its head
+and t to its other terms, u² - (u₀ + h + t)² + (u₀ + t)² + E[h²] has the mean of u².
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from ..chaos.indices import first_order
+from ..fields.inputs import Input, KarhunenLoeve
+from ..galerkin import forms
+from ..galerkin.outflow import Outflow
+from ..galerkin.realisations import Draws, fluctuations
+from ..galerkin.symbols import FormData
+from ..problem.checked import OPERATOR_DATA
+from .cell_quadrature import CellQuadrature
+from .design import FIRST_TERMS
+from .held import Outcomes
+from .sampler import Sampler
+
+
+class Linearised:
+    """The responses of a problem with affine data. Making one and its methods are collective.
+
+    Attributes:
+        at_mean: The solution for the mean data, as one row.
+        head: How many terms of each input `head_modes` has yielded.
+        variance: That of the response to those terms, (owned cells, points).
+    """
+
+    def __init__(self, sampler: Sampler, quadrature: CellQuadrature) -> None:
+        space = sampler.space
+        self._space = space
+        self._batch = sampler.batch
+        self._quadrature = quadrature
+        self._outflow = Outflow(space)
+        self._mean = space.scheme | space.data.mean
+        self._u = sampler.mean_solution
+        self.at_mean = self._outcomes(self._u[None], [self._outflow.of(self._mean, self._u)])
+        self.head: dict[Input, int] = {}
+        self.variance = quadrature.values(np.zeros(space.shape))
+
+    def head_modes(self, terms: Mapping[Input, int], negligible: float) -> Iterator[Outcomes]:
+        """Yield the responses to single terms, up to an octave of a `negligible` L² variance."""
+        for source, count in terms.items():
+            variables = self._space.problem.variables.of(source)[:count]
+            self.head[source] = 0
+            for octave in _octaves(source, variables):
+                before = self._quadrature.integral(self.variance)
+                for start in range(0, len(octave), self._batch):
+                    indices = first_order(octave[start : start + self._batch])
+                    modes = self._to(list(self._space.data.modes(indices).values()))
+                    self.variance += self._quadrature.squares(modes.values)
+                    yield modes
+                self.head[source] += len(octave)
+                if self._quadrature.integral(self.variance) - before <= negligible:
+                    break
+
+    def responses(self, draws: Draws) -> tuple[Outcomes, Outcomes]:
+        """Return those of some points to the terms of the head, and to the others."""
+        head = {z: values[: self.head[z]] for z, values in draws.values.items()}
+        tail = {
+            z: values.copy() for z, values in draws.values.items() if len(values) > self.head[z]
+        }
+        for source, values in tail.items():
+            values[: self.head[source]] = 0
+        return (
+            self._to(fluctuations(self._space, Draws(draws.count, head))),
+            self._to(fluctuations(self._space, Draws(draws.count, tail))),
+        )
+
+    def _to(self, changes: Sequence[FormData]) -> Outcomes:
+        """Return the responses to changes of the data.
+
+        The load and the outflow are quadratic, so that a central difference is their derivative.
+        """
+        space = self._space
+        u = space.mesh.with_ghosts(self._u)
+        sides = [(self._moved(change, 1), self._moved(change, -1)) for change in changes]
+        responses = np.empty((len(changes), *space.shape))
+        for right, change, (above, below) in zip(responses, changes, sides, strict=True):
+            load = space.assembler(forms.load, boundary_only="source" not in change)
+            right[:] = (load.vector(above) - load.vector(below)) / 2
+            if OPERATOR_DATA & change.keys():
+                right -= space.matrix_free(space.scheme | change).apply(u)
+        space.mean_solver.solve(responses, responses, np.arange(len(responses)))
+        outflow = [
+            (self._outflow.of(above, self._u + v) - self._outflow.of(below, self._u - v)) / 2
+            for v, (above, below) in zip(responses, sides, strict=True)
+        ]
+        return self._outcomes(responses, outflow)
+
+    def _moved(self, change: FormData, sign: int) -> FormData:
+        return self._mean | {name: self._mean[name] + sign * part for name, part in change.items()}
+
+    def _outcomes(self, values: np.ndarray, outflow: list[np.ndarray]) -> Outcomes:
+        on_first_mesh = self._outflow.on_first_mesh(np.array(outflow))
+        return Outcomes(values, on_first_mesh, np.empty((len(values), 0)))
+
+
+def _octaves(source: Input, variables: range) -> Iterator[range]:
+    """Yield the first terms of a KL field, and then as many again each time; of others, all."""
+    start = 0
+    stop = FIRST_TERMS if isinstance(source, KarhunenLoeve) else len(variables)
+    while start < len(variables):
+        yield variables[start:stop]
+        start, stop = stop, 2 * stop
