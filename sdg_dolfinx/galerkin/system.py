@@ -28,7 +28,7 @@ from .symbols import CONSERVATIVE, TENSOR, FormData
 
 NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
 LOAD_DATA = (*NATURAL_DATA, "dirichlet")
-WORTH_ASSEMBLING = 6  # Products with a K_i that cost as much, matrix-free, as to assemble it.
+WORTH_ASSEMBLING = 6  # Products, or as many as a cell has basis functions, if those are more.
 ROOM_FOR_MATRICES = 2**25  # Values: so few are not worth saving at the cost of time, ...
 ROOM_IN_SOLVE = 2**26  # ... nor so many on a rank in a solve, which takes more products.
 
@@ -82,6 +82,11 @@ class SpatialSystem:
         """Whether the mean matrix is too large to be factorised as a matter of course."""
         return is_iterated(self.mesh.dim, self.num_dofs, self.options.petsc)
 
+    @property
+    def worth_assembling(self) -> int:
+        """How many matrix-free products cost as much as to assemble the matrix."""
+        return max(WORTH_ASSEMBLING, self.shape[1])
+
     def make_room(self) -> None:
         """Free matrices without factors, and data, if those of the higher degree are large."""
         size = simplex.basis_size(self.mesh.dim, self.options.degree + 1)
@@ -127,11 +132,12 @@ class SpatialSystem:
         assembler = self.assembler(forms.stiffness, terms)
         return self._pattern.assemble(partial(assembler.matrix, arrays=arrays))
 
-    def matrix_free(self, mode: FormData) -> MatrixFree:
-        """Return the K of a random mode of the data, unassembled."""
+    def matrix_free(self, arrays: FormData, terms: frozenset[str] | None = None) -> MatrixFree:
+        """Return the matrix of any data unassembled, by default with the random terms alone."""
+        terms = self._random_terms if terms is None else terms
 
         def apply(form: FormOf, u: np.ndarray) -> np.ndarray:
-            return self.assembler(form, self._random_terms).vector(mode | {"u": u})
+            return self.assembler(form, terms).vector(arrays | {"u": u})
 
         return MatrixFree(partial(apply, forms.action), partial(apply, forms.adjoint_action))
 
@@ -188,7 +194,7 @@ class SpatialSystem:
         for index, mode in self.modes(G).items():
             if not OPERATOR_DATA & mode.keys():
                 continue
-            seldom = G[index].nnz < max(WORTH_ASSEMBLING, self.shape[1])
+            seldom = G[index].nnz < self.worth_assembling
             if lazy and seldom and index != MEAN and index not in self._matrices:
                 terms.append((G[index], self.matrix_free(mode)))
             else:

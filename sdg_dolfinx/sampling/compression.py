@@ -38,7 +38,8 @@ class Compressed:
         self._comm = comm
         self._accuracy = accuracy
         self._limit = limit
-        self._directions = np.empty((0, length))  # Orthonormal.
+        self._room = np.empty((0, length))
+        self._directions = self._room  # Orthonormal; the first rows of that.
         self._coordinates = np.empty((0, 0))  # (vectors, directions)
         self._weights = np.empty(0)
         self._roles = np.empty(0, int)
@@ -72,7 +73,7 @@ class Compressed:
         new = (mixtures[:, kept] / lengths).T @ rest
         along_new = scales[:, None] * mixtures[:, kept] * lengths
 
-        self._directions = np.vstack([self._directions, new])
+        self._append(new)
         padding = np.zeros((len(self._coordinates), len(new)))
         self._coordinates = np.block([[self._coordinates, padding], [known, along_new]])
         self.is_cut |= len(self._directions) > self._limit
@@ -80,7 +81,8 @@ class Compressed:
             sizes, axes = self._axes(self._coordinates, np.abs(self._shares), self._limit)
             self._weakest_mass = np.sum(sizes[-1:] ** 2) * self.weight
             self._coordinates = self._coordinates @ axes
-            self._directions = axes.T @ self._directions
+            self._room[: len(sizes)] = axes.T @ self._directions
+            self._directions = self._room[: len(sizes)]
 
     def principal(self) -> tuple[np.ndarray, np.ndarray]:
         """Return uncorrelated modes (modes, length), and a table (vectors, modes) that mixes them.
@@ -94,6 +96,15 @@ class Compressed:
         deviations, axes = self._axes(centred, self._shares, self.rank)
         table = centred[self._roles == Role.SAMPLE] @ axes / deviations
         return (axes * deviations).T @ self._directions, table
+
+    def _append(self, new: np.ndarray) -> None:
+        count = len(self._directions)
+        end = count + len(new)
+        if end > len(self._room):  # Rows that are never written take no memory.
+            self._room = np.empty((2 * end, new.shape[1]))
+            self._room[:count] = self._directions
+        self._room[count:end] = new
+        self._directions = self._room[:end]
 
     @property
     def _shares(self) -> np.ndarray:

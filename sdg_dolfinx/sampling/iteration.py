@@ -9,14 +9,16 @@ from scipy.sparse import csr_array
 from ..galerkin import forms
 from ..galerkin.symbols import FormData
 from ..galerkin.system import SpatialSystem
+from ..linalg.blocks import Blocks
 from ..linalg.inner_ksp import INNER_RTOL
-from ..linalg.kronecker import KroneckerSum
+from ..linalg.kronecker import KroneckerSum, MatrixFree
 from ..linalg.mean_solver import MeanSolver
 from ..parallel import total
 
 MOST_ITERATIONS = {2: 24, 3: 100}  # By dimension: they cost about as much as to factorise.
 ROUND_OFF = 1e-13  # Of a solution: a smaller change is noise.
 BALANCE_LIMIT = 100  # Times the error that is allowed: a larger step would do harm.
+BALANCE_PRODUCTS = 2
 INNER_SHARE = 0.25  # Of the error that is allowed: what an iteration with the mean may leave.
 ONE = csr_array(np.ones((1, 1)))
 
@@ -27,6 +29,7 @@ class Iteration:
     def __init__(self, space: SpatialSystem) -> None:
         self._space = space
         self._comm = space.mesh.comm
+        self._products = np.inf  # With each matrix of the last group; ∞ if any was factorised.
 
     @cached_property
     def mean_solution(self) -> np.ndarray:
@@ -44,21 +47,31 @@ class Iteration:
             The change that one solve with the mean matrix would have made to the guesses.
         """
         space = self._space
-        matrices = [space.assembled(data) for data in group]
+        matrices = [self._matrix(data) for data in group]
         operators = [KroneckerSum(space.mesh, [(ONE, matrix)]) for matrix in matrices]
         loads = np.array([space.assembler(forms.load).vector(data) for data in group])
         first = self._precondition(loads - _apply(operators, u), INNER_SHARE * rtol)
-        allowed, unsolved = self._iterate(operators, u, first, rtol)
+        allowed, unsolved, iterations = self._iterate(operators, u, first, rtol)
+        self._products = np.inf if unsolved else 1 + iterations + BALANCE_PRODUCTS * balanced
         for k in unsolved:
-            MeanSolver(matrices[k], space.options.petsc).solve(loads, u, np.array([k]))
+            matrix = matrices[k]
+            assembled = matrix if isinstance(matrix, Blocks) else space.assembled(group[k])
+            MeanSolver(assembled, space.options.petsc).solve(loads, u, np.array([k]))
         if balanced:
             self._balance(operators, loads, u, allowed)
         return first
 
+    def _matrix(self, data: FormData) -> Blocks | MatrixFree:
+        """Return the matrix of a realisation, unassembled if the last ones took few products."""
+        space = self._space
+        if self._products < space.worth_assembling:
+            return space.matrix_free(data, space.terms)
+        return space.assembled(data)
+
     def _iterate(
         self, operators: list[KroneckerSum], u: np.ndarray, first: np.ndarray, rtol: float
-    ) -> tuple[np.ndarray, list[int]]:
-        """Return the L² error that each solution may keep, and those that converge too slowly."""
+    ) -> tuple[np.ndarray, list[int], float]:
+        """Return the L² errors that may stay, the slow solutions, and the mean iterations."""
         limit = MOST_ITERATIONS[self._space.mesh.dim]
         metric = cell_metric(self._space, np.einsum("sck,sck->sc", first, first))
         z = first.copy()
@@ -67,9 +80,11 @@ class Iteration:
         start = np.sqrt(self._inner(metric, z, z))
         active = np.flatnonzero(start > noise)
         unsolved: list[int] = []
+        iterations = 0
         for done in range(1, limit + 1):
             if not len(active):
                 break
+            iterations += len(active)
             weights = metric[active]
             direction = z[active]
             products = _apply([operators[k] for k in active], direction)
@@ -89,7 +104,7 @@ class Iteration:
             active = active[~slow & (error > goal)]
         u += change
         volumes = self._space.mesh.determinants[None, : self._space.mesh.num_owned]
-        return rtol * np.sqrt(self._inner(volumes, change, change)), unsolved
+        return rtol * np.sqrt(self._inner(volumes, change, change)), unsolved, iterations / len(u)
 
     def _balance(
         self, operators: list[KroneckerSum], loads: np.ndarray, u: np.ndarray, allowed: np.ndarray

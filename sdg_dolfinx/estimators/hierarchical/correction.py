@@ -1,6 +1,6 @@
 """Solves a larger Galerkin problem just well enough to show how it differs from the present one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import count
 
 import numpy as np
@@ -14,7 +14,6 @@ from ...linalg.kronecker import KroneckerSum
 from ...linalg.preconditioner import colours
 from ...parallel import total
 from ..condition_number import conditioning
-from ..modes import squared_norms
 
 ACCURACY = 0.05  # Of a correction: the iteration for it may leave this much.
 SLOW_GAIN = 0.7  # If a half-sweep passes on more than this of the last one, GMRES is quicker.
@@ -66,7 +65,7 @@ def correction(
     last = np.inf
     for sweep in count():
         modes = np.flatnonzero(masks[sweep % len(masks)])
-        right[modes] = load[modes]
+        _copy(right, load, modes)
         couplings[sweep % len(masks)].add_to(right, v, -1.0)
         if is_exact:
             space.mean_solver.solve(right, right, modes)
@@ -75,20 +74,30 @@ def correction(
             space.mean_solver.solve(right, right, modes[is_leading], ROUGH_RTOL**2)
             space.mean_solver.solve(right, right, modes[~is_leading], ROUGH_RTOL)
             right[modes] += v[modes]
-        change = _norm(space, right[modes] - v[modes])
-        v[modes] = right[modes]
+        change = _norm(space, (right[mode] - v[mode] for mode in modes))
+        _copy(v, right, modes)
         if sweep + 1 == len(masks) and not random.terms:
-            return v - u
+            return np.subtract(v, u, out=v)
         if sweep >= len(masks):
             gain = change / max(last, noise) if change > noise else 0.0
             if gain > SLOW_GAIN:
                 break
-            if change * gain / (1 - gain) <= allowed(_norm(space, v[1:] - u[1:])):
-                return v - u
+            if change * gain / (1 - gain) <= allowed(_norm(space, map(np.subtract, v[1:], u[1:]))):
+                return np.subtract(v, u, out=v)
         last = change
 
     return by_gmres()
 
 
-def _norm(space: SpatialSystem, modes: np.ndarray) -> float:
-    return total(space.mesh.comm, squared_norms(space, modes).sum()) ** 0.5
+def _copy(out: np.ndarray, source: np.ndarray, modes: np.ndarray) -> None:
+    """Copy mode by mode: the first touch of a large temporary costs more than the arithmetic."""
+    for mode in modes:
+        out[mode] = source[mode]
+
+
+def _norm(space: SpatialSystem, modes: Iterable[np.ndarray]) -> float:
+    squares = np.zeros(space.shape)
+    for mode in modes:
+        squares += mode**2
+    volumes = space.mesh.determinants[: space.mesh.num_owned]
+    return total(space.mesh.comm, volumes @ squares.sum(axis=1)) ** 0.5
