@@ -28,8 +28,8 @@ HEAVY_DEGREE = 3  # A variable that needs it has a heavy tail.
 CHAOS_SHARE = 0.7  # Of the tolerance: what the spatial error leaves to the stochastic one.
 SPAN = 2  # The rate is measured over this much growth of the index set, ...
 SLOWEST_RATE = 0.1  # ... and taken to be at least this.
-# Indices for each variable. With fewer, the set grows by KL terms, which samples need too, and a
-# mesh that resolves them.
+# Indices for each variable. With fewer, and no heavy tail, the set grows by KL terms, which samples
+# need too, and a mesh that resolves them.
 NEARLY_LINEAR = 2
 TRIAL = 0.15  # Of sampling's work: until a step costs as much, its rate may yet pick up.
 BUDGET_TRIAL = 0.1  # The same, of `max_dofs`.
@@ -68,8 +68,9 @@ class Forecast:
             return "solves at given ξ keep showing more error than was estimated"
         growth = self._growth_needed(row.num_indices)
         work = _work(step)
+        is_linear = row.num_indices <= NEARLY_LINEAR * row.num_variables and not _heavy_tails(step)
         is_slower = (
-            row.num_indices > NEARLY_LINEAR * row.num_variables
+            not is_linear
             and work >= TRIAL * (solves + PILOTS)
             and WHOLE_RUN * work * growth >= solves + PILOTS
         )
@@ -110,5 +111,8 @@ def _samples_needed(step: Step, target: Target) -> float:
     rate = RATE_IF_FEW if len(indices.variables) <= FEW_VARIABLES else RATE_IF_MANY
     solves = (SCATTER / target.tolerance(step.estimate.norm.std)) ** (1 / rate)
     # Tilts follow a heavy tail in one variable, but not one in each of many.
-    tails = sum(index == index[:1] * HEAVY_DEGREE for index in indices.sparse if index)
-    return max(solves, LEAST_COUNT) * max(tails, 1)
+    return max(solves, LEAST_COUNT) * max(_heavy_tails(step), 1)
+
+
+def _heavy_tails(step: Step) -> int:
+    return sum(index == index[:1] * HEAVY_DEGREE for index in step.u.indices.sparse if index)
