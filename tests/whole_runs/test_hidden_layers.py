@@ -247,3 +247,22 @@ def test_a_layer_that_is_seldom_wide_counts_far_from_its_wall():
     (goal,) = first.goals
     true_std = 0.0228  # Of exp(-100 / lognormal), by quadrature.
     assert goal.std * (1 + goal.error.std) > true_std
+
+
+@pytest.mark.parallel
+def test_a_smooth_error_along_a_flow_is_no_layer():
+    def wave(x):
+        return np.sin(10 * (x[0] - x[1]))
+
+    def true(x):
+        return wave(x) * (x[0] + x[1]) / 2
+
+    def source(x):
+        return wave(x) + 200 * 1e-4 * true(x)
+
+    mesh = dolfinx.mesh.create_unit_square(COMM, 4, 4)
+    bcs = [sdg.Dirichlet(true, lambda x: inlet(x) | bottom(x))]
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=1e-4, velocity=(1, 1), source=source, bcs=bcs)
+    solution = sdg.solve(problem, rtol=2e-3)
+    cells = solution.history.cells
+    assert (cells[1:] < 4 * cells[:-1]).all()  # Cuts along the flow would make ten times as many.

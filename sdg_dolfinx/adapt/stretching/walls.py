@@ -53,6 +53,9 @@ def find_walls(in_space: SpatialError, worth: Split[float], marked: np.ndarray) 
     # height down as the layer is resolved, and so a smaller share of the error will do.
     of_layer = found.mixing / thinnest
     is_wall = found.is_dirichlet | found.is_weak  # Few of the other sides have a layer.
+    # Along a flow a smooth error leaves gaps too, but less than it changes the cell with a degree.
+    change = np.subtract(in_space.mass, in_space.layers) / mesh.volumes[: mesh.num_owned]
+    gaps *= is_wall | ~found.is_inner | (gaps > change[:, found.cell])
     stiffness = of_layer + np.where(is_wall, scales.penalty[found.facet], found.resolving)
     smeared = ~is_wall * layers.shapes.leak  # A Robin wall forces the layer into the whole cell.
     energies = (stiffness + smeared) * gaps * found.areas
@@ -60,7 +63,9 @@ def find_walls(in_space: SpatialError, worth: Split[float], marked: np.ndarray) 
     is_likely = (energies > LIKELY * of_layer / stiffness * errors).any(axis=0)
 
     # One facet may have such a gap by chance, so those that have must hold most of the error.
-    at_stake = np.dot(worth, errors) * (is_plain | is_wall)
+    is_otherwise_marked = marked[found.cell] & ~np.isin(found.cell, found.cell[is_plain])
+    could_have = is_wall | (found.is_inner & is_otherwise_marked)
+    at_stake = np.dot(worth, errors) * (is_plain | could_have)
     for_it, whole = total(mesh.comm, [at_stake[is_plain].sum(), at_stake.sum()])
     sizes = np.dot(worth, gaps)
     largest = mesh.comm.allreduce(sizes[is_plain & marked[found.cell]].max(initial=0), op=MPI.MAX)
