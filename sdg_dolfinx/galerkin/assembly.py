@@ -33,6 +33,8 @@ JIT_OPTIONS = {
     "timeout": 60,  # Seconds to wait for a live process that compiles the same form.
 }
 
+UFCX_ORDER = (CELL, EXTERIOR, INTERIOR)  # Of the integrals of a compiled form.
+
 _compiled: dict[Any, Any] = {}
 
 
@@ -68,7 +70,7 @@ def _cell_space(mesh: RefinedMesh, element: Any) -> fem.FunctionSpace:
     return fem.FunctionSpace(mesh.dolfinx_mesh, element, space)
 
 
-def _entities(mesh: RefinedMesh) -> dict[IntegralType, np.ndarray]:
+def entities(mesh: RefinedMesh) -> dict[IntegralType, np.ndarray]:
     """Return what each kind of integral runs over: cells, or a cell and its side for each side."""
     facets = mesh.facets
     first = np.column_stack([facets.cell, facets.side])
@@ -77,6 +79,14 @@ def _entities(mesh: RefinedMesh) -> dict[IntegralType, np.ndarray]:
         INTERIOR: np.column_stack([first[facets.interior], facets.other_cell, facets.other_side]),
         EXTERIOR: first[facets.boundary],
     }
+
+
+def _kernel(compiled: Any, kind: IntegralType) -> int:
+    """Return the address of the C function that gives one kind of integral on an entity."""
+    ufcx = compiled.ufcx_form
+    first, end = ufcx.form_integral_offsets[UFCX_ORDER.index(kind) : UFCX_ORDER.index(kind) + 2]
+    (integral,) = ufcx.form_integrals[first:end]
+    return int(compiled.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
 
 
 class Forms:
@@ -107,24 +117,26 @@ class Forms:
         compiled = _compiled[key]
 
         present = {integral.integral_type() for integral in form.integrals()}
-        entities = {
+        domains = {
             kind: rows[:0] if boundary_only and kind != EXTERIOR else rows
-            for kind, rows in _entities(mesh).items()
+            for kind, rows in entities(mesh).items()
             if kind.name in present
         }
         bound = fem.create_form(
             compiled,
             [self._function(v.ufl_element()).function_space for v in form.arguments()],
             mesh.dolfinx_mesh,
-            {kind: [(SUBDOMAIN, rows.astype(np.int32).ravel())] for kind, rows in entities.items()},
+            {kind: [(SUBDOMAIN, rows.astype(np.int32).ravel())] for kind, rows in domains.items()},
             {w: self._function(w.ufl_element()) for w in form.coefficients()},
             {},
         )
         ufcx = compiled.ufcx_form
         used = ufcx.original_coefficient_positions[0 : ufcx.num_coefficients]
         coefficients = [form.coefficients()[position] for position in used]
-        integrals = {kind: (len(rows), _names_in(form, kind)) for kind, rows in entities.items()}
-        return Assembler(mesh, bound, Packing(mesh, coefficients, integrals), self._large)
+        integrals = {kind: (len(rows), _names_in(form, kind)) for kind, rows in domains.items()}
+        packing = Packing(mesh, coefficients, integrals)
+        kernels = {kind: _kernel(compiled, kind) for kind in domains}
+        return Assembler(mesh, bound, packing, kernels, self._large)
 
     def _function(self, element: Any) -> fem.Function:
         """Return a Function that stands in for every coefficient of an element (collective)."""
@@ -140,6 +152,7 @@ class Assembler:
         mesh: The mesh.
         form: The DOLFINx form.
         packing: That of its coefficients.
+        kernels: The address of the C function of each integral.
         large: The large packings that hold tables; the assemblers of a mesh share this list.
 
     Attributes:
@@ -147,30 +160,37 @@ class Assembler:
     """
 
     def __init__(
-        self, mesh: RefinedMesh, form: fem.Form, packing: Packing, large: list[Packing]
+        self,
+        mesh: RefinedMesh,
+        form: fem.Form,
+        packing: Packing,
+        kernels: dict[IntegralType, int],
+        large: list[Packing],
     ) -> None:
-        self._mesh = mesh
+        self.mesh = mesh
         self._form = form
-        self._packing = packing
+        self.packing = packing
+        self.kernels = kernels
         self._large = large
         self.size = form.function_spaces[0].element.space_dimension
 
     def vector(self, arrays: FormData) -> np.ndarray:
         """Assemble a linear form, (owned cells, size). A coefficient with no array is zero."""
-        result = np.zeros((len(self._mesh.root_cells), self.size))
-        fem.assemble_vector(result.reshape(-1), self._form, np.empty(0), self._packed(arrays))
-        return result[: self._mesh.num_owned]
+        result = np.zeros((len(self.mesh.root_cells), self.size))
+        fem.assemble_vector(result.reshape(-1), self._form, np.empty(0), self.tables(arrays))
+        return result[: self.mesh.num_owned]
 
     def matrix(self, matrix: PETSc.Mat, arrays: FormData) -> None:
         """Assemble a bilinear form into a matrix. A coefficient with no array is zero."""
-        tables = self._packed(arrays)
+        tables = self.tables(arrays)
         matrix.zeroEntries()
         fem_petsc.assemble_matrix(matrix, self._form, constants=np.empty(0), coeffs=tables)
         matrix.assemble()
 
-    def _packed(self, arrays: FormData) -> Tables:
-        if self._packing.is_large and self._packing not in self._large:
+    def tables(self, arrays: FormData) -> Tables:
+        """Return the coefficients, packed; the next use of the mesh's forms may change them."""
+        if self.packing.is_large and self.packing not in self._large:
             while self._large:
                 self._large.pop().clear()
-            self._large.append(self._packing)
-        return self._packing.tables(arrays)
+            self._large.append(self.packing)
+        return self.packing.tables(arrays)

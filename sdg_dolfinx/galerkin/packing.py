@@ -1,6 +1,7 @@
 """The coefficients of a form on one mesh, packed as DOLFINx's kernels read them."""
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx.fem import IntegralType
@@ -17,6 +18,15 @@ LARGE_TABLES = 2**22  # Values: of the forms that pack more, only the last used 
 Tables = dict[tuple[IntegralType, int], np.ndarray]
 
 
+class Place(NamedTuple):
+    """Where a table holds a coefficient on one side: some `rows` of its array, from `start` on."""
+
+    kind: IntegralType
+    start: int
+    width: int
+    rows: np.ndarray
+
+
 class Packing:
     """Fills a table for each integral, and leaves in place what has not changed.
 
@@ -26,6 +36,7 @@ class Packing:
         integrals: The number of cells or facets of each, and the coefficients that it reads.
 
     Attributes:
+        names: Those of the coefficients.
         is_large: Whether the tables are worth freeing between uses.
     """
 
@@ -36,50 +47,49 @@ class Packing:
         integrals: dict[IntegralType, tuple[int, frozenset[str]]],
     ) -> None:
         self._mesh = mesh
-        self._coefficients = coefficients
-        self._integrals = integrals
-        self._widths = {w.name: w.ufl_element().dim for w in coefficients}
-        rows = sum(count * _sides(kind) for kind, (count, _) in integrals.items())
-        self.is_large = rows * sum(self._widths.values()) > LARGE_TABLES
+        self.names = [w.name for w in coefficients]
+        self._counts = {kind: count for kind, (count, _) in integrals.items()}
+        self._width = sum(w.ufl_element().dim for w in coefficients)
+        self._places: dict[str, list[Place]] = defaultdict(list)
+        for kind, (count, names) in integrals.items():
+            start = 0
+            for w in coefficients:
+                width = w.ufl_element().dim
+                if count and w.name in names:
+                    for side, rows in enumerate(self._rows(w.home, kind)):
+                        self._places[w.name].append(Place(kind, start + side * width, width, rows))
+                start += _sides(kind) * width
+        num_rows = sum(count * _sides(kind) for kind, count in self._counts.items())
+        self.is_large = num_rows * self._width > LARGE_TABLES
         self.clear()
 
     def clear(self) -> None:
         """Free the tables, until they are next needed."""
-        self._tables: Tables = {}
+        self._tables: dict[IntegralType, np.ndarray] = {}
         self._held: dict[str, np.ndarray | None] = {}
-        self._places: dict[str, list[tuple[np.ndarray, int, np.ndarray]]] = defaultdict(list)
+
+    def places(self, name: str, kind: IntegralType) -> list[Place]:
+        """Return those of a coefficient in the table of one integral."""
+        return [place for place in self._places.get(name, ()) if place.kind == kind]
 
     def tables(self, arrays: FormData) -> Tables:
         """Return the tables of some arrays. A coefficient with no array is zero."""
         if not self._tables:
-            self._allocate()
+            for kind, count in self._counts.items():
+                self._tables[kind] = np.zeros((count, _sides(kind) * self._width))
         for name, places in self._places.items():
             array = arrays.get(name)
             if array is self._held.get(name):
                 continue
             self._held[name] = array
-            width = self._widths[name]
             if array is not None:
-                array = np.ascontiguousarray(array, float).reshape(len(array), width)
-            for table, start, rows in places:
+                array = np.ascontiguousarray(array, float).reshape(len(array), places[0].width)
+            for kind, start, width, rows in places:
                 if array is None:
-                    table[:, start : start + width] = 0
+                    self._tables[kind][:, start : start + width] = 0
                 else:
-                    place_rows(table, start, array, rows)
-        return self._tables
-
-    def _allocate(self) -> None:
-        total_width = sum(self._widths.values())
-        for kind, (count, names) in self._integrals.items():
-            table = np.zeros((count, _sides(kind) * total_width))
-            self._tables[kind, 0] = table.reshape(-1, total_width)
-            start = 0
-            for w in self._coefficients:
-                width = self._widths[w.name]
-                if count and w.name in names:
-                    for side, rows in enumerate(self._rows(w.home, kind)):
-                        self._places[w.name].append((table, start + side * width, rows))
-                start += _sides(kind) * width
+                    place_rows(self._tables[kind], start, array, rows)
+        return {(kind, 0): table.reshape(-1, self._width) for kind, table in self._tables.items()}
 
     def _rows(self, home: Home, kind: IntegralType) -> list[np.ndarray]:
         """Return the rows of an array that each side of an integral reads."""

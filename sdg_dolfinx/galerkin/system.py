@@ -12,15 +12,17 @@ from ..chaos.indices import Index, first_order
 from ..chaos.triple_products import TripleProducts
 from ..chaos.wide_laws import WideLaw
 from ..linalg.blocks import LARGE_VALUES, Blocks, Pattern
-from ..linalg.kronecker import KroneckerSum, MatrixFree, Term, rows_of
+from ..linalg.kronecker import KroneckerSum, Term, rows_of
 from ..linalg.mean_solver import MeanSolver, is_iterated
 from ..linalg.preconditioner import SWEEPS, Preconditioner, colours, kronecker_factor
+from ..linalg.unassembled import MatrixFree, count_alone
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
 from ..parallel import total
 from ..problem.checked import OPERATOR_DATA, CheckedProblem
 from . import forms
 from .assembly import Assembler, FormOf, Forms
+from .matrix_free.products import WORTH_SHARING, FormProducts
 from .options import Options
 from .projected_data import ProjectedData
 from .scheme import facet_scheme
@@ -29,6 +31,7 @@ from .symbols import CONSERVATIVE, TENSOR, FormData
 NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
 LOAD_DATA = (*NATURAL_DATA, "dirichlet")
 WORTH_ASSEMBLING = 6  # Products, or as many as a cell has basis functions, if those are more.
+SHARED_IN_SOLVE = 16  # In the place of `WORTH_SHARING`, as a solve takes more products.
 ROOM_FOR_MATRICES = 2**25  # Values: so few are not worth saving at the cost of time, ...
 ROOM_IN_SOLVE = 2**26  # ... nor so many on a rank in a solve, which takes more products.
 
@@ -132,14 +135,10 @@ class SpatialSystem:
         assembler = self.assembler(forms.stiffness, terms)
         return self._pattern.assemble(partial(assembler.matrix, arrays=arrays))
 
-    def matrix_free(self, arrays: FormData, terms: frozenset[str] | None = None) -> MatrixFree:
-        """Return the matrix of any data unassembled, by default with the random terms alone."""
+    def products(self, terms: frozenset[str] | None = None) -> FormProducts:
+        """Return those with unassembled matrices, by default of the random terms alone."""
         terms = self._random_terms if terms is None else terms
-
-        def apply(form: FormOf, u: np.ndarray) -> np.ndarray:
-            return self.assembler(form, terms).vector(arrays | {"u": u})
-
-        return MatrixFree(partial(apply, forms.action), partial(apply, forms.adjoint_action))
+        return FormProducts(partial(self.assembler, terms=terms), self.scheme)
 
     def couplings(
         self, rows: Sequence[Index], columns: Sequence[Index] | None = None
@@ -184,19 +183,23 @@ class SpatialSystem:
     def operator(self, indices: Sequence[Index], *, lazy: bool = False) -> KroneckerSum:
         """Return Σ G_i ⊗ K_i on some indices; its first term is the mean.
 
-        A `lazy` one leaves K_i unassembled where G_i is nearly empty. That suits a few products,
-        and those that cost little beside the iterations with the mean matrix.
+        A weak term, which meets only modes that very many meet, is not assembled. A `lazy`
+        operator needs fewer, and leaves out every K_i whose G_i has little else. That suits a few
+        products, and those that cost little beside the iterations with the mean matrix.
         """
         G = self.couplings(indices)
         if lazy and self._spans_decades(indices):  # The products will be many.
             lazy = len(G) * self.matrix_values > ROOM_FOR_MATRICES
+        G = {
+            index: G[index] for index, mode in self.modes(G).items() if OPERATOR_DATA & mode.keys()
+        }
+        least_bundle = (WORTH_SHARING if lazy else SHARED_IN_SOLVE) * self.shape[1]
+        most_alone = self.worth_assembling - 1 if lazy else 0
+        products = self.products()
         terms: list[Term] = []
-        for index, mode in self.modes(G).items():
-            if not OPERATOR_DATA & mode.keys():
-                continue
-            seldom = G[index].nnz < self.worth_assembling
-            if lazy and seldom and index != MEAN and index not in self._matrices:
-                terms.append((G[index], self.matrix_free(mode)))
+        for index, alone in zip(G, count_alone(list(G.values()), least_bundle), strict=True):
+            if alone <= most_alone and index != MEAN and index not in self._matrices:
+                terms.append((G[index], MatrixFree(products, self._modes[index])))
             else:
                 terms.append((G[index], self.matrix(index)))
         return KroneckerSum(self.mesh, terms)

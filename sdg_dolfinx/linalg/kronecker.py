@@ -3,7 +3,7 @@
 It acts on arrays (modes, owned cells, size). Flattened, they are this rank's part of a PETSc Vec.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,23 +15,10 @@ from ..parallel import total
 from .blocks import Blocks, Pattern
 from .kernels.kronecker_kernel import kronecker_kernel
 from .kernels.simd import LANES, aligned
-
-
-@dataclass(frozen=True, eq=False)
-class MatrixFree:
-    """A K_i that is not assembled: functions from (local cells, size) to (owned cells, size)."""
-
-    apply: Callable[[np.ndarray], np.ndarray]
-    apply_transposed: Callable[[np.ndarray], np.ndarray]
-
-    @property
-    def transposed(self) -> "MatrixFree":
-        """The transpose."""
-        return MatrixFree(self.apply_transposed, self.apply)
-
+from .unassembled import MatrixFree, Product, add_products
 
 Term = tuple[csr_array, Blocks | MatrixFree]
-UNASSEMBLED = 0  # The address of a K that is a function.
+UNASSEMBLED = 0  # The address of a K that has none.
 # A nonzero of a G; `address` is that of its K.
 ENTRY = np.dtype(
     [
@@ -99,14 +86,10 @@ class KroneckerSum:
         if self._plan is not None:
             u = np.ascontiguousarray(u)
             self._plan.add_to(out, u, ghosts, scale)
-        if not self._matrix_free:
-            return out
-        is_used = total(self.mesh.comm, u.any(axis=(1, 2)))  # New modes start as zero.
-        for K, row, columns, weights in self._matrix_free:
-            if is_used[columns].any():
-                local = np.concatenate([u[columns], ghosts[columns]], axis=1)
-                combined = np.dot(scale * weights, local.reshape(len(columns), -1))
-                out[row] += K.apply(combined.reshape(local.shape[1:]))
+        if self._unassembled:
+            is_used = total(self.mesh.comm, u.any(axis=(1, 2)))  # New modes start as zero.
+            products = [each for each in self._unassembled if is_used[each.columns].any()]
+            add_products(out, products, u, ghosts, scale)
         return out
 
     @cached_property
@@ -144,8 +127,8 @@ class KroneckerSum:
         return entries
 
     @cached_property
-    def _matrix_free(self) -> list[tuple[MatrixFree, int, np.ndarray, np.ndarray]]:
-        """Each K that is a function, with each row of its G and that row's columns and values."""
+    def _unassembled(self) -> list[Product]:
+        """Each row of each G whose K is not assembled."""
         entries = self._entries[self._entries["address"] == UNASSEMBLED]
         ends = np.flatnonzero(np.diff(entries["term"]) | np.diff(entries["row"])) + 1
         rows = []
@@ -153,7 +136,7 @@ class KroneckerSum:
             if len(row):
                 _, K = self.terms[row["term"][0]]
                 assert isinstance(K, MatrixFree)
-                rows.append((K, row["row"][0], row["column"], row["value"]))
+                rows.append(Product(K, row["row"][0], row["column"], row["value"]))
         return rows
 
     @cached_property

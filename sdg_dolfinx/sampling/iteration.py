@@ -11,8 +11,9 @@ from ..galerkin.symbols import FormData
 from ..galerkin.system import SpatialSystem
 from ..linalg.blocks import Blocks
 from ..linalg.inner_ksp import INNER_RTOL
-from ..linalg.kronecker import KroneckerSum, MatrixFree
+from ..linalg.kronecker import KroneckerSum
 from ..linalg.mean_solver import MeanSolver
+from ..linalg.unassembled import MatrixFree
 from ..parallel import total
 
 MOST_ITERATIONS = {2: 24, 3: 100}  # By dimension: they cost about as much as to factorise.
@@ -65,7 +66,7 @@ class Iteration:
         """Return the matrix of a realisation, unassembled if the last ones took few products."""
         space = self._space
         if self._products < space.worth_assembling:
-            return space.matrix_free(data, space.terms)
+            return MatrixFree(space.products(space.terms), data)
         return space.assembled(data)
 
     def _iterate(

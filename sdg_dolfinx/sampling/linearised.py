@@ -88,7 +88,7 @@ class Linearised:
             load = space.assembler(forms.load, boundary_only="source" not in change)
             right[:] = (load.vector(above) - load.vector(below)) / 2
             if OPERATOR_DATA & change.keys():
-                right -= space.matrix_free(space.scheme | change).apply(u)
+                right -= space.products().summed([change], [u])
         space.mean_solver.solve(responses, responses, np.arange(len(responses)))
         outflow = [
             (self._outflow.of(above, self._u + v) - self._outflow.of(below, self._u - v)) / 2

@@ -1,0 +1,1 @@
+"""Products with K_i that are not assembled."""
