@@ -15,14 +15,14 @@ from ..linalg.blocks import LARGE_VALUES, Blocks, Pattern
 from ..linalg.kronecker import KroneckerSum, Term, rows_of
 from ..linalg.mean_solver import MeanSolver, is_iterated
 from ..linalg.preconditioner import SWEEPS, Preconditioner, colours, kronecker_factor
-from ..linalg.unassembled import MatrixFree, count_alone
+from ..linalg.unassembled import MatrixFree, bundle_sizes
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
 from ..parallel import total
 from ..problem.checked import OPERATOR_DATA, CheckedProblem
 from . import forms
 from .assembly import Assembler, FormOf, Forms
-from .matrix_free.products import WORTH_SHARING, FormProducts
+from .matrix_free.products import FormProducts, cost
 from .options import Options
 from .projected_data import ProjectedData
 from .scheme import facet_scheme
@@ -31,7 +31,7 @@ from .symbols import CONSERVATIVE, TENSOR, FormData
 NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
 LOAD_DATA = (*NATURAL_DATA, "dirichlet")
 WORTH_ASSEMBLING = 6  # Products, or as many as a cell has basis functions, if those are more.
-SHARED_IN_SOLVE = 16  # In the place of `WORTH_SHARING`, as a solve takes more products.
+PRODUCTS_IN_SOLVE = 10  # With the operator and, in the sweeps, with its parts.
 ROOM_FOR_MATRICES = 2**25  # Values: so few are not worth saving at the cost of time, ...
 ROOM_IN_SOLVE = 2**26  # ... nor so many on a rank in a solve, which takes more products.
 
@@ -183,9 +183,8 @@ class SpatialSystem:
     def operator(self, indices: Sequence[Index], *, lazy: bool = False) -> KroneckerSum:
         """Return Σ G_i ⊗ K_i on some indices; its first term is the mean.
 
-        A weak term, which meets only modes that very many meet, is not assembled. A `lazy`
-        operator needs fewer, and leaves out every K_i whose G_i has little else. That suits a few
-        products, and those that cost little beside the iterations with the mean matrix.
+        A K_i stays unassembled where that is quicker over the products of a solve. A `lazy` one
+        reckons with a single product. That suits the estimator, and saves memory.
         """
         G = self.couplings(indices)
         if lazy and self._spans_decades(indices):  # The products will be many.
@@ -193,12 +192,12 @@ class SpatialSystem:
         G = {
             index: G[index] for index, mode in self.modes(G).items() if OPERATOR_DATA & mode.keys()
         }
-        least_bundle = (WORTH_SHARING if lazy else SHARED_IN_SOLVE) * self.shape[1]
-        most_alone = self.worth_assembling - 1 if lazy else 0
+        affordable = self.worth_assembling / (1 if lazy else PRODUCTS_IN_SOLVE)
         products = self.products()
         terms: list[Term] = []
-        for index, alone in zip(G, count_alone(list(G.values()), least_bundle), strict=True):
-            if alone <= most_alone and index != MEAN and index not in self._matrices:
+        for index, bundles in zip(G, bundle_sizes(list(G.values())), strict=True):
+            is_cheap = cost(bundles, self.shape[1]).sum() < affordable
+            if is_cheap and index != MEAN and index not in self._matrices:
                 terms.append((G[index], MatrixFree(products, self._modes[index])))
             else:
                 terms.append((G[index], self.matrix(index)))

@@ -45,12 +45,12 @@ class Product(NamedTuple):
     weights: np.ndarray
 
 
-def count_alone(couplings: Sequence[csr_array], least: int) -> np.ndarray:
-    """Return how many nonzeros of each symmetric G would be in no bundle of `least` products."""
+def bundle_sizes(couplings: Sequence[csr_array]) -> list[np.ndarray]:
+    """Return about how many products the bundle of each nonzero of some symmetric G would hold."""
     rows = [np.repeat(np.arange(G.shape[0]), np.diff(G.indptr)) for G in couplings]
-    is_rare = np.bincount(np.concatenate(rows)) < least
+    counts = np.bincount(np.concatenate(rows))
     pairs = zip(rows, couplings, strict=True)
-    return np.array([np.count_nonzero(is_rare[row] & is_rare[G.indices]) for row, G in pairs])
+    return [np.maximum(counts[row], counts[G.indices]) for row, G in pairs]
 
 
 def add_products(

@@ -6,7 +6,7 @@ import pytest
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
-from sdg_dolfinx.galerkin.matrix_free.products import BATCH, WORTH_SHARING
+from sdg_dolfinx.galerkin.matrix_free.products import BATCH, cost
 from sdg_dolfinx.linalg.blocks import Blocks
 from sdg_dolfinx.linalg.kronecker import KroneckerSum
 from tests.fixed_mesh import COMM, side, square
@@ -46,7 +46,7 @@ def reaction_on_two_cells():
 @pytest.mark.parametrize("problem", [all_data, tensor_in_a_cube, reaction_on_two_cells])
 def test_bundles_give_the_products_of_the_matrices(problem):
     space = sdg.discretise(problem(), degree=1 if problem is tensor_in_a_cube else 2).space
-    assert WORTH_SHARING * space.shape[1] < TERMS / 2
+    assert cost(TERMS // 2, space.shape[1]) < 1
     lazy = space.operator(INDICES, lazy=True)
     assert sum(isinstance(K, Blocks) for _, K in lazy.terms) <= 2
     terms = [(G, space.matrix(index)) for index, G in space.couplings(INDICES).items()]
@@ -61,5 +61,5 @@ def test_a_solve_stores_no_matrix_of_a_weak_term():
     mesh = square(3)
     z = sdg.karhunen_loeve(mesh, sdg.SeparableExponential(1.0), mean=1.0, std=0.05)
     space = sdg.discretise(sdg.ConvectionDiffusion(mesh, diffusion=z, reaction=1)).space
-    operator = space.operator([MEAN, *((k,) for k in range(150)), (0, 0), (0, 1)])
+    operator = space.operator([MEAN, *((k,) for k in range(300)), (0, 0), (0, 1)])
     assert sum(isinstance(K, Blocks) for _, K in operator.terms) == 3

@@ -16,8 +16,15 @@ from ..assembly import Assembler, FormOf
 from ..symbols import FormData
 from .integrals import Integral, Places
 
-WORTH_SHARING = 4  # Modes for each basis function of a cell: fewer are quicker one by one.
+# A bundle costs as much as so many single products:
+PER_BASIS_FUNCTION = 3.0
+PER_MODE = 0.2
 BATCH = 32  # Modes at a time.
+
+
+def cost(bundle: np.ndarray | int, size: int) -> np.ndarray:
+    """Return that of a product among `bundle`, in single ones, for `size` basis functions."""
+    return np.minimum(PER_MODE + PER_BASIS_FUNCTION * size / bundle, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +84,7 @@ class FormProducts:
         return result
 
     def _are_few(self, modes: Sequence[FormData]) -> bool:
-        return len(modes) < WORTH_SHARING * self._assembler.size
+        return bool(cost(len(modes), self._assembler.size) == 1)
 
     def _one(self, mode: FormData, u: np.ndarray) -> np.ndarray:
         return self._assembler.vector(self.scheme | mode | {"u": u})
