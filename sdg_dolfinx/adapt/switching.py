@@ -15,7 +15,7 @@ from .sampling_loop import LEAST_COUNT, MOST_COUNT
 # The work of a Galerkin step, with its estimate.
 PER_INDEX = 1.0
 PER_ITERATION = 0.35  # For each index.
-PER_VARIABLE = 1.0
+PER_VARIABLE = 3.0
 WHOLE_RUN = 2.0  # Times its last step.
 # Sampling takes about (SCATTER / tolerance) ** (1 / rate) solves, and its pilots some more.
 SCATTER = 3.0
@@ -30,7 +30,7 @@ SPAN = 2  # The rate is measured over this much growth of the index set, ...
 SLOWEST_RATE = 0.1  # ... and taken to be at least this.
 # Indices for each variable. With fewer, and no heavy tail, the set grows by KL terms, which samples
 # need too, and a mesh that resolves them.
-NEARLY_LINEAR = 2
+FEW_PER_VARIABLE = 2
 TRIAL = 0.15  # Of sampling's work: until a step costs as much, its rate may yet pick up.
 BUDGET_TRIAL = 0.1  # The same, of `max_dofs`.
 OVERRUN = 2.0  # Times `max_dofs`: a forecast of so many unknowns is beyond doubt.
@@ -68,7 +68,9 @@ class Forecast:
             return "solves at given ξ keep showing more error than was estimated"
         growth = self._growth_needed(row.num_indices)
         work = _work(step)
-        is_linear = row.num_indices <= NEARLY_LINEAR * row.num_variables and not _heavy_tails(step)
+        is_linear = row.num_indices <= FEW_PER_VARIABLE * row.num_variables and not _heavy_tails(
+            step
+        )
         is_slower = (
             not is_linear
             and work >= TRIAL * (solves + PILOTS)

@@ -57,7 +57,7 @@ class Modes:
 
     def squared_norms(self) -> np.ndarray:
         """Return the squared L² norms, (modes, owned cells)."""
-        return squared_norms(self.space, self.values)
+        return self.space.squared_norms(self.values)
 
 
 def has_flux_layers(space: SpatialSystem) -> bool:
@@ -76,8 +76,3 @@ def dirichlet_values(space: SpatialSystem, indices: Sequence[Index]) -> np.ndarr
         if index in given:
             values[row] = given[index]
     return values
-
-
-def squared_norms(space: SpatialSystem, v: np.ndarray) -> np.ndarray:
-    """Return the squared L² norms of modes on the owned cells, (modes, owned cells)."""
-    return np.einsum("mck,mck->mc", v, v) * space.mesh.determinants[: space.mesh.num_owned]

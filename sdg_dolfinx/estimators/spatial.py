@@ -7,7 +7,7 @@ import numpy as np
 from ..parallel import total
 from .energy import EnergyNorm
 from .misfit import doubtful_share
-from .modes import Modes, Split, split, squared_norms
+from .modes import Modes, Split, split
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ def spatial_error(norm: EnergyNorm, u: np.ndarray, better: Modes) -> SpatialErro
     in_layers = split(fine_norm.layers.mass(heights))
     from_width = fine_norm.layers.variance_from_width(heights)
     layers = Split(in_layers.mean, in_layers.fluctuation + from_width)
-    mass = Split(*np.add(split(squared_norms(better.space, e)), layers))
+    mass = Split(*np.add(split(better.space.squared_norms(e)), layers))
 
     content = total(better.space.mesh.comm, held.sum() + missed.sum())
     return SpatialError(better, split(energy), split(misfit), mass, layers, content)

@@ -90,6 +90,10 @@ class SpatialSystem:
         """How many matrix-free products cost as much as to assemble the matrix."""
         return max(WORTH_ASSEMBLING, self.shape[1])
 
+    def squared_norms(self, v: np.ndarray) -> np.ndarray:
+        """Return the squared L² norms of modes (..., owned cells, size) on each of those cells."""
+        return np.einsum("...k,...k->...", v, v) * self.mesh.determinants[: self.mesh.num_owned]
+
     def make_room(self) -> None:
         """Free matrices without factors, and data, if those of the higher degree are large."""
         size = simplex.basis_size(self.mesh.dim, self.options.degree + 1)
@@ -220,6 +224,11 @@ class SpatialSystem:
         values = self.dirichlet_modes(indices)
         if not total(self.mesh.comm, sum(g.any() for g in values.values())):
             values = {}
+        natural = [self.problem.data[name] for name in NATURAL_DATA if name in self.problem.data]
+        if not values and not any(datum.inputs for datum in natural):  # Spares making all the G.
+            if natural and MEAN in indices:
+                yield indices.index(MEAN), self.scheme | self.data.mean
+            return
         columns = [MEAN, *(index for index in values if index != MEAN)]
         G = self.couplings(indices, columns)
         for index, mode in self.modes(G).items():

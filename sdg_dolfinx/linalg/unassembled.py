@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -58,15 +59,16 @@ def add_products(
 ) -> None:
     """Add `scale` times some products with modes, which are given on owned and on ghost cells."""
 
+    def local(column: int) -> np.ndarray:
+        return np.concatenate([u[column], ghosts[column]])
+
     def combined(product: Product) -> np.ndarray:
-        local = np.concatenate([u[product.columns], ghosts[product.columns]], axis=1)
-        flat = np.dot(product.weights, local.reshape(len(local), -1))
-        return flat.reshape(local.shape[1:])
+        return reduce(np.add, map(np.multiply, product.weights, map(local, product.columns)))
 
     by_column, by_row = _bundles(products)
     for column, bundle in by_column.items():
-        local = np.concatenate([u[column], ghosts[column]])
-        images = bundle[0].K.products.each([each.K.data for each in bundle], local)
+        modes = [each.K.data for each in bundle]
+        images = bundle[0].K.products.each(modes, local(column))
         for product, image in zip(bundle, images, strict=True):
             out[product.row] += scale * product.weights[0] * image
     for row, bundle in by_row.items():

@@ -11,7 +11,6 @@ from ..adapt.step import ConvergenceWarning
 from ..chaos.polynomials import BATCH, Chaos
 from ..chaos.random_input import RandomInput
 from ..chaos.regression import Fit, fit
-from ..estimators.modes import squared_norms
 from ..galerkin.solver import one_thread
 from ..parallel import total
 from ..sampling.ensemble import Ensemble, SampleModes
@@ -124,6 +123,6 @@ def samples_of(ensemble: Ensemble, modes: SampleModes, tolerance: float) -> Samp
         *ensemble.inputs_and_xi(),
         ensemble.weights / ensemble.weights.sum(),
         modes.table,
-        np.sqrt(total(space.mesh.comm, squared_norms(space, modes.coefficients).sum(axis=1))),
+        np.sqrt(total(space.mesh.comm, space.squared_norms(modes.coefficients).sum(axis=1))),
         tolerance,
     )

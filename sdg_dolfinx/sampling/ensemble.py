@@ -13,6 +13,7 @@ from ..fields.inputs import Input
 from ..fields.numbering import compact
 from ..galerkin.positivity import PositivityWarning
 from ..galerkin.system import SpatialSystem
+from ..parallel import total
 from .cell_quadrature import CellQuadrature
 from .compression import Role
 from .design import FIRST_TERMS, Design, first_terms
@@ -99,18 +100,18 @@ class Ensemble:
         self._affordable = max_dofs // space.num_dofs
         self._ignored = 0.0
         self._batches: list[slice] = []
+        self._can_be_linearised = not space.problem.nonaffine and observe is nothing
         self._beyond_first_order = 0.0  # The weighted sum of its squared L² norms.
         self._linearised: Linearised | None = None
 
-        points, solved = self._solve(0, min(sampler.batch, design.count))
+        points, solved, first = self._solve(0, min(sampler.batch, design.count))
         weights = points.weights * solved.valid
         if not weights.any():
             raise ValueError("diffusion is not positive in any sample; lower its deviation")
-        first = self._outcomes(solved)
         self._held = Held(space, first, weights / weights.sum(), tolerance, self._affordable - 1)
         self.observed = first.numbers[:0]
         self.sums = Sums.of(self.quadrature, self.kept, self.weights)
-        self._add(points, solved)
+        self._add(points, solved, first)
         self.grow(design)
 
     @property
@@ -141,7 +142,7 @@ class Ensemble:
     @property
     def suits_control(self) -> bool:
         """Whether the run is about a field that is nearly linear in very many variables."""
-        if self.space.problem.nonaffine or self.observe is not nothing or self._ignored:
+        if not self._can_be_linearised or self._ignored:
             return False
         is_linear = self._beyond_first_order < NEARLY_LINEAR * float(self.weights @ self.distances)
         return is_linear and sum(self.design.terms.values()) >= FIRST_TERMS
@@ -209,16 +210,15 @@ class Ensemble:
         in_cells = held.sum(axis=1)
         return np.sqrt((true.sum(axis=1) / np.where(in_cells > 0, in_cells, np.inf)).clip(min=1))
 
-    def _solve(self, start: int, stop: int) -> tuple[Points, Solved]:
+    def _solve(self, start: int, stop: int) -> tuple[Points, Solved, Outcomes]:
         points = self.sequence.take(start, stop)
         guesses = np.broadcast_to(self.sampler.mean_solution, (stop - start, *self.space.shape))
         rtol = self.accuracy(SOLVE_ACCURACY * self.tolerance)
-        return points, self.sampler.solve(points.draws, guesses, rtol, balanced=True)
+        solved = self.sampler.solve(points.draws, guesses, rtol, balanced=True)
+        numbers = self.observe(self.space, solved)
+        return points, solved, Outcomes(solved.values, solved.outflow, numbers)
 
-    def _outcomes(self, solved: Solved) -> Outcomes:
-        return Outcomes(solved.values, solved.outflow, self.observe(self.space, solved))
-
-    def _add(self, points: Points, solved: Solved) -> None:
+    def _add(self, points: Points, solved: Solved, outcomes: Outcomes) -> None:
         weights = points.weights * solved.valid
         batch = slice(len(self.weights), len(self.weights) + len(weights))
         self._batches.append(batch)
@@ -228,7 +228,6 @@ class Ensemble:
         if len(self.kept) < min(MOST_KEPT, max(self._affordable, LEAST_KEPT)):
             self.kept = np.concatenate([self.kept, solved.values])
 
-        outcomes = self._outcomes(solved)
         offsets = outcomes - self._held.centre
         offsets.outflow[~solved.valid] = 0
         self.observed = np.vstack([self.observed, outcomes.numbers])
@@ -237,8 +236,10 @@ class Ensemble:
         self.sums += Sums.of(self.quadrature, offsets.values, weights)
         self._held.add(offsets, weights, Role.SAMPLE)
 
-        rest = solved.values - self.sampler.mean_solution - solved.first_change
-        self._beyond_first_order += weights @ self._held.distances(replace(offsets, values=rest))
+        if self._can_be_linearised:
+            rest = solved.values - self.sampler.mean_solution - solved.first_change
+            squares = total(self.space.mesh.comm, self.space.squared_norms(rest).sum(axis=1))
+            self._beyond_first_order += weights @ squares
         if self.is_controlled:
             self._control(batch)
 

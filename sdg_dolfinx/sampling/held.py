@@ -94,9 +94,7 @@ class Held:
         """Return the squared lengths of offsets: in the observed numbers, or else in L²."""
         if offsets.numbers.size:
             return np.sum((offsets.numbers * self._number_scales) ** 2, axis=1)
-        mesh = self._space.mesh
-        squares = np.einsum("sck,sck->sc", offsets.values, offsets.values)
-        return total(mesh.comm, squares @ mesh.determinants[: mesh.num_owned])
+        return total(self._space.mesh.comm, self._space.squared_norms(offsets.values).sum(axis=1))
 
     def principal(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the modes (modes, owned cells, size), their outflow, and the samples' table.

@@ -1,6 +1,6 @@
 """Solves a larger Galerkin problem just well enough to show how it differs from the present one."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import count
 
 import numpy as np
@@ -22,13 +22,13 @@ SWEPT_CONDITION = 20  # Beyond it, the first sweeps do not show how slowly the l
 ROUND_OFF = 1e-11  # Of the solution: a change this small is noise.
 
 
-def correction(
+def improved(
     space: SpatialSystem,
     indices: Sequence[Index],
     u: np.ndarray,
     allowed: Callable[[float], float],
 ) -> np.ndarray:
-    """Return the Galerkin solution on a space and some indices, less `u` (collective).
+    """Return about the Galerkin solution on a space and some indices (collective).
 
     Modes of even and of odd degree are solved for in turn, with the mean matrix. Three such
     half-sweeps do when the data vary little.
@@ -36,7 +36,8 @@ def correction(
     Args:
         space: The space.
         indices: The indices; they need not be downward closed.
-        u: The present solution, (indices, owned cells, size).
+        u: The present solution, (modes, owned cells, size). It may lack the last indices and the
+            last basis functions.
         allowed: Gives the L² error to allow, from the L² norm of the correction's fluctuation.
     """
     load = space.load(indices)
@@ -45,22 +46,23 @@ def correction(
     condition = max(conditioning(space.problem.variables, indices), space.weakness(indices))
 
     def by_gmres() -> np.ndarray:
-        residual = operator.add_to(load, u, -1.0)
-        e = np.zeros(u.shape)
+        start = _padded(u, load.shape)
+        residual = operator.add_to(load, start, -1.0)
+        e = np.zeros(load.shape)
         preconditioner = space.preconditioner(operator, indices)
         rtol = GMRES_RTOL / condition
         reason, _ = gmres(operator, preconditioner, residual, e, rtol, space.options.petsc)
         if reason < 0:
             raise LinearSolveError(f"the error estimator's solve failed with {reason_name(reason)}")
-        return e
+        return np.add(start, e, out=e)
 
     if condition > SWEPT_CONDITION:
         return by_gmres()
     random = KroneckerSum(space.mesh, operator.terms[1:])  # The first term is the mean.
     is_exact = space.mean_solver.exact  # Otherwise it solves for the change, from the residual.
     couplings = [(random if is_exact else operator).part(m, np.ones_like(m)) for m in masks]
-    v = u.copy()
-    right = np.empty(u.shape)
+    v = _padded(u, load.shape)
+    right = np.empty(load.shape)
     noise = ROUND_OFF * _norm(space, u)
     last = np.inf
     for sweep in count():
@@ -77,16 +79,30 @@ def correction(
         change = _norm(space, (right[mode] - v[mode] for mode in modes))
         _copy(v, right, modes)
         if sweep + 1 == len(masks) and not random.terms:
-            return np.subtract(v, u, out=v)
+            return v
         if sweep >= len(masks):
             gain = change / max(last, noise) if change > noise else 0.0
             if gain > SLOW_GAIN:
                 break
-            if change * gain / (1 - gain) <= allowed(_norm(space, map(np.subtract, v[1:], u[1:]))):
-                return np.subtract(v, u, out=v)
+            if change * gain / (1 - gain) <= allowed(_norm(space, _changes(v[1:], u[1:]))):
+                return v
         last = change
 
+    del v, right
     return by_gmres()
+
+
+def _padded(u: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    padded = np.zeros(shape)
+    padded[tuple(map(slice, u.shape))] = u
+    return padded
+
+
+def _changes(v: np.ndarray, u: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the modes of v - u, where `u` may be the smaller."""
+    for after, before in zip(v, u, strict=False):
+        yield after - _padded(before, after.shape)
+    yield from v[len(u) :]
 
 
 def _copy(out: np.ndarray, source: np.ndarray, modes: np.ndarray) -> None:
@@ -96,8 +112,4 @@ def _copy(out: np.ndarray, source: np.ndarray, modes: np.ndarray) -> None:
 
 
 def _norm(space: SpatialSystem, modes: Iterable[np.ndarray]) -> float:
-    squares = np.zeros(space.shape)
-    for mode in modes:
-        squares += mode**2
-    volumes = space.mesh.determinants[: space.mesh.num_owned]
-    return total(space.mesh.comm, volumes @ squares.sum(axis=1)) ** 0.5
+    return total(space.mesh.comm, sum(space.squared_norms(mode).sum() for mode in modes)) ** 0.5

@@ -14,7 +14,7 @@ from ..estimate import Error, Estimate, Evidence, Indicators, Target, ratio
 from ..modes import Modes, Split
 from ..moments import Change, Moments
 from ..spatial import spatial_error
-from .correction import ACCURACY, correction
+from .correction import ACCURACY, improved
 from .stochastic import StochasticError, stochastic_error
 
 
@@ -86,10 +86,7 @@ def _one_degree_higher(u: Approximation) -> Modes:
     """Return the Galerkin solution at degree p + 1 on the same indices."""
     u.space.make_room()
     fine = u.space.enriched
-    indices = u.indices.sparse
-    better = np.zeros((len(indices), *fine.shape))
-    better[..., : u.space.shape[1]] = u.coefficients
-    better += correction(fine, indices, better, lambda size: ACCURACY * size)
+    better = improved(fine, u.indices.sparse, u.coefficients, lambda size: ACCURACY * size)
     modes = Modes.of_solution(Approximation(fine, u.indices, better))
     fine.make_room()
     return modes

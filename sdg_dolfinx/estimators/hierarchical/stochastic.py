@@ -9,8 +9,8 @@ from ...parallel import total
 from ..energy import EnergyNorm
 from ..estimate import ratio
 from ..margin import Margin
-from ..modes import Modes, Split, squared_norms
-from .correction import ACCURACY, correction
+from ..modes import Modes, Split
+from .correction import ACCURACY, improved
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ def stochastic_error(u: Approximation, norm: EnergyNorm, spatial_error: float) -
     space = u.space
     comm = space.mesh.comm
     energies = norm.in_cells(u.coefficients)
-    masses = total(comm, squared_norms(space, u.coefficients).sum(axis=1))
+    masses = total(comm, space.squared_norms(u.coefficients).sum(axis=1))
     margin = Margin(u, energies)
     e = _change(u, margin, np.sqrt(masses[1:].sum()), spatial_error)
     shift = e[: len(u.indices)]
@@ -93,8 +93,8 @@ def _change(u: Approximation, margin: Margin, deviation: float, spatial_error: f
         change_of_deviation = ratio(size**2, max(size, deviation))
         return ACCURACY * max(change_of_deviation, spatial_error)
 
-    padded = np.zeros((len(u.indices) + len(margin.leaders), *u.space.shape))
     if not margin.leaders:
-        return padded
-    padded[: len(u.indices)] = u.coefficients
-    return correction(u.space, [*u.indices.sparse, *margin.leaders], padded, allowed)
+        return np.zeros(u.coefficients.shape)
+    change = improved(u.space, [*u.indices.sparse, *margin.leaders], u.coefficients, allowed)
+    change[: len(u.indices)] -= u.coefficients
+    return change

@@ -21,7 +21,6 @@ from ...sampling.design import Design, first_design, first_terms
 from ...sampling.sampler import Sampler, Solved
 from ...sampling.sequence import Sequence, Stream, polynomials_at
 from ..estimate import Error, Estimate, Target, ratio
-from ..modes import squared_norms
 
 MOST_SOLVES = 2048
 WARY_DEGREE, TROUBLED_DEGREE = 3, 6  # Chaos degrees that show slow convergence.
@@ -165,7 +164,7 @@ class _Solves:
             solved = self._sampler.solve(points.draws, guesses, self._rtol)
             self._remainders.add(Batch(points.weights, polynomials, guesses, solved))
             r = solved.values - guesses
-            sizes = [squared_norms(space, v).sum(axis=1) for v in (r, r - solved.first_change)]
+            sizes = [space.squared_norms(v).sum(axis=1) for v in (r, r - solved.first_change)]
             self._squares += total(space.mesh.comm, sizes) @ points.weights
         self.count = count
 
@@ -179,7 +178,7 @@ def reaching_terms(u: Approximation) -> dict[Input, int]:
 
 def _design(u: Approximation) -> Design:
     """Return points that are widest in the variables that the solution depends on the most."""
-    squares = total(u.space.mesh.comm, squared_norms(u.space, u.coefficients).sum(axis=1))
+    squares = total(u.space.mesh.comm, u.space.squared_norms(u.coefficients).sum(axis=1))
     known = dict.fromkeys(u.indices.variables, 0.0)
     for index, square in zip(u.indices.sparse, squares, strict=True):
         for variable in set(index):

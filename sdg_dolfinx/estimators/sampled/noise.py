@@ -65,7 +65,7 @@ class Statistics:
         weights = sums.weights[:, None, None] / sums.weights.mean()
         values = quadrature.values(sums.values) / sums.weights.mean()
         squares = sums.squares / sums.weights.mean()
-        offset = values.mean(axis=0)
+        offset = quadrature.values(sums.offset)
         about_mean = squares - 2 * offset * values + weights * offset**2
         variance = sums.variance(quadrature)
         of_mean = Scatter.of(quadrature, values - weights * offset)

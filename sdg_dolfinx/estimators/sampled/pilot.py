@@ -16,7 +16,7 @@ from ...sampling.sampler import Sampler, Solved
 from ..energy import EnergyNorm
 from ..estimate import ratio
 from ..margin import FASTEST_DECAY, Window
-from ..modes import Modes, dirichlet_values, has_flux_layers, squared_norms
+from ..modes import Modes, dirichlet_values, has_flux_layers
 from ..moments import Change, Moments
 from ..spatial import spatial_error
 from .noise import Scatter, per_deviation
@@ -134,7 +134,7 @@ class Pilot:
             return ensemble.sampler.solve(changed, u, ensemble.accuracy(PROBE_ACCURACY))
 
         def response(odd: np.ndarray, back: int) -> float:
-            square = total(space.mesh.comm, weights @ squared_norms(space, odd).sum(axis=1))
+            square = total(space.mesh.comm, weights @ space.squared_norms(odd).sum(axis=1))
             return ratio(square, window.trace(list(window.octave(back))))
 
         flipped = with_octave(0, -1)
