@@ -43,7 +43,7 @@ class Case:
 
     def warm_up(self):
         """Compile the forms and kernels."""
-        sdg.solve_galerkin(Case(4, self.degree, terms=2).discretise(4))
+        sdg.solve_galerkin(Case(4, self.degree, terms=400).discretise(404))
 
 
 def leading_indices(weights, count):

@@ -85,7 +85,8 @@ def assemble_and_solve(settings, count, sweep="gauss_seidel"):
 
     def assemble():
         guess = case.discretise(count, petsc_options={"pc_sweep": sweep})
-        guess.space.operator(guess.indices.sparse)
+        indices = guess.indices.sparse
+        guess.space.operator(indices, lazy=guess.space.spares_matrices(indices))
         return guess
 
     assembly, guess = timed(assemble)

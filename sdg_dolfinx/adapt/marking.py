@@ -67,10 +67,7 @@ def mark(
     listed = found.indices.sum()
     reachable = total(mesh.comm, of_cells.sum())
 
-    share = theta_q
-    if estimate.sharp:  # The candidates also stand in for the error that falls on none of them.
-        share = min(theta_q * ratio(found.stochastic, listed), max(theta_q, MOST_LISTED))
-    chosen = bulk(MPI.COMM_SELF, found.indices, share)
+    chosen = _chosen(estimate, theta_q)
     cells = bulk(mesh.comm, of_cells, theta_h)
     refine = reachable > NEGLIGIBLE * error
     enrich = listed > NEGLIGIBLE * error
@@ -85,6 +82,11 @@ def mark(
     if strategy == "uniform":
         return Marking(divisible(mesh) & refine, _next_set(u) if enrich else [])
     return Marking(cells & refine, list(compress(found.candidates, chosen & enrich)))
+
+
+def mark_indices(estimate: Estimate, theta_q: float) -> list[Index]:
+    """Return the indices that hold a share of the stochastic error, whatever the cells hold."""
+    return list(compress(estimate.indicators.candidates, _chosen(estimate, theta_q)))
 
 
 def check_marking(theta_h: float, theta_q: float, strategy: str) -> None:
@@ -124,6 +126,16 @@ def bulk(comm: MPI.Comm, indicators: np.ndarray, share: float, least: float = 0)
         else:
             high = middle
     return indicators > low * (1 - TIE)
+
+
+def _chosen(estimate: Estimate, theta_q: float) -> np.ndarray:
+    """Return a mask of the fewest candidates that hold a share of the stochastic error."""
+    found = estimate.indicators
+    share = theta_q
+    if estimate.sharp:  # The candidates also stand in for the error that falls on none of them.
+        stand_in = ratio(found.stochastic, found.indices.sum())
+        share = min(theta_q * stand_in, max(theta_q, MOST_LISTED))
+    return bulk(MPI.COMM_SELF, found.indices, share)
 
 
 def _weigh(

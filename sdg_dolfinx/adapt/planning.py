@@ -1,22 +1,25 @@
 """Sizes the next step: as marked, unless less will reach the tolerance or no more will fit."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from math import inf, log
 
 import numpy as np
 
-from ..estimators.estimate import Estimate, Estimator, Target
+from ..chaos.indices import Index
+from ..estimators.estimate import Estimate, Estimator, Evidence, Target
 from ..estimators.goals.pursuit import Pursuit
 from ..galerkin.approximation import Approximation
 from ..linalg.free_memory import shortage
 from . import memory
-from .marking import mark, trimmed
+from .marking import SMALL_STEP, Marking, mark, mark_indices, trimmed
 from .refining import Proposal, propose
 
 AIM = 0.9  # Of the tolerance: what the last step aims at, so that it seldom takes two.
 SPAN = 4  # The rate of convergence is measured over this much growth in the unknowns, ...
 SLOWEST_RATE = 0.2  # ... and trusted from this, which is assumed until it is known, ...
 FASTEST_RATE = 1.0  # ... up to this.
+LEAP = 10  # Times the cells, as walls are cut in 3D: every later step will cost that much more.
 RETREATS = (0.8, 0.65, 0.5, 0.35, 0.2)  # Portions of the marks to try if a full step is barred.
 WORTH_A_STEP = 1.25  # Growth of such a step; less will do only if it may reach the tolerance.
 MAY_REACH = 0.5  # Of the logarithmic growth that is foreseen: the rate may be twice as high.
@@ -60,6 +63,8 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
 
     evidence = estimate.evidence if settings.refinement == "auto" else None
     proposal = propose(u, marking, evidence)
+    if indices := _indices_to_go_first(estimate, proposal, settings):
+        return propose(u, Marking(np.zeros_like(marking.cells), indices))
     enough = log(excess / AIM) / _rate(estimate, settings.target, earlier)
     growth = _growth(u, proposal)
     if growth > enough:
@@ -68,16 +73,38 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
     reason = _obstacle(estimate, proposal, settings.max_dofs)
     if not reason:
         return proposal
-    retreats = [(portion, evidence) for portion in RETREATS]
-    if evidence:  # A wall is cut whole however few of its cells are marked, so halving may fit.
-        retreats += [(portion, None) for portion in (1, *RETREATS)]
-    for portion, shown in retreats:
-        proposal = propose(u, trimmed(estimate, marking, portion), shown)
+    for proposal in _retreats(estimate, marking, evidence):
         if _growth(u, proposal) < min(MAY_REACH * enough, log(WORTH_A_STEP)):
             break
         if not _obstacle(estimate, proposal, settings.max_dofs):
             return proposal
     return reason
+
+
+def _retreats(
+    estimate: Estimate, marking: Marking, evidence: Evidence | None
+) -> Iterator[Proposal]:
+    """Yield ever smaller steps (collective)."""
+    u = estimate.approximation
+    for portion in RETREATS:
+        proposal = propose(u, trimmed(estimate, marking, portion), evidence)
+        yield proposal
+    if evidence:  # A wall is cut whole however few of its cells are marked, but halving may fit.
+        yield replace(proposal, indices=u.indices)
+        for portion in (1, *RETREATS):
+            yield propose(u, trimmed(estimate, marking, portion))
+
+
+def _indices_to_go_first(estimate: Estimate, proposal: Proposal, settings: Settings) -> list[Index]:
+    """Return those that a small mesh can find cheaply before it leaps, if the leap still fits."""
+    u = estimate.approximation
+    is_leap = proposal.mesh.num_cells > LEAP * u.space.mesh.num_cells
+    is_lacking = settings.target.excess(estimate.stochastic, estimate.norm) > 1
+    if not (is_leap and is_lacking and u.num_dofs <= SMALL_STEP):
+        return []
+    indices = mark_indices(estimate, settings.theta_q)
+    later = replace(proposal, indices=u.indices.enriched(indices))
+    return [] if _obstacle(estimate, later, settings.max_dofs) else indices
 
 
 def _rate(estimate: Estimate, target: Target, earlier: np.recarray) -> float:

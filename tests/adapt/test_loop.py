@@ -237,3 +237,23 @@ def test_a_run_starts_from_the_index_set_that_is_given(wrap, cross_truncation):
 def test_a_bad_index_set_is_refused(indices, message):
     with pytest.raises(ValueError, match=message):
         sdg.solve(sdg.examples.convectivity(terms=2), indices=indices)
+
+
+def walled_in():
+    """Reaction layers at all four walls of eight cells, which multiply when they are cut."""
+    rates = 1 + sdg.expansion(0.0, [0.3, 0.2, 0.1])
+    bcs = [sdg.Dirichlet(0)]
+    mesh = dolfinx.mesh.create_unit_square(COMM, 2, 2)
+    return sdg.ConvectionDiffusion(mesh, diffusion=1e-5, reaction=rates, source=1, bcs=bcs)
+
+
+def test_indices_are_found_before_the_mesh_leaps():
+    history = sdg.solve(walled_in(), rtol=0.003).history
+    on_first_mesh = history[history.cells == 8]
+    assert on_first_mesh.num_indices[-1] >= history.num_indices[-1] / 2
+
+
+def test_they_leave_room_for_the_leap():
+    with pytest.warns(sdg.ConvergenceWarning):
+        history = sdg.solve(walled_in(), rtol=0.003, max_dofs=15_000, method="galerkin").history
+    assert history.error_mean[-1] < 0.003
