@@ -72,11 +72,12 @@ def sampled_steps(
 ) -> Iterator[RunStep]:
     """Yield the steps from a design until the target is met or none can follow (collective)."""
     state = _State(Sampler.for_many(space), settings, seed)
+    plan = SamplingPlan(space.mesh, design, LEAST_KEPT)
     del space
     while True:
         start = perf_counter()
-        ensemble, estimate, solves = state.solve(design)
-        is_enough = design.count >= LEAST_COUNT or not design.terms
+        ensemble, estimate, solves = state.solve(plan)
+        is_enough = plan.design.count >= LEAST_COUNT or not plan.design.terms
         obstacle = ""
         if settings.pursuit and is_enough and settings.target.is_met(estimate):
             settlement = settled(settings.pursuit, ensemble, estimate, seed)
@@ -87,7 +88,7 @@ def sampled_steps(
             obstacle = settlement.obstacle
         converged = is_enough and settings.target.is_met(estimate) and not obstacle
         sequel = (
-            MET if converged else obstacle or _plan(ensemble, estimate, settings, state.pilot_count)
+            MET if converged else obstacle or _plan(ensemble, estimate, settings, plan.pilot_count)
         )
         if isinstance(sequel, str):
             settlement = closing(settings.pursuit, ensemble, estimate, seed)
@@ -98,8 +99,8 @@ def sampled_steps(
         if isinstance(sequel, str):
             return
         del ensemble, estimate
-        design = sequel.design
-        state.move_to(sequel)
+        plan = sequel
+        state.move_to(plan)
 
 
 class _State:
@@ -109,20 +110,19 @@ class _State:
         self._sampler = sampler
         self._settings = settings
         self._seed = seed
-        self.pilot_count = LEAST_KEPT
-        self._adds_control = False
         self._ensemble: Ensemble | None = None
         self._pilot: Pilot | None = None
 
     @one_thread
-    def solve(self, design: Design) -> tuple[Ensemble, SampledEstimate, int]:
-        """Return the samples of a design, their estimate, and how many solves that took."""
+    def solve(self, plan: SamplingPlan) -> tuple[Ensemble, SampledEstimate, int]:
+        """Return the samples of a plan, their estimate, and how many solves that took."""
+        design = plan.design
         target = self._settings.target
         pursuit = self._settings.pursuit
         solves = design.count
         if self._ensemble:
             solves -= len(self._ensemble.weights)
-            if self._adds_control:
+            if plan.adds_control:
                 self._ensemble.control()
             self._ensemble.grow(design)
         else:
@@ -138,8 +138,8 @@ class _State:
             )
         space = self._sampler.space
         space.options.petsc.warn_of_unused(space.mesh.comm)
-        if not self._pilot or self._pilot.count < pilot_size(self._ensemble, self.pilot_count):
-            self._pilot = Pilot(self._ensemble, self.pilot_count)
+        if not self._pilot or self._pilot.count < pilot_size(self._ensemble, plan.pilot_count):
+            self._pilot = Pilot(self._ensemble, plan.pilot_count)
             solves += self._pilot.solves
         if pursuit:
             return (
@@ -154,8 +154,6 @@ class _State:
         assert self._ensemble
         space = self._sampler.space
         last = self._ensemble.design
-        self.pilot_count = plan.pilot_count
-        self._adds_control = plan.adds_control
         same_points = plan.design.terms == last.terms and plan.design.tilts == last.tilts
         if plan.mesh is not space.mesh or not same_points:
             self._ensemble = self._pilot = None
