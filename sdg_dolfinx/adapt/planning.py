@@ -12,7 +12,7 @@ from ..estimators.goals.pursuit import Pursuit
 from ..galerkin.approximation import Approximation
 from ..linalg.free_memory import shortage
 from . import memory
-from .marking import SMALL_STEP, Marking, mark, mark_indices, trimmed
+from .marking import Marking, mark, mark_indices, trimmed
 from .refining import Proposal, propose
 
 AIM = 0.9  # Of the tolerance: what the last step aims at, so that it seldom takes two.
@@ -20,6 +20,7 @@ SPAN = 4  # The rate of convergence is measured over this much growth in the unk
 SLOWEST_RATE = 0.2  # ... and trusted from this, which is assumed until it is known, ...
 FASTEST_RATE = 1.0  # ... up to this.
 LEAP = 10  # Times the cells, as walls are cut in 3D: every later step will cost that much more.
+FOUND_EARLY = 24  # Indices: a mesh that misses its layers is not trusted to choose more.
 RETREATS = (0.8, 0.65, 0.5, 0.35, 0.2)  # Portions of the marks to try if a full step is barred.
 WORTH_A_STEP = 1.25  # Growth of such a step; less will do only if it may reach the tolerance.
 MAY_REACH = 0.5  # Of the logarithmic growth that is foreseen: the rate may be twice as high.
@@ -96,11 +97,11 @@ def _retreats(
 
 
 def _indices_to_go_first(estimate: Estimate, proposal: Proposal, settings: Settings) -> list[Index]:
-    """Return those that a small mesh can find cheaply before it leaps, if the leap still fits."""
+    """Return those that a mesh can find cheaply before it leaps, if the leap still fits."""
     u = estimate.approximation
     is_leap = proposal.mesh.num_cells > LEAP * u.space.mesh.num_cells
-    is_lacking = settings.target.excess(estimate.stochastic, estimate.norm) > 1
-    if not (is_leap and is_lacking and u.num_dofs <= SMALL_STEP):
+    is_lacking = 1 < settings.target.excess(estimate.stochastic, estimate.norm) < inf
+    if not (is_leap and is_lacking and len(u.indices) < FOUND_EARLY):
         return []
     indices = mark_indices(estimate, settings.theta_q)
     later = replace(proposal, indices=u.indices.enriched(indices))

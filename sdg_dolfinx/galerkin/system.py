@@ -193,9 +193,8 @@ class SpatialSystem:
         G = self.couplings(indices)
         if lazy and self._spans_decades(indices):  # The products will be many.
             lazy = len(G) * self.matrix_values > ROOM_FOR_MATRICES
-        G = {
-            index: G[index] for index, mode in self.modes(G).items() if OPERATOR_DATA & mode.keys()
-        }
+        modes = self.modes(G)
+        G = {index: G[index] for index in G if OPERATOR_DATA & modes[index].keys()}
         affordable = self.worth_assembling / (1 if lazy else PRODUCTS_IN_SOLVE)
         products = self.products()
         terms: list[Term] = []
