@@ -118,6 +118,8 @@ class Exchange:
 
     def __call__(self, array: np.ndarray, axis: int = 0) -> np.ndarray:
         """Return the wanted rows of `array`, whose rows lie along `axis`, in one message a rank."""
+        if self._comm.size == 1:
+            return array.take(self._sent, axis)
         sent = np.ascontiguousarray(np.moveaxis(array, axis, 0)[self._sent])
         received = np.empty((len(self._arrival), *sent.shape[1:]), dtype=sent.dtype)
         width = int(np.prod(sent.shape[1:]))

@@ -8,6 +8,7 @@ from ..chaos.indices import IndexSet
 from ..estimators.estimate import Evidence, check_approximation
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
+from ..linalg.kernels.copies import padded
 from ..mesh.refined import RefinedMesh
 from ..mesh.refinement import Refinement, Subdivision
 from ..parallel import together, total
@@ -36,9 +37,7 @@ class Proposal:
         if self.refinement:
             modes = self.refinement.carry(modes, space.degree)
             space = SpatialSystem(space.problem, self.mesh, space.options)
-        coefficients = np.zeros((len(self.indices), *space.shape))
-        coefficients[: len(modes)] = modes
-        return Approximation(space, self.indices, coefficients)
+        return Approximation(space, self.indices, padded(modes, (len(self.indices), *space.shape)))
 
 
 def propose(u: Approximation, marking: Marking, evidence: Evidence | None = None) -> Proposal:

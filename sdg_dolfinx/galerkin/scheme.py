@@ -4,12 +4,11 @@ import numpy as np
 
 from ..fields.inputs import Input, KarhunenLoeve
 from ..mesh import simplex
-from ..mesh.points import outward_normals
 from ..parallel import together
 from ..problem.affine import Affine, Field
 from ..problem.nonaffine.datum import Datum, NonAffine
 from ..problem.nonaffine.typical import WIDENING
-from ..problem.tensors import as_matrices
+from ..problem.tensors import as_matrices, inverses
 from .projected_data import ProjectedData
 from .symbols import FormData
 
@@ -129,13 +128,13 @@ def _sizes_of_matrix(data: ProjectedData, diffusion: np.ndarray) -> tuple[np.nda
     dim = data.mesh.dim
     rule = 2 * data.degree
     _, weights = simplex.quadrature(dim - 1, rule)
-    normals = outward_normals(data.mesh.vertices)  # (cells, sides, dim)
-    conormals = np.einsum("ckab,csb->cska", as_matrices(diffusion), normals)
+    normals = data.mesh.cell_normals
+    conormals = np.einsum("ckab,csb->cska", as_matrices(diffusion), normals, optimize=True)
     an = simplex.traces(dim, data.degree, rule) @ conormals  # (cells, sides, points, dim)
     on_facets = np.einsum("cspa,csa->csp", an, normals) @ weights
     squares = (weights[:, None] * an).swapaxes(2, 3) @ an
-    inverses = np.linalg.inv(data.on_lattice(diffusion))
-    worst = np.einsum("csab,cqab->csq", squares, inverses).max(axis=2)
+    resistances = inverses(data.on_lattice(diffusion))
+    worst = np.einsum("csab,cqab->csq", squares, resistances, optimize=True).max(axis=2)
     return on_facets, worst / on_facets
 
 

@@ -15,7 +15,7 @@ from ..parallel import total
 from .blocks import Blocks, Pattern
 from .kernels.kronecker_kernel import kronecker_kernel
 from .kernels.simd import LANES, aligned
-from .unassembled import MatrixFree, Product, add_products
+from .unassembled import MatrixFree, Product, add_products, row_numbers
 
 Term = tuple[csr_array, Blocks | MatrixFree]
 UNASSEMBLED = 0  # The address of a K that has none.
@@ -122,7 +122,7 @@ class KroneckerSum:
             own["term"] = term
             own["column"] = G.indices
             own["value"] = G.data
-            own["row"] = G.indptr.searchsorted(np.arange(len(own)), side="right") - 1
+            own["row"] = row_numbers(G)
             own["address"] = _address(K)
         return entries
 

@@ -11,6 +11,7 @@ from .blocks import Blocks
 from .inner_iteration import ROUGH_RTOL
 from .kronecker import KroneckerSum
 from .mean_solver import MeanSolver
+from .unassembled import row_numbers
 
 SWEEPS = ("gauss_seidel", "jacobi")
 WORTH_A_FACTOR = 6.0  # A G with a lower condition number gains less than two colours do.
@@ -49,8 +50,7 @@ def kronecker_factor(operator: KroneckerSum) -> np.ndarray | None:
     quotients = total(mesh.comm, images.sum(axis=(1, 2)))
     G = np.zeros(G_0.shape)
     for quotient, (G_i, _) in zip(quotients, operator.terms, strict=True):
-        rows = np.repeat(np.arange(len(G)), np.diff(G_i.indptr))
-        G[rows, G_i.indices] += quotient / quotients[0] * G_i.data
+        G[row_numbers(G_i), G_i.indices] += quotient / quotients[0] * G_i.data
     if not np.isfinite(G).all():
         return None
     values, vectors = np.linalg.eigh(G)

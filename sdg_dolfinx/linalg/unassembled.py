@@ -46,9 +46,14 @@ class Product(NamedTuple):
     weights: np.ndarray
 
 
+def row_numbers(G: csr_array) -> np.ndarray:
+    """Return the row of each nonzero."""
+    return G.indptr.searchsorted(np.arange(len(G.data)), side="right") - 1
+
+
 def bundle_sizes(couplings: Sequence[csr_array]) -> list[np.ndarray]:
     """Return about how many products the bundle of each nonzero of some symmetric G would hold."""
-    rows = [np.repeat(np.arange(G.shape[0]), np.diff(G.indptr)) for G in couplings]
+    rows = [row_numbers(G) for G in couplings]
     counts = np.bincount(np.concatenate(rows))
     pairs = zip(rows, couplings, strict=True)
     return [np.maximum(counts[row], counts[G.indices]) for row, G in pairs]

@@ -141,9 +141,14 @@ class RefinedMesh:
         return self.dim * self.volumes[:, None] / self.areas
 
     @cached_property
+    def cell_normals(self) -> np.ndarray:
+        """Outward unit normals, (local, sides, dim)."""
+        return outward_normals(self.vertices)
+
+    @cached_property
     def normals(self) -> np.ndarray:
         """Unit normals that point away from the first side, (facets, dim)."""
-        return outward_normals(self.vertices)[self.facets.cell, self.facets.side]
+        return self.cell_normals[self.facets.cell, self.facets.side]
 
     @cached_property
     def facet_diameters(self) -> np.ndarray:

@@ -30,6 +30,14 @@ def least_eigenvalues(matrices: np.ndarray) -> np.ndarray:
     return (first + second) / 2 - np.hypot((first - second) / 2, matrices[..., 0, 1])
 
 
+def inverses(matrices: np.ndarray) -> np.ndarray:
+    """Return the inverse of each symmetric matrix (..., dim, dim)."""
+    if matrices.shape[-1] != 2:
+        return np.linalg.inv(matrices)
+    determinants = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] ** 2
+    return matrices[..., ::-1, ::-1] * [[1, -1], [-1, 1]] / determinants[..., None, None]
+
+
 def normal_diffusion(values: np.ndarray, normals: np.ndarray) -> np.ndarray:
     """Return n·a·n (facets, points) of values (1 or dim², facets, points), n (facets, dim)."""
     if len(values) == 1:

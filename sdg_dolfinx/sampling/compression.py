@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..linalg.kernels.copies import padded
 from ..parallel import total
 
 SLACK = 2  # The directions may grow to this multiple of their limit before the weakest are dropped.
@@ -40,7 +41,7 @@ class Compressed:
         self._limit = limit
         self._room = np.empty((0, length))
         self._directions = self._room  # Orthonormal; the first rows of that.
-        self._coordinates = np.empty((0, 0))  # (vectors, directions)
+        self._batches: list[np.ndarray] = []  # Of coordinates, each along the directions it met.
         self._weights = np.empty(0)
         self._roles = np.empty(0, int)
         self._weakest_mass = 0.0  # Weighted squares along the weakest direction of the last cut.
@@ -74,13 +75,13 @@ class Compressed:
         along_new = scales[:, None] * mixtures[:, kept] * lengths
 
         self._append(new)
-        padding = np.zeros((len(self._coordinates), len(new)))
-        self._coordinates = np.block([[self._coordinates, padding], [known, along_new]])
+        self._batches.append(np.hstack([known, along_new]))
         self.is_cut |= len(self._directions) > self._limit
         if len(self._directions) > SLACK * self._limit:
-            sizes, axes = self._axes(self._coordinates, np.abs(self._shares), self._limit)
+            coordinates = self._coordinates()
+            sizes, axes = self._axes(coordinates, np.abs(self._shares), self._limit)
             self._weakest_mass = np.sum(sizes[-1:] ** 2) * self.weight
-            self._coordinates = self._coordinates @ axes
+            self._batches = [coordinates @ axes]
             self._room[: len(sizes)] = axes.T @ self._directions
             self._directions = self._room[: len(sizes)]
 
@@ -91,11 +92,16 @@ class Compressed:
         only samples, the table's columns are orthonormal under their weights.
         """
         is_point = self._roles != Role.SPREAD
-        mean = (self._shares * is_point) @ self._coordinates
-        centred = self._coordinates - np.outer(is_point, mean)
+        centred = self._coordinates()
+        centred -= np.outer(is_point, (self._shares * is_point) @ centred)
         deviations, axes = self._axes(centred, self._shares, self.rank)
         table = centred[self._roles == Role.SAMPLE] @ axes / deviations
         return (axes * deviations).T @ self._directions, table
+
+    def _coordinates(self) -> np.ndarray:
+        """Return those of all the vectors, (vectors, directions)."""
+        width = len(self._directions)
+        return np.vstack([padded(batch, (len(batch), width)) for batch in self._batches])
 
     def _append(self, new: np.ndarray) -> None:
         count = len(self._directions)

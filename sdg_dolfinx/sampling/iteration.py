@@ -104,8 +104,7 @@ class Iteration:
             unsolved += active[slow].tolist()
             active = active[~slow & (error > goal)]
         u += change
-        volumes = self._space.mesh.determinants[None, : self._space.mesh.num_owned]
-        return rtol * np.sqrt(self._inner(volumes, change, change)), unsolved, iterations / len(u)
+        return rtol * self._norms(change), unsolved, iterations / len(u)
 
     def _balance(
         self, operators: list[KroneckerSum], loads: np.ndarray, u: np.ndarray, allowed: np.ndarray
@@ -123,15 +122,17 @@ class Iteration:
     @cached_property
     def _unit_response(self) -> tuple[np.ndarray, float]:
         """The mean problem's solution for a uniform source, and its L² norm."""
-        volumes = self._space.mesh.determinants[None, : self._space.mesh.num_owned]
         load = np.zeros((1, *self._space.shape))
-        load[..., 0] = volumes
+        load[..., 0] = self._space.mesh.determinants[: self._space.mesh.num_owned]
         response = self._precondition(load)
-        return response[0], float(np.sqrt(self._inner(volumes, response, response))[0])
+        return response[0], float(self._norms(response)[0])
 
     def _precondition(self, residuals: np.ndarray, rtol: float = INNER_RTOL) -> np.ndarray:
         self._space.mean_solver.solve(residuals, residuals, np.arange(len(residuals)), rtol)
         return residuals
+
+    def _norms(self, v: np.ndarray) -> np.ndarray:
+        return np.sqrt(total(self._comm, self._space.squared_norms(v).sum(axis=1)))
 
     def _inner(self, weights: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return total(self._comm, (weights * np.einsum("sck,sck->sc", a, b)).sum(axis=1))

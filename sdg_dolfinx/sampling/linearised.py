@@ -87,8 +87,9 @@ class Linearised:
         for right, change, (above, below) in zip(responses, changes, sides, strict=True):
             load = space.assembler(forms.load, boundary_only="source" not in change)
             right[:] = (load.vector(above) - load.vector(below)) / 2
-            if OPERATOR_DATA & change.keys():
-                right -= space.products().summed([change], [u])
+        if any(OPERATOR_DATA & change.keys() for change in changes):
+            for right, image in zip(responses, space.products().each(changes, u), strict=True):
+                right -= image
         space.mean_solver.solve(responses, responses, np.arange(len(responses)))
         outflow = [
             (self._outflow.of(above, self._u + v) - self._outflow.of(below, self._u - v)) / 2

@@ -15,6 +15,7 @@ from ...galerkin.solver import one_thread, solve_galerkin
 from ...galerkin.system import SpatialSystem
 from ...linalg.failures import LinearSolveError, reason_name
 from ...linalg.gmres import gmres
+from ...linalg.kernels.copies import padded
 from ...parallel import total
 from ..energy import EnergyNorm
 from ..estimate import Estimate, Indicators, Target
@@ -86,9 +87,7 @@ def goal_modes(pursuit: Pursuit, u: Approximation) -> np.ndarray:
 
 def _embedded(u: Approximation, space: SpatialSystem, indices: IndexSet) -> Approximation:
     """Return the same function at a higher degree, or on an index set that begins with its own."""
-    coefficients = np.zeros((len(indices), *space.shape))
-    coefficients[: len(u.indices), :, : u.space.shape[1]] = u.coefficients
-    return Approximation(space, indices, coefficients)
+    return Approximation(space, indices, padded(u.coefficients, (len(indices), *space.shape)))
 
 
 def _adjoints(
@@ -123,8 +122,8 @@ def _tested_residuals(u: Approximation, adjoints: np.ndarray) -> np.ndarray:
     """Return the residual tested with what degree p lacks of each z, (2, goals, owned cells)."""
     fine = u.space.enriched
     indices = u.indices.sparse
-    padded = _embedded(u, fine, u.indices).coefficients
-    residual = fine.operator(indices).add_to(fine.load(indices), padded, -1.0)
+    load = fine.load(indices)
+    residual = fine.operator(indices).add_to(load, padded(u.coefficients, load.shape), -1.0)
     top = slice(u.space.shape[1], None)
     return np.einsum("ick,mgick->mgc", residual[..., top], adjoints[..., top])
 

@@ -10,6 +10,7 @@ from ...galerkin.system import SpatialSystem
 from ...linalg.failures import LinearSolveError, reason_name
 from ...linalg.gmres import gmres
 from ...linalg.inner_iteration import ROUGH_RTOL
+from ...linalg.kernels.copies import padded
 from ...linalg.kronecker import KroneckerSum
 from ...linalg.preconditioner import colours
 from ...parallel import total
@@ -46,7 +47,7 @@ def improved(
     condition = max(conditioning(space.problem.variables, indices), space.weakness(indices))
 
     def by_gmres() -> np.ndarray:
-        start = _padded(u, load.shape)
+        start = padded(u, load.shape)
         residual = operator.add_to(load, start, -1.0)
         e = np.zeros(load.shape)
         preconditioner = space.preconditioner(operator, indices)
@@ -61,7 +62,7 @@ def improved(
     random = KroneckerSum(space.mesh, operator.terms[1:])  # The first term is the mean.
     is_exact = space.mean_solver.exact  # Otherwise it solves for the change, from the residual.
     couplings = [(random if is_exact else operator).part(m, np.ones_like(m)) for m in masks]
-    v = _padded(u, load.shape)
+    v = padded(u, load.shape)
     right = np.empty(load.shape)
     noise = ROUND_OFF * _norm(space, u)
     last = np.inf
@@ -92,16 +93,10 @@ def improved(
     return by_gmres()
 
 
-def _padded(u: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    padded = np.zeros(shape)
-    padded[tuple(map(slice, u.shape))] = u
-    return padded
-
-
 def _changes(v: np.ndarray, u: np.ndarray) -> Iterator[np.ndarray]:
     """Yield the modes of v - u, where `u` may be the smaller."""
     for after, before in zip(v, u, strict=False):
-        yield after - _padded(before, after.shape)
+        yield after - padded(before, after.shape)
     yield from v[len(u) :]
 
 

@@ -1,9 +1,16 @@
-"""Moves of short rows, on which NumPy spends more time in its loops than on the values."""
+"""Copies between arrays; compiled where rows are so short that NumPy's loops would dominate."""
 
 import numpy as np
 
 from ..._environment import compiled
 from .simd import LANES
+
+
+def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a copy that zeros fill up to a shape."""
+    result = np.zeros(shape)
+    result[tuple(map(slice, array.shape))] = array
+    return result
 
 
 @compiled

@@ -56,8 +56,8 @@ def kronecker_kernel(size: int, slots: int) -> Callable[..., None]:
                 home, place = (owned, cell) if cell < cells else (ghosts, np.int32(cell - cells))
                 origin[i] = np.intp(home.ctypes.data) + place * cell_bytes
                 stride[i] = home.shape[1] * cell_bytes
-            lines = 0  # Cells that share a cache line need only one request.
-            for i in range(slots * LANES):
+            lines = 0  # Cells that share a cache line need one request; a lone mode needs none.
+            for i in range(slots * LANES if len(sources) > 1 else 0):
                 for k in range(lines):
                     if abs(origin[i] - line_origin[k]) < LINE // 2:
                         break

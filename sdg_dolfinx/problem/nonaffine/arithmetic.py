@@ -73,7 +73,12 @@ def power(name: str, datum: Datum, exponent: float) -> Datum:
 def spreading(name: str, velocity: Datum, along: bool) -> Datum:
     """Return b bᵀ / |b| if `along`, and else |b| I less that."""
     size = velocity.size**2
-    certain = _of_certain(name, lambda b: nodes.spreading_matrix(b, along, axis=0), velocity, size)
+
+    def matrices(b: np.ndarray) -> np.ndarray:
+        flat = np.array(b, float, order="C").reshape(1, len(b), b[0].size)
+        return nodes.spreading_matrices(flat, along).reshape(size, *b.shape[1:])
+
+    certain = _of_certain(name, matrices, velocity, size)
     return certain or NonAffine(name, nodes.Spreading((_node(velocity),), size, along))
 
 

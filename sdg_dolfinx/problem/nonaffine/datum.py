@@ -237,7 +237,8 @@ def _chunks(simplices: np.ndarray, points: MeshPoints, values_a_point: int) -> l
 
 
 def _put(result: np.ndarray, simplices: np.ndarray, values: np.ndarray) -> None:
-    result[:, :, simplices] = values.reshape(*values.shape[:2], len(simplices), -1)
+    places = slice(None) if len(simplices) == result.shape[2] else simplices  # A slice is quicker.
+    result[:, :, places] = values.reshape(*values.shape[:2], len(simplices), -1)
 
 
 def _values(formula: Node, sample: Sample) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._environment import compiled
 from ...fields.inputs import Input
 from ..affine import Affine
 from .leaves import Linear, Modes, Sample
@@ -201,25 +202,37 @@ class Power(Partial):
         return raised(operands[0], self.exponent)
 
 
-def spreading_matrix(velocity: np.ndarray, along: bool, axis: int) -> np.ndarray:
-    """Return b bᵀ / |b| if `along`, else |b| I less that; components run along `axis`."""
-    b = np.moveaxis(velocity, axis, 0)
-    speed = np.linalg.norm(b, axis=0)
-    matrix = b[:, None] * (b / np.where(speed > 0, speed, 1))
-    if not along:
-        matrix = np.multiply.outer(np.eye(len(b)), speed) - matrix
-    return np.moveaxis(matrix.reshape(-1, *speed.shape), 0, axis)
+@compiled
+def spreading_matrices(velocities: np.ndarray, along: bool) -> np.ndarray:
+    """Return b bᵀ / |b| if `along`, else |b| I less that: (count, dim², n) of (count, dim, n)."""
+    count, dim, n = velocities.shape
+    matrices = np.empty((count, dim * dim, n))
+    for k in range(count):
+        b = velocities[k]
+        squares = np.zeros(n)
+        for i in range(dim):
+            squares += b[i] * b[i]
+        speed = np.sqrt(squares)
+        factor = (1 if along else -1) / np.where(speed > 0, speed, 1)
+        for i in range(dim):
+            for j in range(dim):
+                diagonal = i == j and not along
+                for p in range(n):
+                    matrices[k, dim * i + j, p] = (
+                        b[i, p] * factor[p] * b[j, p] + diagonal * speed[p]
+                    )
+    return matrices
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spreading(Node):
-    """A `spreading_matrix` of a velocity."""
+    """The `spreading_matrices` of a velocity."""
 
     along: bool
 
     def values(self, sample: Sample, operands: list[np.ndarray]) -> np.ndarray:
         """Form the matrix."""
-        return spreading_matrix(operands[0], self.along, axis=1)
+        return spreading_matrices(np.require(operands[0], float, ("C", "W")), self.along)
 
     def bounds(self, modes: Modes, operands: list[Range]) -> Range:
         """No entry exceeds the speed, and the diagonal is not negative."""
