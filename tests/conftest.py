@@ -97,6 +97,7 @@ def pytest_runtest_makereport(item, call):
         item.stash[ABORT_TIMER].start()
     if call.when == "teardown":
         gc.collect()
+        gc.freeze()  # To search all that survives again would take longer than most tests.
         comm.Barrier()
         if ABORT_TIMER in item.stash:
             item.stash[ABORT_TIMER].cancel()
