@@ -54,8 +54,10 @@ def gmres(
     """
     system = _System(operator, preconditioner, load, u, rtol, options)
     chosen = options.chosen().keys()
-    if chosen & METHOD_OPTIONS or not preconditioner.mean.exact:
-        return system.correct()
+    if chosen & METHOD_OPTIONS:
+        return system.correct(from_sweep=False)
+    if not preconditioner.mean.exact:
+        return system.correct(from_sweep=True)
     first = 0
     is_large = system.global_size > LARGE_VECTOR * operator.mesh.comm.size
     if is_large and not chosen & {"ksp_max_it", "ksp_gmres_restart"}:
@@ -95,17 +97,21 @@ class _System:
             self._solve(ksp, self.load, self.u)
             return ksp.getConvergedReason(), ksp.getIterationNumber()
 
-    def correct(self) -> tuple[int, int]:
+    def correct(self, *, from_sweep: bool) -> tuple[int, int]:
         """Add corrections by any method until the preconditioned residual is small.
 
         The method may test another norm, and has thresholds of its own. So it only gets to reduce
         a residual by a factor, in units in which that and the correction are both of size 1.
+
+        Args:
+            from_sweep: Whether the method starts from that preconditioned residual, which saves it
+                an iteration. Not every method takes a guess.
         """
         u = self.u
         step = np.empty(u.shape)
         iterations = 0
         last = np.inf
-        with self._ksp(MAX_ITERATIONS, {}) as ksp:
+        with self._ksp(MAX_ITERATIONS, {"ksp_initial_guess_nonzero": from_sweep}) as ksp:
             database = PETSc.Options(self.options.prefix)  # Not every method reads these.
             rtol = database.getReal("ksp_rtol")
             atol = database.getReal("ksp_atol")
@@ -131,9 +137,9 @@ class _System:
                 reduction = SAFETY * allowed / error
                 ksp.setTolerances(rtol=reduction, atol=0.0, max_it=limit - iterations)
                 residual /= imbalance
-                step[:] = 0
+                step *= from_sweep / error
                 self._solve(ksp, residual, step)
-                iterations += max(ksp.getIterationNumber(), 1)
+                iterations += max(ksp.getIterationNumber() + from_sweep, 1)
                 if ksp.getConvergedReason() < 0:
                     return ksp.getConvergedReason(), iterations
                 u += error * step
