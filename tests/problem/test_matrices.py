@@ -6,6 +6,7 @@ import ufl
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.laws import chaospy
+from sdg_dolfinx.problem.tensors import inverses
 from tests.problem.reading import POINTS, READER, X
 
 A = np.array([[1.0, 2.0], [3.0, 4.0]])
@@ -49,3 +50,11 @@ def test_a_scalar_beside_a_matrix_is_a_multiple_of_the_identity():
 def test_other_shapes_are_refused(wrong):
     with pytest.raises(ValueError, match=r"diffusion .* matrix"):
         READER.diffusion(wrong)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_inverses_of_symmetric_matrices(dim):
+    factors = np.random.default_rng(dim).normal(size=(5, 4, dim, dim))
+    matrices = factors @ factors.swapaxes(2, 3) + np.eye(dim)
+    products = inverses(matrices) @ matrices
+    np.testing.assert_allclose(products, np.broadcast_to(np.eye(dim), products.shape), atol=1e-13)
