@@ -21,6 +21,8 @@ LARGE_VECTOR = 2**19  # ... which is worth trying first from so many values on a
 SAFETY = 0.5  # A correction aims at this much of the error that is allowed.
 ROUND_OFF = 1e-6  # A relative error below this that a correction does not reduce is noise.
 METHOD_OPTIONS = {"ksp_type", "ksp_pc_side", "ksp_norm_type", "pc_type"}
+# A sweep may raise the residual of wide data many times, which is no divergence.
+FROM_GUESS = {"ksp_initial_guess_nonzero": True, "ksp_divtol": "unlimited"}
 Reason = PETSc.KSP.ConvergedReason
 
 
@@ -111,7 +113,7 @@ class _System:
         step = np.empty(u.shape)
         iterations = 0
         last = np.inf
-        with self._ksp(MAX_ITERATIONS, {"ksp_initial_guess_nonzero": from_sweep}) as ksp:
+        with self._ksp(MAX_ITERATIONS, FROM_GUESS if from_sweep else {}) as ksp:
             database = PETSc.Options(self.options.prefix)  # Not every method reads these.
             rtol = database.getReal("ksp_rtol")
             atol = database.getReal("ksp_atol")
@@ -137,7 +139,7 @@ class _System:
                 reduction = SAFETY * allowed / error
                 ksp.setTolerances(rtol=reduction, atol=0.0, max_it=limit - iterations)
                 residual /= imbalance
-                step *= from_sweep / error
+                step[:] = step / error if from_sweep else 0
                 self._solve(ksp, residual, step)
                 iterations += max(ksp.getIterationNumber() + from_sweep, 1)
                 if ksp.getConvergedReason() < 0:

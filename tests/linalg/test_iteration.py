@@ -10,6 +10,7 @@ from scipy.sparse.linalg import spsolve
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
+from sdg_dolfinx.chaos.laws import chaospy
 from sdg_dolfinx.galerkin import packing, system
 from sdg_dolfinx.galerkin.realisations import Draws
 from sdg_dolfinx.linalg import blocks, free_memory, mean_solver
@@ -225,6 +226,20 @@ def field_and_problem():
     mesh = box()
     z = sdg.karhunen_loeve(mesh, sdg.SeparableExponential(2.0), mean=1.0, std=0.1, terms=3)
     return z, problem_on(mesh, 0.1, (z, z, z))
+
+
+def test_rough_inner_solves_do_for_a_diffusion_that_spans_decades():
+    problem = problem_on(box(2), sdg.exp(sdg.parameter(chaospy.Normal(0, 3))), WIND)
+    found, expected = (
+        sdg.solve_galerkin(
+            sdg.discretise(
+                problem, sdg.IndexSet.total_degree(1, 3), degree=1, petsc_options=options
+            )
+        )
+        for options in (None, DIRECT)
+    )
+    assert found.space.mean_solver.iterates
+    assert distance(found.coefficients, expected.coefficients) < 1e-7
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-10])
