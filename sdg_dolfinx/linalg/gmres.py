@@ -139,7 +139,10 @@ class _System:
                 reduction = SAFETY * allowed / error
                 ksp.setTolerances(rtol=reduction, atol=0.0, max_it=limit - iterations)
                 residual /= imbalance
-                step[:] = step / error if from_sweep else 0
+                if from_sweep:
+                    step /= error
+                else:
+                    step[:] = 0
                 self._solve(ksp, residual, step)
                 iterations += max(ksp.getIterationNumber() + from_sweep, 1)
                 if ksp.getConvergedReason() < 0:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from . import simplex
-from .points import barycentric_gradients, outward_normals
+from .points import barycentric_gradients
 from .refinement import MIN_SPACINGS_ACROSS
 from .slabs import sliced
 from .splitting import Pieces, largest_by_key
@@ -185,7 +185,7 @@ def _sectors(pieces: Pieces, walls: Walls) -> _Sectors:
     nodes = pieces.nodes[piece][on_wall].reshape(-1, dim)
     vertices = pieces.vertices[piece][on_wall].reshape(-1, dim, dim)
     others = simplex.facet_vertices(dim - 1)
-    normals = outward_normals(mesh.vertices[walls.cell[wall]])[np.arange(len(wall)), side]
+    normals = mesh.cell_normals[walls.cell[wall], side]
     here = [
         nodes.ravel(),
         nodes[:, others].reshape(-1, dim - 1),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..galerkin.system import SpatialSystem
+from ..linalg.kernels.copies import padded
 from ..parallel import total
 from .compression import Compressed, Role
 from .iteration import cell_metric
@@ -105,8 +106,7 @@ class Held:
         facets = len(self._outflow_sum)
         in_cells, on_boundary, _ = np.split(modes, np.cumsum([self.centre.values.size, facets]), 1)
         coefficients = in_cells.reshape(len(modes), *self._space.shape) / self._cell_scales
-        outflow = np.zeros((len(modes), facets))
-        outflow[:, : on_boundary.shape[1]] = on_boundary / self._outflow_scale
+        outflow = padded(on_boundary / self._outflow_scale, (len(modes), facets))
         mean_outflow = self.centre.outflow + self._outflow_sum / self.compressed.weight
         return coefficients, np.vstack([mean_outflow, total(self._space.mesh.comm, outflow)]), table
 

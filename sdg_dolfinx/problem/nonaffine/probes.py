@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from ...chaos.indices import Index
 from ...fields.variables import Variables
+from ...linalg.unassembled import row_numbers
 from ...mesh.points import MeshPoints
 from ...mesh.root import RootMesh
 from ..tensors import as_matrices
@@ -63,7 +64,7 @@ class Probed:
         result = np.zeros((count, count, len(self._suspects), k, k))
         result[np.diag_indices(count)] = np.eye(k)
         for index in held:
-            rows = np.repeat(np.arange(count), np.diff(G[index].indptr))
+            rows = row_numbers(G[index])
             result[rows, G[index].indices] += np.multiply.outer(
                 G[index].data, self._at_suspects[index]
             )
