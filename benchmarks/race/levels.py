@@ -71,7 +71,9 @@ class Level:
             space = self._space
             u = np.zeros((len(indices), *space.shape))
             space.mean_solver.solve(space.load([()]), u, np.arange(1))
-            right = space.operator(indices, lazy=True).add_to(np.zeros(u.shape), u, -1.0)
+            is_mean = np.arange(len(u)) == 0
+            coupling = space.operator(indices, lazy=True).part(~is_mean, is_mean)
+            right = coupling.add_to(np.zeros(u.shape), u, -1.0)
             space.mean_solver.solve(right, u, np.arange(1, len(u)))
             return u
 

@@ -20,7 +20,8 @@ from petsc4py import PETSc
 from ..linalg.kernels.form_cache import FFCX_OPTIONS, precompile
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
-from .packing import CELL, EXTERIOR, INTERIOR, Packing, Tables
+from .matrix_free.layout import Layout
+from .packing import CELL, EXTERIOR, INTERIOR, Packing, Tables, entities
 from .symbols import SUBDOMAIN, FormData, Symbols
 
 FormOf = Callable[[Symbols], ufl.Form]
@@ -68,17 +69,6 @@ def _cell_space(mesh: RefinedMesh, element: Any) -> fem.FunctionSpace:
     dofmap = cpp.fem.DofMap(layout, mesh.cell_map, element.dim, cells._cpp_object, element.dim)
     space = cpp.fem.FunctionSpace_float64(mesh.dolfinx_mesh._cpp_object, compiled, dofmap)
     return fem.FunctionSpace(mesh.dolfinx_mesh, element, space)
-
-
-def entities(mesh: RefinedMesh) -> dict[IntegralType, np.ndarray]:
-    """Return what each kind of integral runs over: cells, or a cell and its side for each side."""
-    facets = mesh.facets
-    first = np.column_stack([facets.cell, facets.side])
-    return {
-        CELL: np.arange(mesh.num_owned),
-        INTERIOR: np.column_stack([first[facets.interior], facets.other_cell, facets.other_side]),
-        EXTERIOR: first[facets.boundary],
-    }
 
 
 def _kernel(compiled: Any, kind: IntegralType) -> int:
@@ -170,7 +160,8 @@ class Assembler:
         self.mesh = mesh
         self._form = form
         self.packing = packing
-        self.kernels = kernels
+        self._kernels = kernels
+        self._layouts: dict[tuple[str, ...], Layout] = {}
         self._large = large
         self.size = form.function_spaces[0].element.space_dimension
 
@@ -186,6 +177,12 @@ class Assembler:
         matrix.zeroEntries()
         fem_petsc.assemble_matrix(matrix, self._form, constants=np.empty(0), coeffs=tables)
         matrix.assemble()
+
+    def layout(self, names: tuple[str, ...]) -> Layout:
+        """Return that of the blocks between some data and u, if the form acts on one."""
+        if names not in self._layouts:
+            self._layouts[names] = Layout(self.mesh, self.packing, self._kernels, names, self.size)
+        return self._layouts[names]
 
     def tables(self, arrays: FormData) -> Tables:
         """Return the coefficients, packed; the next use of the mesh's forms may change them."""

@@ -18,6 +18,17 @@ LARGE_TABLES = 2**22  # Values: of the forms that pack more, only the last used 
 Tables = dict[tuple[IntegralType, int], np.ndarray]
 
 
+def entities(mesh: RefinedMesh) -> dict[IntegralType, np.ndarray]:
+    """Return what each kind of integral runs over: cells, or a cell and its side for each side."""
+    facets = mesh.facets
+    first = np.column_stack([facets.cell, facets.side])
+    return {
+        CELL: np.arange(mesh.num_owned),
+        INTERIOR: np.column_stack([first[facets.interior], facets.other_cell, facets.other_side]),
+        EXTERIOR: first[facets.boundary],
+    }
+
+
 class Place(NamedTuple):
     """Where a table holds a coefficient on one side: some `rows` of its array, from `start` on."""
 

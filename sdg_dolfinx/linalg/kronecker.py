@@ -11,11 +11,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..mesh.refined import RefinedMesh
-from ..parallel import total
 from .blocks import Blocks, Pattern
 from .kernels.kronecker_kernel import kronecker_kernel
 from .kernels.simd import LANES, aligned
-from .unassembled import MatrixFree, Product, add_products, row_numbers
+from .unassembled import MatrixFree, Unassembled, row_numbers
 
 Term = tuple[csr_array, Blocks | MatrixFree]
 UNASSEMBLED = 0  # The address of a K that has none.
@@ -83,13 +82,10 @@ class KroneckerSum:
     def add_to(self, out: np.ndarray, u: np.ndarray, scale: float = 1.0) -> np.ndarray:
         """Add `scale` times the product with `u` to `out`, and return that (collective)."""
         ghosts = self.mesh.ghosts(u, axis=1)
-        if self._plan is not None:
-            u = np.ascontiguousarray(u)
-            self._plan.add_to(out, u, ghosts, scale)
-        if self._unassembled:
-            is_used = total(self.mesh.comm, u.any(axis=(1, 2)))  # New modes start as zero.
-            products = [each for each in self._unassembled if is_used[each.columns].any()]
-            add_products(out, products, u, ghosts, scale)
+        u = np.ascontiguousarray(u)
+        for part in (self._plan, self._unassembled):
+            if part:
+                part.add_to(out, u, ghosts, scale)
         return out
 
     @cached_property
@@ -127,17 +123,13 @@ class KroneckerSum:
         return entries
 
     @cached_property
-    def _unassembled(self) -> list[Product]:
-        """Each row of each G whose K is not assembled."""
+    def _unassembled(self) -> Unassembled | None:
+        """The nonzeros whose K is not assembled, if there are any."""
         entries = self._entries[self._entries["address"] == UNASSEMBLED]
-        ends = np.flatnonzero(np.diff(entries["term"]) | np.diff(entries["row"])) + 1
-        rows = []
-        for row in np.split(entries, ends):
-            if len(row):
-                _, K = self.terms[row["term"][0]]
-                assert isinstance(K, MatrixFree)
-                rows.append(Product(K, row["row"][0], row["column"], row["value"]))
-        return rows
+        if not len(entries):
+            return None
+        matrices = {k: K for k, (_, K) in enumerate(self.terms) if isinstance(K, MatrixFree)}
+        return Unassembled(matrices, entries)
 
     @cached_property
     def _plan(self) -> _KernelPlan | None:

@@ -1,13 +1,23 @@
 """The terms of Σ G ⊗ K whose K are not assembled, in bundles that share a column or a row."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
+
+
+class Bundle(NamedTuple):
+    """Products that share their row or their column: the data of each K, and its other mode."""
+
+    data: Sequence[Any]
+    modes: np.ndarray
+    weights: np.ndarray
+
+    def scaled(self, factor: float) -> "Bundle":
+        """Return it with other weights."""
+        return self._replace(weights=factor * self.weights)
 
 
 class Products(Protocol):
@@ -17,11 +27,17 @@ class Products(Protocol):
     def transposed(self) -> "Products":
         """Those with the transposes."""
 
-    def each(self, modes: Sequence[Any], u: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield K(d) u for each d."""
+    def one(self, mode: Any, u: np.ndarray) -> np.ndarray:
+        """Return K(d) u."""
 
-    def summed(self, modes: Sequence[Any], functions: Iterable[np.ndarray]) -> np.ndarray:
-        """Return Σ K(d) u, where each d has its own u."""
+    def pays(self, count: int) -> bool:
+        """Return whether a bundle of so many products is quicker than one after the other."""
+
+    def add_each(self, out: np.ndarray, bundle: Bundle, u: np.ndarray) -> None:
+        """Add each weighted K(d) u to its own mode of `out`."""
+
+    def summed(self, bundle: Bundle, owned: np.ndarray, ghosts: np.ndarray) -> np.ndarray:
+        """Return the weighted Σ K(d) u, where each d has its own mode of `owned` and `ghosts`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +53,6 @@ class MatrixFree:
         return replace(self, products=self.products.transposed)
 
 
-class Product(NamedTuple):
-    """One row of the G of a K, with its columns and its values."""
-
-    K: MatrixFree
-    row: int
-    columns: np.ndarray
-    weights: np.ndarray
-
-
 def row_numbers(G: csr_array) -> np.ndarray:
     """Return the row of each nonzero."""
     return G.indptr.searchsorted(np.arange(len(G.data)), side="right") - 1
@@ -59,40 +66,52 @@ def bundle_sizes(couplings: Sequence[csr_array]) -> list[np.ndarray]:
     return [np.maximum(counts[row], counts[G.indices]) for row, G in pairs]
 
 
-def add_products(
-    out: np.ndarray, products: Sequence[Product], u: np.ndarray, ghosts: np.ndarray, scale: float
-) -> None:
-    """Add `scale` times some products with modes, which are given on owned and on ghost cells."""
+class Unassembled:
+    """Some nonzeros of the G. Each joins the larger bundle that it could, if either pays.
 
-    def local(column: int) -> np.ndarray:
-        return np.concatenate([u[column], ghosts[column]])
+    Args:
+        matrices: The K of each term.
+        entries: The nonzeros, with the fields "term", "row", "column" and "value".
+    """
 
-    def combined(product: Product) -> np.ndarray:
-        return reduce(np.add, map(np.multiply, product.weights, map(local, product.columns)))
+    def __init__(self, matrices: dict[int, MatrixFree], entries: np.ndarray) -> None:
+        self._matrices = matrices
+        self._products = next(iter(matrices.values())).products
+        in_row = np.bincount(entries["row"])[entries["row"]]
+        in_column = np.bincount(entries["column"])[entries["column"]]
+        self._by_column: dict[int, Bundle] = {}
+        self._by_row: dict[int, Bundle] = {}
+        is_left = np.ones(len(entries), dtype=bool)
+        for bundles, shared, other, wanted in (
+            (self._by_column, "column", "row", in_column > in_row),
+            (self._by_row, "row", "column", is_left),
+        ):
+            for members in _groups(entries[shared], wanted):
+                own = entries[members]
+                if self._products.pays(len(np.unique(own["term"]))):
+                    data = [matrices[term].data for term in own["term"].tolist()]
+                    bundles[own[shared][0]] = Bundle(data, own[other], own["value"])
+                    is_left[members] = False
+        rows_of_terms = entries["term"] * (entries["row"].max() + 1) + entries["row"]
+        self._single = [entries[members] for members in _groups(rows_of_terms, is_left)]
 
-    by_column, by_row = _bundles(products)
-    for column, bundle in by_column.items():
-        modes = [each.K.data for each in bundle]
-        images = bundle[0].K.products.each(modes, local(column))
-        for product, image in zip(bundle, images, strict=True):
-            out[product.row] += scale * product.weights[0] * image
-    for row, bundle in by_row.items():
-        modes = [each.K.data for each in bundle]
-        out[row] += scale * bundle[0].K.products.summed(modes, map(combined, bundle))
+    def add_to(self, out: np.ndarray, u: np.ndarray, ghosts: np.ndarray, scale: float) -> None:
+        """Add `scale` times the products with modes that are given on owned and on ghost cells."""
+        products = self._products
+        for column, bundle in self._by_column.items():
+            local = np.concatenate([u[column], ghosts[column]])
+            products.add_each(out, bundle.scaled(scale), local)
+        for row, bundle in self._by_row.items():
+            out[row] += products.summed(bundle.scaled(scale), u, ghosts)
+        for own in self._single:
+            modes = np.concatenate([u[own["column"]], ghosts[own["column"]]], axis=1)
+            combined = np.einsum("m,mck->ck", scale * own["value"], modes)
+            out[own["row"][0]] += products.one(self._matrices[own["term"][0]].data, combined)
 
 
-def _bundles(
-    products: Sequence[Product],
-) -> tuple[dict[int, list[Product]], dict[int, list[Product]]]:
-    """Return bundles by column and by row. Each product joins the larger that it could."""
-    in_row = Counter(each.row for each in products)
-    in_column = Counter(each.columns[0] for each in products if len(each.columns) == 1)
-    by_column = defaultdict(list)
-    by_row = defaultdict(list)
-    for product in products:
-        column, *others = product.columns
-        if not others and in_column[column] > in_row[product.row]:
-            by_column[column].append(product)
-        else:
-            by_row[product.row].append(product)
-    return by_column, by_row
+def _groups(keys: np.ndarray, wanted: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the positions in a mask that have the same key."""
+    positions = np.flatnonzero(wanted)
+    positions = positions[np.argsort(keys[positions], kind="stable")]
+    if len(positions):
+        yield from np.split(positions, np.flatnonzero(np.diff(keys[positions])) + 1)

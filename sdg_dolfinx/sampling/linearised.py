@@ -18,6 +18,7 @@ from ..galerkin import forms
 from ..galerkin.outflow import Outflow
 from ..galerkin.realisations import Draws, fluctuations
 from ..galerkin.symbols import FormData
+from ..linalg.unassembled import Bundle
 from ..problem.checked import OPERATOR_DATA
 from .cell_quadrature import CellQuadrature
 from .design import FIRST_TERMS
@@ -88,8 +89,8 @@ class Linearised:
             load = space.assembler(forms.load, boundary_only="source" not in change)
             right[:] = (load.vector(above) - load.vector(below)) / 2
         if any(OPERATOR_DATA & change.keys() for change in changes):
-            for right, image in zip(responses, space.products().each(changes, u), strict=True):
-                right -= image
+            bundle = Bundle(changes, np.arange(len(changes)), -np.ones(len(changes)))
+            space.products().add_each(responses, bundle, u)
         space.mean_solver.solve(responses, responses, np.arange(len(responses)))
         outflow = [
             (self._outflow.of(above, self._u + v) - self._outflow.of(below, self._u - v)) / 2

@@ -1,6 +1,6 @@
 """Solves a larger Galerkin problem just well enough to show how it differs from the present one."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import count
 
 import numpy as np
@@ -11,6 +11,7 @@ from ...linalg.failures import LinearSolveError, reason_name
 from ...linalg.gmres import gmres
 from ...linalg.inner_iteration import ROUGH_RTOL
 from ...linalg.kernels.copies import padded
+from ...linalg.kernels.mode_sums import squared_distances
 from ...linalg.kronecker import KroneckerSum
 from ...linalg.preconditioner import colours
 from ...parallel import total
@@ -61,15 +62,19 @@ def improved(
         return by_gmres()
     random = KroneckerSum(space.mesh, operator.terms[1:])  # The first term is the mean.
     is_exact = space.mean_solver.exact  # Otherwise it solves for the change, from the residual.
-    couplings = [(random if is_exact else operator).part(m, np.ones_like(m)) for m in masks]
+    coupling = random if is_exact else operator
     v = padded(u, load.shape)
     right = np.empty(load.shape)
-    noise = ROUND_OFF * _norm(space, u)
+    is_known = np.arange(len(indices)) < len(u)  # The other modes of v are still zero.
+    corrections = np.zeros(len(indices))  # Their squared norms.
+    noise = ROUND_OFF * _distances(space, u, u[:0], np.arange(len(u))).sum() ** 0.5
     last = np.inf
     for sweep in count():
-        modes = np.flatnonzero(masks[sweep % len(masks)])
+        mask = masks[sweep % len(masks)]
+        modes = np.flatnonzero(mask)
         _copy(right, load, modes)
-        couplings[sweep % len(masks)].add_to(right, v, -1.0)
+        coupling.part(mask, is_known).add_to(right, v, -1.0)
+        is_known |= mask
         if is_exact:
             space.mean_solver.solve(right, right, modes)
         else:  # What is left of the mean's first change would drown the others, which are smaller.
@@ -77,7 +82,8 @@ def improved(
             space.mean_solver.solve(right, right, modes[is_leading], ROUGH_RTOL**2)
             space.mean_solver.solve(right, right, modes[~is_leading], ROUGH_RTOL)
             right[modes] += v[modes]
-        change = _norm(space, (right[mode] - v[mode] for mode in modes))
+        change = _distances(space, right, v, modes).sum() ** 0.5
+        corrections[modes] = _distances(space, right, u, modes)
         _copy(v, right, modes)
         if sweep + 1 == len(masks) and not random.terms:
             return v
@@ -85,19 +91,12 @@ def improved(
             gain = change / max(last, noise) if change > noise else 0.0
             if gain > SLOW_GAIN:
                 break
-            if change * gain / (1 - gain) <= allowed(_norm(space, _changes(v[1:], u[1:]))):
+            if change * gain / (1 - gain) <= allowed(corrections[1:].sum() ** 0.5):
                 return v
         last = change
 
     del v, right
     return by_gmres()
-
-
-def _changes(v: np.ndarray, u: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the modes of v - u, where `u` may be the smaller."""
-    for after, before in zip(v, u, strict=False):
-        yield after - padded(before, after.shape)
-    yield from v[len(u) :]
 
 
 def _copy(out: np.ndarray, source: np.ndarray, modes: np.ndarray) -> None:
@@ -106,5 +105,6 @@ def _copy(out: np.ndarray, source: np.ndarray, modes: np.ndarray) -> None:
         out[mode] = source[mode]
 
 
-def _norm(space: SpatialSystem, modes: Iterable[np.ndarray]) -> float:
-    return total(space.mesh.comm, sum(space.squared_norms(mode).sum() for mode in modes)) ** 0.5
+def _distances(space: SpatialSystem, v: np.ndarray, u: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Return the squared L² norms of some modes of v - u, where `u` may be the smaller."""
+    return total(space.mesh.comm, squared_distances(v, u, modes, space.mesh.determinants))

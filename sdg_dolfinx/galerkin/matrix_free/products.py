@@ -4,22 +4,22 @@ The action K(d) u is linear in the data d as well as in u. So on each cell or fa
 its kernel, with unit vectors, serve any number of modes that share their u or are summed.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, batched
 
 import numpy as np
 
-from ...linalg.kernels.by_element import add_images, add_outer_products
+from ...linalg.kernels.by_element import Integral, add_action, add_derivatives
+from ...linalg.kernels.many_terms import Terms, add_to_blocks, add_to_functions
+from ...linalg.unassembled import Bundle
 from .. import forms
 from ..assembly import Assembler, FormOf
 from ..symbols import FormData
-from .integrals import Integral, Places
+from .layout import Layout
 
 # A bundle costs as much as so many single products:
-PER_BASIS_FUNCTION = 3.0
-PER_MODE = 0.2
-BATCH = 32  # Modes at a time.
+PER_BASIS_FUNCTION = 1.2
+PER_MODE = 0.06
 
 
 def cost(bundle: np.ndarray | int, size: int) -> np.ndarray:
@@ -29,7 +29,7 @@ def cost(bundle: np.ndarray | int, size: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class FormProducts:
-    """Takes functions (local cells, size) to their images (owned cells, size).
+    """Takes functions on the local cells to their images on the owned ones.
 
     Attributes:
         assembler_of: Gives the assembler of a form.
@@ -46,88 +46,62 @@ class FormProducts:
         """Those with the transposes."""
         return replace(self, is_transposed=not self.is_transposed)
 
-    def each(self, modes: Sequence[FormData], u: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield K(d) u for each mode d. The next image may overwrite the last."""
-        if self._are_few(modes):
-            yield from (self._one(mode, u) for mode in modes)
-            return
-        joined = _Joined(modes, self._assembler)
-        maps = [
-            (integral.u.positions, integral.derivative(data), data.positions)
-            for integral, data in self._integrals(self.scheme | {"u": u}, joined)
-        ]
-        images = np.empty((BATCH, u.size))
-        for batch in joined.batches():
-            images[:] = 0
-            for targets, blocks, sources in maps:
-                add_images(images, targets, blocks, batch, sources)
-            yield from images.reshape(BATCH, *u.shape)[: len(batch), : self._shape[0]]
-
-    def summed(self, modes: Sequence[FormData], functions: Iterable[np.ndarray]) -> np.ndarray:
-        """Return Σ K(d) u over the modes d, each with its own function u."""
-        if self._are_few(modes):
-            return sum(map(self._one, modes, functions), np.zeros(self._shape))
-        joined = _Joined(modes, self._assembler)
-        sums = [
-            (integral, data, np.zeros((*integral.u.positions.shape, len(data.columns))))
-            for integral, data in self._integrals(self.scheme, joined)
-        ]
-        for batch, own in zip(joined.batches(), batched(functions, BATCH), strict=True):
-            u = np.reshape(own, (len(own), own[0].size))
-            for integral, data, blocks in sums:
-                add_outer_products(blocks, u, integral.u.positions, batch, data.positions)
-        result = np.zeros(self._shape)
-        for integral, data, blocks in sums:
-            images = integral.of_outer_products(data, blocks)
-            local = np.bincount(integral.u.positions.ravel(), images.ravel(), result.size)
-            result += local[: result.size].reshape(result.shape)
-        return result
-
-    def _are_few(self, modes: Sequence[FormData]) -> bool:
-        return bool(cost(len(modes), self._assembler.size) == 1)
-
-    def _one(self, mode: FormData, u: np.ndarray) -> np.ndarray:
+    def one(self, mode: FormData, u: np.ndarray) -> np.ndarray:
+        """Return K(d) u, (owned cells, size), for u (local cells, size)."""
         return self._assembler.vector(self.scheme | mode | {"u": u})
 
-    def _integrals(self, arrays: FormData, joined: "_Joined") -> Iterator[tuple[Integral, Places]]:
-        """Yield the integrals that read some of the modes' arrays, each with their places."""
+    def pays(self, count: int) -> bool:
+        """Return whether a bundle of so many products is quicker than one after the other."""
+        return bool(cost(count, self._assembler.size) < 1)
+
+    def add_each(self, out: np.ndarray, bundle: Bundle, u: np.ndarray) -> None:
+        """Add each weighted K(d) u to its own mode of `out`, for one u (local cells, size)."""
+        layout = self._layout(bundle.data)
+        blocks = np.zeros(layout.length)
+        for integral, table in self._integrals(layout, self.scheme | {"u": u}):
+            add_derivatives(blocks, integral, table, self._assembler.size)
+        for name in layout.names:
+            add_to_functions(layout.on_owned(blocks, name), _terms(bundle, name, out))
+
+    def summed(self, bundle: Bundle, owned: np.ndarray, ghosts: np.ndarray) -> np.ndarray:
+        """Return the weighted Σ K(d) u, where each d has its own mode of `owned` and `ghosts`."""
+        layout = self._layout(bundle.data)
+        blocks = np.zeros(layout.length)
+        for name in layout.names:
+            add_to_blocks(layout.on_owned(blocks, name), _terms(bundle, name, owned))
+            if ghosts.size:
+                add_to_blocks(layout.on_ghosts(blocks, name), _terms(bundle, name, ghosts))
+        mesh = self._assembler.mesh
+        result = np.zeros((len(mesh.root_cells), self._assembler.size))
+        for integral, table in self._integrals(layout, self.scheme):
+            add_action(result, integral, table, blocks)
+        return result[: mesh.num_owned]
+
+    def _layout(self, modes: Sequence[FormData]) -> Layout:
+        held = set().union(*modes)
         assembler = self._assembler
-        for kind in assembler.kernels:
-            if any(assembler.packing.places(name, kind) for name in joined.starts):
-                integral = Integral(assembler, kind, arrays)
-                yield integral, integral.places(joined.starts)
+        return assembler.layout(tuple(name for name in assembler.packing.names if name in held))
+
+    def _integrals(self, layout: Layout, arrays: FormData) -> Iterator[tuple[Integral, np.ndarray]]:
+        """Yield the integrals, each with its table of some arrays, (entities, values)."""
+        tables = self._assembler.tables(arrays)
+        for kind, integral in layout.integrals.items():
+            yield integral, tables[kind, 0].reshape(len(integral.cells), -1)
 
     @property
     def _assembler(self) -> Assembler:
         return self.assembler_of(forms.adjoint_action if self.is_transposed else forms.action)
 
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return self._assembler.mesh.num_owned, self._assembler.size
+
+def _terms(bundle: Bundle, name: str, functions: np.ndarray) -> Terms:
+    """Return the members of a bundle that have a datum, for functions (modes, cells, size)."""
+    chosen = [k for k, mode in enumerate(bundle.data) if name in mode]
+    data = np.array([_address(bundle.data[k][name]) for k in chosen])
+    places = _address(functions) + functions.strides[0] * bundle.modes[chosen]
+    return Terms(data, places, bundle.weights[chosen])
 
 
-class _Joined:
-    """The arrays that a form reads of some modes, end to end in one row for each mode.
-
-    Attributes:
-        starts: Where in a row each array begins.
-    """
-
-    def __init__(self, modes: Sequence[FormData], assembler: Assembler) -> None:
-        self._modes = modes
-        read = assembler.packing.names
-        self._sizes = {name: mode[name].size for mode in modes for name in read if name in mode}
-        self.starts = dict(
-            zip(self._sizes, accumulate(self._sizes.values(), initial=0), strict=False)
-        )
-
-    def batches(self) -> Iterator[np.ndarray]:
-        """Yield the rows, `BATCH` at a time. The next batch overwrites the last."""
-        rows = np.empty((BATCH, sum(self._sizes.values())))
-        for modes in batched(self._modes, BATCH):
-            for row, mode in zip(rows, modes, strict=False):
-                for name, start in self.starts.items():
-                    row[start : start + self._sizes[name]] = (
-                        mode[name].ravel() if name in mode else 0
-                    )
-            yield rows[: len(modes)]
+def _address(array: np.ndarray) -> int:
+    assert array.flags.c_contiguous
+    assert array.dtype == float
+    return array.ctypes.data

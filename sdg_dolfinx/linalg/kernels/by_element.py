@@ -1,10 +1,10 @@
-"""Loops over the cells or facets of one integral, for many terms at a time.
+"""Calls the UFCx kernel of one integral of K(d) u with unit vectors, on each cell or facet.
 
-`sources` (entities, width) and `targets` (entities, size) say where the values of each entity stand
-in a row of `data` and of `u`. Those have one row for each term.
+The action is linear in the data d as well as in u. So it is known from *blocks* (width, size), one
+for each pair of a row of the data and a cell that meet in some integral.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -12,6 +12,20 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from ..._environment import compiled
+
+
+class Integral(NamedTuple):
+    """One integral on all its entities, each of which has one or two sides."""
+
+    kernel: int  # The address of `tabulate_tensor`.
+    vertices: np.ndarray  # (entities, sides, dim + 1, 3)
+    facets: np.ndarray  # (entities, sides): the number of the facet in the cell
+    permutations: np.ndarray  # (entities, sides)
+    cells: np.ndarray  # (entities, sides)
+    u_columns: np.ndarray  # (sides,): where u starts in a row of the table
+    data_columns: np.ndarray  # (places,): where each datum starts, for each side that has it
+    widths: np.ndarray  # (places,)
+    blocks: np.ndarray  # (entities, places, sides): where each block starts
 
 
 @intrinsic
@@ -29,66 +43,73 @@ def _call(_: Any, function: Any, pointers: Any) -> Any:
 
 
 @compiled
-def tabulate(
-    kernel: int,
-    out: np.ndarray,
-    table: np.ndarray,
-    vertices: np.ndarray,
-    sides: np.ndarray,
-    permutations: np.ndarray,
-) -> None:
-    """Add to each row of `out` what UFCx's `tabulate_tensor` at an address gives its entity."""
+def add_derivatives(blocks: np.ndarray, integral: Integral, table: np.ndarray, size: int) -> None:
+    """Add to flat blocks the images of unit data, for a table that holds u and no data."""
+    sides = len(integral.u_columns)
+    row = np.empty(table.shape[1])
+    image = np.zeros(sides * size)
+    for e in range(len(table)):
+        _copy(row, table[e])
+        pointers = _pointers(integral, e, image, row)
+        for place in range(len(integral.widths)):
+            for k in range(integral.widths[place]):
+                row[integral.data_columns[place] + k] = 1.0
+                _call(integral.kernel, pointers)
+                row[integral.data_columns[place] + k] = 0.0
+                for side in range(sides):
+                    start = integral.blocks[e, place, side] + k * size
+                    _move(blocks[start : start + size], image[side * size :])
+
+
+@compiled
+def add_action(out: np.ndarray, integral: Integral, table: np.ndarray, blocks: np.ndarray) -> None:
+    """Add to `out` (local cells, size) the action on flat blocks that hold sums of d ⊗ u."""
+    sides = len(integral.u_columns)
+    size = out.shape[1]
+    row = np.empty(table.shape[1])
+    image = np.zeros(sides * size)
+    for e in range(len(table)):
+        _copy(row, table[e])
+        pointers = _pointers(integral, e, image, row)
+        for side in range(sides):
+            for j in range(size):
+                for place in range(len(integral.widths)):
+                    start = integral.blocks[e, place, side] + j
+                    _copy(
+                        row[integral.data_columns[place] :][: integral.widths[place]],
+                        blocks[start::size],
+                    )
+                row[integral.u_columns[side] + j] = 1.0
+                _call(integral.kernel, pointers)
+                row[integral.u_columns[side] + j] = 0.0
+        for side in range(sides):
+            _move(out[integral.cells[e, side]], image[side * size :])
+
+
+@compiled
+def _pointers(integral: Integral, e: int, image: np.ndarray, row: np.ndarray) -> tuple[int, ...]:
+    """Return the arguments of the kernel on an entity."""
     unused = np.uintp(0)
-    for e in range(len(out)):
-        pointers = (
-            out[e].ctypes.data,
-            table[e].ctypes.data,
-            unused,
-            vertices[e].ctypes.data,
-            sides[e].ctypes.data,
-            permutations[e].ctypes.data,
-            unused,
-        )
-        _call(kernel, pointers)
+    return (
+        image.ctypes.data,
+        row.ctypes.data,
+        unused,
+        integral.vertices[e].ctypes.data,
+        integral.facets[e].ctypes.data,
+        integral.permutations[e].ctypes.data,
+        unused,
+    )
 
 
 @compiled
-def add_images(
-    u: np.ndarray, targets: np.ndarray, blocks: np.ndarray, data: np.ndarray, sources: np.ndarray
-) -> None:
-    """Add to `u` the products of blocks (entities, size, width) with the data."""
-    local = np.empty((sources.shape[1], len(data)))
-    images = np.empty((targets.shape[1], len(data)))
-    for e in range(len(blocks)):
-        _gather(local, data, sources[e])
-        np.dot(blocks[e], local, images)
-        for k in range(len(images)):
-            target = np.uint64(targets[e, k])
-            for term in range(len(data)):
-                u[term, target] += images[k, term]
-
-
-@compiled
-def add_outer_products(
-    blocks: np.ndarray, u: np.ndarray, targets: np.ndarray, data: np.ndarray, sources: np.ndarray
-) -> None:
-    """Add to blocks (entities, size, width) the sums over the terms of u ⊗ data."""
-    local_u = np.empty((targets.shape[1], len(data)))
-    local_data = np.empty((sources.shape[1], len(data)))
-    product = np.empty(blocks.shape[1:])
-    flat = blocks.reshape(len(blocks), product.size)
-    values = product.reshape(product.size)
-    for e in range(len(blocks)):
-        _gather(local_u, u, targets[e])
-        _gather(local_data, data, sources[e])
-        np.dot(local_u, local_data.T, product)
-        for k in range(len(values)):
-            flat[e, k] += values[k]
-
-
-@compiled
-def _gather(out: np.ndarray, rows: np.ndarray, places: np.ndarray) -> None:
+def _copy(out: np.ndarray, values: np.ndarray) -> None:
     for k in range(len(out)):
-        place = np.uint64(places[k])
-        for term in range(len(rows)):
-            out[k, term] = rows[term, place]
+        out[k] = values[k]
+
+
+@compiled
+def _move(out: np.ndarray, values: np.ndarray) -> None:
+    """Add the first values to `out`, and clear them."""
+    for k in range(len(out)):
+        out[k] += values[k]
+        values[k] = 0.0

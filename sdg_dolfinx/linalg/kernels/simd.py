@@ -4,6 +4,7 @@ The automatic vectoriser would leave their sums in memory. Arrays are passed as 
 sizes must be compile-time constants.
 """
 
+from itertools import accumulate
 from typing import Any
 
 import numba
@@ -16,6 +17,7 @@ DOUBLE_BYTES = 8
 LANES = 8  # Doubles in the widest common register, and in a cache line.
 ACCUMULATED = 48  # Sums kept in registers: 12 of the 16 that AVX2 has, at 4 doubles each.
 REGISTER_DOUBLES = 4  # A narrower vector still takes up a whole AVX2 register.
+MOST_AT_ONCE = 4  # Terms: more would run out of registers for their addresses.
 
 _integer = ir.IntType(64)
 _double = ir.DoubleType()
@@ -136,15 +138,8 @@ def add_product(_: Any, C: Any, A: Any, B: Any, size: Any, width: Any) -> Any:
         w = width.literal_value
         scalar = _Vectors(builder, 1)
         C, A, B, *_ = arguments
-        # LLVM keeps only powers of two in registers, so a row is cut into such pieces.
-        pieces: list[tuple[int, _Vectors]] = []
-        start = 0
-        for bit in reversed(range(w.bit_length())):
-            length = 1 << bit
-            if w & length:
-                pieces.insert(0, (start, _Vectors(builder, length)))
-                start += length
-        for group in _groups(n, sum(max(REGISTER_DOUBLES, v.type.count) for _, v in pieces)):
+        pieces = _pieces(builder, w)
+        for group in _groups(n, _footprint(w)):
             places = [(row, j, v, v.at(C, row * w + j)) for row in group for j, v in pieces]
             sums = [v.register(v.load(place)) for *_, v, place in places]
             with cgutils.for_range(builder, _integer(n)) as k:
@@ -157,6 +152,110 @@ def add_product(_: Any, C: Any, A: Any, B: Any, size: Any, width: Any) -> Any:
                 v.store(builder.load(total), place)
 
     return numba.void(numba.intp, numba.intp, numba.intp, size, width), generate
+
+
+@intrinsic(prefer_literal=True)
+def add_images(
+    _: Any, y: Any, x: Any, shifts: Any, g: Any, block: Any, width: Any, size: Any
+) -> Any:
+    """For `at_once(size)` terms, y += g x block: y is (size,), x (width,), block (width, size).
+
+    `y`, `x` and `g` point to arrays over the terms. The first two hold addresses, to which the two
+    `shifts` are added.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        n = size.literal_value
+        *_, block, width, _ = arguments
+        terms = _terms(builder, arguments, at_once(n))
+        pieces = _pieces(builder, n)
+        sums = [[v.register() for _, v in pieces] for _ in terms]
+        scalar = _Vectors(builder, 1)
+        with cgutils.for_range(builder, width) as k:
+            line = [v.load(v.at(v.at(block, k.index, n), j)) for j, v in pieces]
+            for (_, x, _), totals in zip(terms, sums, strict=True):
+                entry = scalar.load(scalar.at(x, k.index), _double)
+                for total, part, (_, v) in zip(totals, line, pieces, strict=True):
+                    v.accumulate(total, v.repeat(entry), part)
+        for (y, _, g), totals in zip(terms, sums, strict=True):
+            for total, (j, v) in zip(totals, pieces, strict=True):
+                result = v.register(v.load(v.at(y, j)))
+                v.accumulate(result, v.repeat(g), builder.load(total))
+                v.store(builder.load(result), v.at(y, j))
+
+    return _of_terms(size), generate
+
+
+@intrinsic(prefer_literal=True)
+def add_outer_products(
+    _: Any, y: Any, x: Any, shifts: Any, g: Any, block: Any, width: Any, size: Any
+) -> Any:
+    """For `at_once(size)` terms, block += g x ⊗ y. The arguments are those of `add_images`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        n = size.literal_value
+        *_, block, width, _ = arguments
+        terms = _terms(builder, arguments, at_once(n))
+        pieces = _pieces(builder, n)
+        scaled = [
+            [builder.fmul(v.repeat(g), v.load(v.at(y, j))) for j, v in pieces] for y, _, g in terms
+        ]
+        scalar = _Vectors(builder, 1)
+        with cgutils.for_range(builder, width) as k:
+            places = [v.at(v.at(block, k.index, n), j) for j, v in pieces]
+            sums = [v.register(v.load(at)) for at, (_, v) in zip(places, pieces, strict=True)]
+            for (_, x, _), parts in zip(terms, scaled, strict=True):
+                entry = scalar.load(scalar.at(x, k.index), _double)
+                for total, part, (_, v) in zip(sums, parts, pieces, strict=True):
+                    v.accumulate(total, v.repeat(entry), part)
+            for total, place, (_, v) in zip(sums, places, pieces, strict=True):
+                v.store(builder.load(total), place)
+
+    return _of_terms(size), generate
+
+
+def at_once(size: int) -> int:
+    """Return for how many terms vectors of a size fit in the registers, with room for one more."""
+    return int(np.clip(ACCUMULATED // _footprint(size) - 1, 1, MOST_AT_ONCE))
+
+
+def _of_terms(size: Any) -> Any:
+    """Return the signature of `add_images`."""
+    intp = numba.intp
+    return numba.void(intp, intp, numba.types.UniTuple(intp, 2), intp, intp, intp, size)
+
+
+def _terms(builder: Any, arguments: Any, count: int) -> list[tuple[Any, Any, Any]]:
+    """Return for each term of `add_images` the address of y, that of x, and g."""
+    y, x, shifts, g, *_ = arguments
+    y_shift, x_shift = cgutils.unpack_tuple(builder, shifts)
+    v = _Vectors(builder, 1)
+    return [
+        (
+            builder.add(v.load(v.at(y, term), _integer), y_shift),
+            builder.add(v.load(v.at(x, term), _integer), x_shift),
+            v.load(v.at(g, term), _double),
+        )
+        for term in range(count)
+    ]
+
+
+def _lengths(width: int) -> list[int]:
+    """Return those of the pieces of a row, as LLVM keeps only powers of two in registers."""
+    return [1 << bit for bit in reversed(range(width.bit_length())) if width & (1 << bit)]
+
+
+def _pieces(builder: Any, width: int) -> list[tuple[int, _Vectors]]:
+    """Return where each piece of a row starts, and its vectors; the shortest comes first."""
+    lengths = _lengths(width)
+    starts = accumulate(lengths, initial=0)
+    pieces = [(j, _Vectors(builder, n)) for j, n in zip(starts, lengths, strict=False)]
+    return pieces[::-1]
+
+
+def _footprint(width: int) -> int:
+    """Return how many doubles of the registers a row takes up."""
+    return sum(max(REGISTER_DOUBLES, length) for length in _lengths(width))
 
 
 def _groups(rows: int, width: int) -> list[list[int]]:
