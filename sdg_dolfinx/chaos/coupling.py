@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import cache
 
 import numpy as np
@@ -46,8 +47,8 @@ def couplings(
         degree = max(max([*left, *right]) for left, right in pairs)
         table = products(law_of(variable), degree)
         entries[variable,] = [entry for pair in pairs for entry in _entries(table, *pair)]
-    shape = (len(rows), len(columns))
-    return {mode: _matrix(found, shape) for mode, found in entries.items() if found}
+    empty = csr_array((len(rows), len(columns)))
+    return {mode: _matrix(found, empty) for mode, found in entries.items() if found}
 
 
 def _lines(indices: Sequence[Index]) -> Lines:
@@ -89,6 +90,11 @@ def _entries(
                 yield row, columns[k], value
 
 
-def _matrix(entries: list[Entry], shape: tuple[int, int]) -> csr_array:
-    i, j, values = map(np.array, zip(*sorted(entries), strict=True))
-    return csr_array((values, j, i.searchsorted(np.arange(shape[0] + 1))), shape)
+def _matrix(entries: list[Entry], empty: csr_array) -> csr_array:
+    """Return a filled copy of an empty matrix: SciPy's checks would take most of the time."""
+    rows, columns, values = map(np.array, zip(*sorted(entries), strict=True))
+    matrix = copy(empty)
+    matrix.data = values
+    matrix.indices = columns
+    matrix.indptr = rows.searchsorted(np.arange(len(empty.indptr)))
+    return matrix

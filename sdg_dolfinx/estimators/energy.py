@@ -15,6 +15,7 @@ from ufl import avg, grad, jump
 
 from ..galerkin.symbols import BOUNDARY, FACETS, Symbols, dS, ds, dx, product
 from ..galerkin.system import SpatialSystem
+from ..linalg.kernels.mode_sums import quadratic_forms
 from ..mesh import simplex
 from ..parallel import total
 from .layers.heights import Heights
@@ -73,8 +74,7 @@ class EnergyNorm:
 
     def in_cells(self, v: np.ndarray) -> np.ndarray:
         """Return the terms within the cells, (modes, owned cells), of v (modes, owned, size)."""
-        by_cell = v.transpose(1, 0, 2)
-        return np.einsum("cmk,cmk->mc", by_cell @ self._matrices, by_cell).clip(0)
+        return quadratic_forms(self._matrices, v).clip(0)
 
     def of_layers(self, heights: Heights) -> np.ndarray:
         """Return the energy of layers that have been left out, (modes, owned cells)."""

@@ -7,6 +7,7 @@ crosses the interface. Along the interface the cell's mean of a is the right coe
 import numpy as np
 
 from ..galerkin.system import SpatialSystem
+from ..linalg.kernels.mode_sums import outer_products
 from ..mesh import simplex
 from ..mesh.points import barycentric_gradients
 from ..problem.tensors import as_matrices, sampled_matrices
@@ -20,10 +21,10 @@ def doubtful_share(space: SpatialSystem, u: np.ndarray) -> np.ndarray:
     basis = simplex.basis(space.degree, points)
     samples = data.sampled_diffusion[:, : mesh.num_owned]
     projected = data.mean["diffusion"][: mesh.num_owned]
-    of_u = u[..., : mesh.dim + 1].transpose(1, 0, 2) @ _linear_gradients(space)
+    directions = _directions(space, u)
     if space.problem.has_tensor:
         matrices = sampled_matrices(samples)
-        misfit = _misfit_of_matrices(matrices, as_matrices(basis @ projected), of_u)
+        misfit = _misfit_of_matrices(matrices, as_matrices(basis @ projected), directions)
         a = np.einsum("cpaa->cp", matrices)
     else:
         a = samples[0]
@@ -31,15 +32,23 @@ def doubtful_share(space: SpatialSystem, u: np.ndarray) -> np.ndarray:
         misfit = (a - a_h) ** 2 / np.abs(a * a_h)
     if_crossing = misfit @ weights
     if_along = misfit.clip(max=1) @ weights
-    return np.maximum(_crossing_share(space, a, of_u) * if_crossing, if_along)
+    return np.maximum(_crossing_share(space, a, directions) * if_crossing, if_along)
 
 
-def _misfit_of_matrices(a: np.ndarray, a_h: np.ndarray, of_u: np.ndarray) -> np.ndarray:
+def _directions(space: SpatialSystem, u: np.ndarray) -> np.ndarray:
+    """Return the sum of ∇u ⊗ ∇u over the linear parts of the modes, (owned cells, dim, dim)."""
+    linear = slice(space.mesh.dim + 1)
+    squares = outer_products(u, u, np.ones(len(u)))[:, linear, linear]
+    gradients = _linear_gradients(space)
+    return gradients.swapaxes(1, 2) @ squares @ gradients
+
+
+def _misfit_of_matrices(a: np.ndarray, a_h: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Return |(a - a_h)∇u|² in the metric a⁻¹, over a_h∇u·∇u, (owned cells, points).
 
-    The matrices are (owned cells, points, dim, dim), and ∇u is (owned cells, modes, dim).
+    The matrices are (owned cells, points, dim, dim).
     """
-    directions = (of_u.swapaxes(1, 2) @ of_u)[:, None]
+    directions = directions[:, None]
     difference = a - a_h
     error = np.einsum("cpab,cpab->cp", np.linalg.solve(a, difference), difference @ directions)
     energy = np.abs((a_h * directions).sum(axis=(2, 3)))
@@ -54,10 +63,10 @@ def _linear_gradients(space: SpatialSystem) -> np.ndarray:
     return slopes @ barycentric_gradients(mesh.vertices[: mesh.num_owned])[:, 1:]
 
 
-def _crossing_share(space: SpatialSystem, a: np.ndarray, of_u: np.ndarray) -> np.ndarray:
+def _crossing_share(space: SpatialSystem, a: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Return the share of |∇u|² that lies along ∇a, from the linear parts of both, (owned,)."""
     linear_a = a @ simplex.projector(space.mesh.dim, 1, space.data.rule)
     of_a = np.einsum("ck,cka->ca", linear_a, _linear_gradients(space))
-    crossing = (np.einsum("cma,ca->cm", of_u, of_a) ** 2).sum(axis=1)
-    whole = (of_u**2).sum(axis=(1, 2)) * (of_a**2).sum(axis=1)
+    crossing = np.einsum("ca,cab,cb->c", of_a, directions, of_a).clip(0)
+    whole = np.einsum("caa->c", directions) * (of_a**2).sum(axis=1)
     return crossing / np.where(whole > 0, whole, np.inf)

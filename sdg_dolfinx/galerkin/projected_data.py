@@ -11,12 +11,12 @@ import numpy as np
 from ..chaos.indices import Index
 from ..fields.inputs import Input, KarhunenLoeve
 from ..fields.variables import Variables
-from ..linalg.kernels.copies import map_rows
+from ..linalg.kernels.projector import Projector
 from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..mesh.refined import RefinedMesh
 from ..parallel import together, total
-from ..problem.affine import Affine, realised
+from ..problem.affine import Affine, field_terms, realised
 from ..problem.checked import BOUNDARY_DATA, CheckedProblem
 from ..problem.composite import Projection
 from ..problem.jumps import NEAR
@@ -24,6 +24,7 @@ from ..problem.nonaffine.datum import Datum, NonAffine
 from ..problem.tensors import as_matrices, least_eigenvalues, require_positive, sampled_matrices
 from .symbols import FormData
 
+Sample = Callable[[MeshPoints], Iterable[np.ndarray]]
 Sampler = Callable[[Any, MeshPoints], Iterable[np.ndarray]]
 
 EXTRA_DEGREE = 6  # Of the quadrature for user data, which may be narrow or rough. KL modes are not.
@@ -40,6 +41,14 @@ def _sample_coefficients(
     variables: Variables, indices: Sequence[Index], datum: NonAffine, points: MeshPoints
 ) -> np.ndarray:
     return datum.coefficients(points, variables, indices)
+
+
+def _home(name: str) -> str:
+    return "boundary" if name in BOUNDARY_DATA else "cells"
+
+
+def _by_mode(columns: FormData, count: int) -> list[FormData]:
+    return [{name: modes[i] for name, modes in columns.items()} for i in range(count)]
 
 
 class ProjectedData:
@@ -161,27 +170,49 @@ class ProjectedData:
 
         The terms are summed at the quadrature points, so there may be tens of thousands.
         """
-        fields = cache(partial(realised, source, values))  # Several data may hold the input.
         with together(self.mesh.comm):
-            return self._of_input(
-                source, lambda datum, at: datum.scaled(source, fields(at), at), values.shape[1]
-            )
+            return self._of_field(source, partial(realised, source, values), values.shape[1])
 
     def _modes_of(self, source: Input, terms: Sequence[int]) -> list[FormData]:
-        return self._of_input(
-            source, lambda datum, points: datum.modes(source, terms, points), len(terms)
-        )
+        if isinstance(source, KarhunenLoeve):
+            return self._of_field(source, partial(field_terms, source, terms), len(terms))
 
-    def _of_input(self, source: Input, sample: Sampler, count: int) -> list[FormData]:
-        """Project the `count` modes that `sample` gives of each affine datum with an input."""
-        data = {
+        def sample(datum: Affine, points: MeshPoints) -> Iterator[np.ndarray]:
+            return datum.modes(source, terms, points)
+
+        return self._limited(self._project(self._affine_in(source), sample, self.rule, len(terms)))
+
+    def _affine_in(self, source: Input) -> dict[str, Affine]:
+        return {
             name: datum
             for name, datum in self.problem.data.items()
             if isinstance(datum, Affine) and source in datum.inputs
         }
-        smooth = isinstance(source, KarhunenLoeve) and not data.keys() & {"source", *BOUNDARY_DATA}
-        rule = 2 * self.degree if smooth else self.rule
-        return self._limited(self._project(data, sample, rule, count))
+
+    def _of_field(
+        self, source: KarhunenLoeve, scalars: Callable[[MeshPoints], np.ndarray], count: int
+    ) -> list[FormData]:
+        """Project the factor of a field in each datum times `count` continuous scalar functions."""
+        data = self._affine_in(source)
+        rule = self.rule if data.keys() & {"source", *BOUNDARY_DATA} else 2 * self.degree
+        scalars = cache(scalars)  # Several data may hold the input.
+
+        def factor(datum: Affine, points: MeshPoints) -> list[np.ndarray]:
+            return [datum.parts[source][0](points)]
+
+        def products(datum: Affine, points: MeshPoints) -> Iterator[np.ndarray]:
+            (values,) = factor(datum, points)
+            return (values * scalar for scalar in scalars(points))
+
+        columns: FormData = {}
+        for name, datum in data.items():
+            if name in self._narrow:  # It is sampled at further points.
+                columns |= self._columns(name, partial(products, datum), rule, count)
+                continue
+            for key, where, (values,) in self._sampled(name, partial(factor, datum), rule):
+                at_points = scalars(self.quadrature_points(where, rule))
+                columns[key] = self._projector(where, rule).of_products(values, at_points)
+        return self._limited(_by_mode(columns, count))
 
     def _limited(self, modes: list[FormData]) -> list[FormData]:
         for mode in modes:
@@ -193,32 +224,43 @@ class ProjectedData:
         self, data: Mapping[str, Datum], sample: Sampler, rule: int, count: int
     ) -> list[FormData]:
         """Project the `count` modes that `sample` gives of each datum."""
-        columns = {}
-        sides = self.mesh.facets.side
+        columns: FormData = {}
         for name, datum in data.items():
-            samples = self._samples(name, partial(sample, datum), rule)
-            if name in BOUNDARY_DATA:
-                values = (v[0] for v in samples)
-                boundary_sides = sides[self.mesh.facets.boundary]
-                columns[name] = self._from_facets(values, count, boundary_sides, rule)
-                continue
-            columns[name] = self._from_cells(samples, count, datum, rule)
-            if name == "velocity":
-                normal = self.normal_velocities(partial(sample, datum), rule)
-                columns["facet_velocity"] = self._from_facets(normal, count, sides, rule)
-                if self.problem.conservative:
-                    jumps = self._normal_jumps(partial(sample, datum), rule)
-                    columns["facet_velocity_jump"] = self._from_facets(jumps, count, sides, rule)
-            elif datum.size == 1:
-                columns[name] = columns[name][..., 0]
-        return [{name: modes[i] for name, modes in columns.items()} for i in range(count)]
+            columns |= self._columns(name, partial(sample, datum), rule, count)
+        return _by_mode(columns, count)
+
+    def _columns(self, name: str, sample: Sample, rule: int, count: int) -> FormData:
+        """Return the arrays of the forms that come of one datum, each stacked over the modes."""
+        return {
+            key: self._projector(where, rule).of_modes(modes, count)
+            for key, where, modes in self._sampled(name, sample, rule)
+        }
+
+    def _sampled(
+        self, name: str, sample: Sample, rule: int
+    ) -> Iterator[tuple[str, str, Iterable[np.ndarray]]]:
+        """Yield the name of each such array, where it lives, and its modes at the points there."""
+        yield name, _home(name), self._samples(name, sample, rule)
+        if name == "velocity":
+            normal = self.normal_velocities(sample, rule)
+            yield "facet_velocity", "facets", (bn[None] for bn in normal)
+            if self.problem.conservative:
+                jumps = self._normal_jumps(sample, rule)
+                yield "facet_velocity_jump", "facets", (bn[None] for bn in jumps)
+
+    def _projector(self, where: str, rule: int) -> Projector:
+        mesh = self.mesh
+        if where == "cells":
+            maps = simplex.projector(mesh.dim, self.degree, rule)[None]
+            return Projector(maps, np.zeros(len(mesh.root_cells), int))
+        chosen = mesh.facets.boundary if where == "boundary" else slice(None)
+        maps = simplex.facet_projector(mesh.dim, self.degree, rule)
+        return Projector(maps, mesh.facets.side[chosen])
 
     def _points_of(self, name: str, rule: int) -> MeshPoints:
-        return self.quadrature_points("boundary" if name in BOUNDARY_DATA else "cells", rule)
+        return self.quadrature_points(_home(name), rule)
 
-    def _samples(
-        self, name: str, sample: Callable[[MeshPoints], Iterable[np.ndarray]], rule: int
-    ) -> Iterator[np.ndarray]:
+    def _samples(self, name: str, sample: Sample, rule: int) -> Iterator[np.ndarray]:
         """Yield modes at the quadrature points; where those cannot see them, their projections."""
         points = self._points_of(name, rule)
         narrow = self._narrow.get(name)
@@ -231,9 +273,7 @@ class ProjectedData:
             values[0, narrow.chosen] = narrow(in_pieces[0]) @ basis
             yield values
 
-    def normal_velocities(
-        self, sample: Callable[[MeshPoints], Iterable[np.ndarray]], rule: int
-    ) -> Iterator[np.ndarray]:
+    def normal_velocities(self, sample: Sample, rule: int) -> Iterator[np.ndarray]:
         """Yield b·n (facets, points) of sampled velocities, averaged over the two sides.
 
         It is projected apart from b, which keeps the scheme conservative if ∇·b = 0.
@@ -244,16 +284,14 @@ class ProjectedData:
                 bn[interior] = (bn[interior] + beyond) / 2
             yield bn
 
-    def _normal_jumps(
-        self, sample: Callable[[MeshPoints], Iterable[np.ndarray]], rule: int
-    ) -> Iterator[np.ndarray]:
+    def _normal_jumps(self, sample: Sample, rule: int) -> Iterator[np.ndarray]:
         """Yield [b·n] (facets, points) of sampled velocities; it is not used on the boundary."""
         for bn, beyond in self._normals_from_both_sides(sample, rule):
             bn[self.mesh.facets.interior] -= beyond
             yield bn
 
     def _normals_from_both_sides(
-        self, sample: Callable[[MeshPoints], Iterable[np.ndarray]], rule: int
+        self, sample: Sample, rule: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         """Yield b·n on all facets, and from beyond the interior ones unless that is the same."""
         facets = self.mesh.facets
@@ -275,27 +313,6 @@ class ProjectedData:
         """Move the points of each facet a little into a cell."""
         middles = self.mesh.corners[cells].mean(axis=1, keepdims=True)
         return replace(points, corners=(1 - NEAR) * points.corners + NEAR * middles)
-
-    def _from_cells(
-        self, modes: Iterable[np.ndarray], count: int, datum: Datum, rule: int
-    ) -> np.ndarray:
-        """Project values (components, cells, points) to (count, cells, size, components)."""
-        projector = simplex.projector(self.mesh.dim, self.degree, rule)
-        result = np.empty((count, len(self.mesh.root_cells), projector.shape[1], datum.size))
-        for out, values in zip(result, modes, strict=True):
-            for component, part in enumerate(values):
-                out[..., component] = part @ projector
-        return result
-
-    def _from_facets(
-        self, modes: Iterable[np.ndarray], count: int, sides: np.ndarray, rule: int
-    ) -> np.ndarray:
-        """Project values (facets, points) to (count, facets, size)."""
-        projectors = np.ascontiguousarray(simplex.facet_projector(self.mesh.dim, self.degree, rule))
-        result = np.empty((count, len(sides), projectors.shape[2]))
-        for out, values in zip(result, modes, strict=True):
-            map_rows(np.require(values, float, ("C", "W")), projectors, sides, out)
-        return result
 
     @cached_property
     def sampled_diffusion(self) -> np.ndarray:

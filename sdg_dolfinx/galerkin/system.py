@@ -12,6 +12,7 @@ from ..chaos.indices import Index, first_order
 from ..chaos.triple_products import TripleProducts
 from ..chaos.wide_laws import WideLaw
 from ..linalg.blocks import LARGE_VALUES, Blocks, Pattern
+from ..linalg.kernels.mode_sums import dots
 from ..linalg.kronecker import KroneckerSum, Term, rows_of
 from ..linalg.mean_solver import MeanSolver, is_iterated
 from ..linalg.preconditioner import SWEEPS, Preconditioner, colours, kronecker_factor
@@ -92,7 +93,7 @@ class SpatialSystem:
 
     def squared_norms(self, v: np.ndarray) -> np.ndarray:
         """Return the squared L² norms of modes (..., owned cells, size) on each of those cells."""
-        return np.einsum("...k,...k->...", v, v) * self.mesh.determinants[: self.mesh.num_owned]
+        return dots(v, v) * self.mesh.determinants[: self.mesh.num_owned]
 
     def make_room(self) -> None:
         """Free matrices without factors, and data, if those of the higher degree are large."""

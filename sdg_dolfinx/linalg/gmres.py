@@ -12,6 +12,7 @@ from .failures import plain_errors
 from .kronecker import KroneckerSum
 from .petsc_options import PetscOptions
 from .preconditioner import Preconditioner
+from .schur import Schur
 
 MAX_ITERATIONS = 2000  # Velocities that change direction take hundreds; more means divergence.
 BASIS_VALUES = 2**27  # A rank's GMRES basis grows to 1 GB before it restarts, ...
@@ -55,26 +56,26 @@ def gmres(
     Whatever the method, the preconditioned residual decides: it has the units of the solution.
     """
     system = _System(operator, preconditioner, load, u, rtol, options)
-    chosen = options.chosen().keys()
-    if chosen & METHOD_OPTIONS:
+    if options.chosen().keys() & METHOD_OPTIONS:
         return system.correct(from_sweep=False)
     if not preconditioner.mean.exact:
         return system.correct(from_sweep=True)
-    first = 0
-    is_large = system.global_size > LARGE_VECTOR * operator.mesh.comm.size
-    if is_large and not chosen & {"ksp_max_it", "ksp_gmres_restart"}:
-        reason, first = system.iterate(SHORT_CYCLE)
-        if reason != Reason.DIVERGED_MAX_IT:
-            return reason, first
-    reason, rest = system.iterate(MAX_ITERATIONS)
-    return reason, first + rest
+    is_odd = preconditioner.eliminable(operator)
+    if is_odd is None:
+        return system.converge()
+    schur = Schur(operator, preconditioner.mean, is_odd, load)
+    even = u[~is_odd]
+    by_mean = Preconditioner(operator, preconditioner.mean, [np.ones(len(even), dtype=bool)])
+    outcome = _System(schur, by_mean, schur.reduced_load(), even, rtol, options).converge()
+    schur.complete(even, u)
+    return outcome
 
 
 @dataclass(frozen=True, eq=False)
 class _System:
     """The arguments of `gmres`. Every method is collective."""
 
-    operator: KroneckerSum
+    operator: KroneckerSum | Schur
     preconditioner: Preconditioner
     load: np.ndarray
     u: np.ndarray
@@ -85,6 +86,17 @@ class _System:
     def global_size(self) -> int:
         modes, _, size = self.u.shape
         return modes * self.operator.mesh.num_cells * size
+
+    def converge(self) -> tuple[int, int]:
+        """Run GMRES to the tolerance; on long vectors, a short cycle first."""
+        first = 0
+        is_large = self.global_size > LARGE_VECTOR * self.operator.mesh.comm.size
+        if is_large and not self.options.chosen().keys() & {"ksp_max_it", "ksp_gmres_restart"}:
+            reason, first = self.iterate(SHORT_CYCLE)
+            if reason != Reason.DIVERGED_MAX_IT:
+                return reason, first
+        reason, rest = self.iterate(MAX_ITERATIONS)
+        return reason, first + rest
 
     def iterate(self, limit: int) -> tuple[int, int]:
         """Run GMRES with the preconditioner on the left, for at most `limit` iterations."""

@@ -106,6 +106,17 @@ class KroneckerSum:
         kept = rows[entries["row"]] & columns[entries["column"]]
         return replace(self, entries=entries[kept])
 
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> "KroneckerSum":
+        """Return the `part` as an operator between the modes in its masks alone."""
+        entries = self.part(rows, columns)._entries
+        entries["row"] = rows.cumsum()[entries["row"]] - 1
+        entries["column"] = columns.cumsum()[entries["column"]] - 1
+        return replace(self, entries=entries)
+
+    def is_mean_on(self, modes: np.ndarray) -> bool:
+        """Return whether only the first term couples the modes in a mask with one another."""
+        return not self.part(modes, modes)._entries["term"].any()
+
     @cached_property
     def _entries(self) -> np.ndarray:
         if self.entries is not None:

@@ -82,6 +82,12 @@ class Preconditioner:
         """Return the like of it for the transposed operator."""
         return Preconditioner(transposed, self.mean.transposed, self._masks, self._factor)
 
+    def eliminable(self, operator: KroneckerSum) -> np.ndarray | None:
+        """Return the mask of the second colour, if the sweep solves exactly for those modes."""
+        if len(self._masks) == 1 or not self.mean.exact:
+            return None
+        return self._masks[1] if operator.is_mean_on(self._masks[1]) else None
+
     def __call__(self, residual: np.ndarray, out: np.ndarray) -> None:
         """Write the preconditioned residual into `out` (collective)."""
         self.mean.solve(residual, out, np.flatnonzero(self._first), ROUGH_RTOL)

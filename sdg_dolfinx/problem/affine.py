@@ -152,18 +152,15 @@ class Affine:
             yield from (self.parts[source][term](points) for term in terms)
             return
         factor = self.parts[source][0](points)
-        coordinates = points.coordinates.reshape(-1, points.root.dim)
-        scales = np.sqrt(source.eigenvalues(max(terms) + 1)[list(terms)])
-        eigenfunctions = source.spectrum.modes(coordinates, np.array(terms))
-        for scale, phi in zip(scales, eigenfunctions, strict=True):
-            yield factor * (scale * phi).reshape(points.shape)
+        yield from (factor * term for term in field_terms(source, terms, points))
 
-    def scaled(
-        self, source: KarhunenLoeve, fields: np.ndarray, points: MeshPoints
-    ) -> Iterator[np.ndarray]:
-        """Yield what each of some `realised` fields of an input adds to the datum."""
-        factor = self.parts[source][0](points)
-        return (factor * values for values in fields)
+
+def field_terms(source: KarhunenLoeve, terms: Sequence[int], points: MeshPoints) -> np.ndarray:
+    """Return √λ_k φ_k for some terms, (terms, simplices, points)."""
+    coordinates = points.coordinates.reshape(-1, points.root.dim)
+    values = source.spectrum.modes(coordinates, np.array(terms))
+    values *= np.sqrt(source.eigenvalues(max(terms) + 1)[list(terms), None])
+    return values.reshape(len(terms), *points.shape)
 
 
 def realised(source: KarhunenLoeve, values: np.ndarray, points: MeshPoints) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..linalg.kernels.mode_sums import outer_products
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
 from ..parallel import total
@@ -25,7 +26,7 @@ class CellQuadrature:
     def products(self, u: np.ndarray, v: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return Σ_k weights[k] u_k v_k, (owned cells, points), of modes (modes, owned, size)."""
         _, cells, size = v.shape
-        gram = (u * weights[:, None, None]).transpose(1, 2, 0) @ v.transpose(1, 0, 2)
+        gram = outer_products(u, v, weights)
         pairs = (self._basis[:size, None] * self._basis[:size]).reshape(size**2, -1)
         return gram.reshape(cells, size**2) @ pairs
 

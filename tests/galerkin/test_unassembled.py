@@ -8,12 +8,11 @@ import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
 from sdg_dolfinx.galerkin.matrix_free.products import cost
 from sdg_dolfinx.linalg.blocks import Blocks
-from sdg_dolfinx.linalg.kernels.many_terms import GROUP
 from sdg_dolfinx.linalg.kronecker import KroneckerSum
 from tests.fixed_mesh import COMM, side, square
 
 pytestmark = pytest.mark.parallel
-TERMS = 5 * GROUP + 7
+TERMS = 67
 INDICES = [MEAN, *((k,) for k in range(TERMS)), *((0, k) for k in range(TERMS)), (1, 2), (3, 3)]
 
 

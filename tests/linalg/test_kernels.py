@@ -6,9 +6,11 @@ from scipy import sparse
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
+from sdg_dolfinx.linalg.kernels import many_terms, mode_sums, projector
 from sdg_dolfinx.linalg.kernels.cell_lu import PANEL, CellLU
-from sdg_dolfinx.linalg.kernels.copies import interleave, map_rows, place_rows
+from sdg_dolfinx.linalg.kernels.copies import interleave, padded, place_rows
 from sdg_dolfinx.linalg.kernels.kronecker_kernel import kronecker_kernel
+from sdg_dolfinx.linalg.kernels.projector import WIDEST, Projector
 from sdg_dolfinx.linalg.kernels.simd import LANES, aligned
 
 # Basis functions and blocks in a row: triangles of degree 1 to 4, and tetrahedra of degree 1 to 4.
@@ -88,8 +90,8 @@ def test_the_moves_of_rows_are_those_of_numpy(count):
     rows, tiles = rng.normal(size=(count, 5)), np.full((-(-count // LANES), 5, LANES), np.nan)
     order = rng.permutation(5)
     interleave(tiles, rows, order)
-    padded = np.pad(rows[:, order], [(0, -count % LANES), (0, 0)])
-    np.testing.assert_array_equal(tiles.transpose(0, 2, 1).reshape(-1, 5), padded)
+    filled = np.pad(rows[:, order], [(0, -count % LANES), (0, 0)])
+    np.testing.assert_array_equal(tiles.transpose(0, 2, 1).reshape(-1, 5), filled)
 
     table, chosen = np.zeros((count, 9)), rng.permutation(count)
     place_rows(table, 3, rows, chosen)
@@ -98,6 +100,56 @@ def test_the_moves_of_rows_are_those_of_numpy(count):
     with pytest.raises(IndexError, match="too few rows"):
         place_rows(np.zeros((1, 9)), 3, rows, np.array([count]))
 
-    maps, kinds = rng.normal(size=(3, 5, 9)), rng.integers(3, size=count)
-    map_rows(rows, maps, kinds, table)
-    np.testing.assert_allclose(table, np.einsum("ip,ipk->ik", rows, maps[kinds]), atol=1e-14)
+
+@pytest.mark.parametrize(("size", "slots"), SHAPES)
+@pytest.mark.parametrize("count", [0, 1, 7])
+def test_blocks_act_on_many_terms_and_sum_their_outer_products(size, slots, count):
+    rng = np.random.default_rng(count)
+    width = slots + 1
+    length = 3 + many_terms.CACHED_VALUES // (width * size)  # More than one run.
+    values = rng.normal(size=(length, width, size))
+    rows, cells = rng.integers(5, size=length), rng.integers(9, size=length)
+    blocks = many_terms.DataBlocks(values.copy(), rows, cells)
+    data, functions = rng.normal(size=(count, 5, width)), rng.normal(size=(count, 9, size))
+    weights = rng.normal(size=count)
+    terms = many_terms.Terms(*map(many_terms.addresses, (data, functions)), weights)
+
+    outer = np.einsum("t,tbw,tbk->bwk", weights, data[:, rows], functions[:, cells])
+    many_terms.add_to_blocks(blocks, terms)
+    np.testing.assert_allclose(blocks.values, values + outer, atol=1e-12)
+
+    expected = functions.copy()
+    images = np.einsum("t,tbw,bwk->tbk", weights, data[:, rows], blocks.values)
+    np.add.at(expected, (slice(None), cells), images)
+    many_terms.add_to_functions(blocks, terms)
+    np.testing.assert_allclose(functions, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("modes", "cells"), [(0, 4), (3, 0), (2 * mode_sums.BATCH + 5, 7)])
+def test_the_sums_over_modes_are_those_of_numpy(modes, cells):
+    rng = np.random.default_rng(modes)
+    v = rng.normal(size=(modes, cells, 6))
+    u = v[::-1, :, :3]  # With gaps.
+    weights, matrices = rng.normal(size=modes), rng.normal(size=(cells, 6, 6))
+    pairs = [
+        (mode_sums.outer_products(u, v, weights), np.einsum("m,mci,mcj->cij", weights, u, v)),
+        (mode_sums.quadratic_forms(matrices, v), np.einsum("mci,cij,mcj->mc", v, matrices, v)),
+        (mode_sums.dots(u, v[..., 3:]), (u * v[..., 3:]).sum(axis=2)),
+    ]
+    smaller, volumes, chosen = u[:2].copy(), rng.random(cells), np.arange(modes)[1::2].copy()
+    squares = ((v - padded(smaller, v.shape)) ** 2).sum(axis=2) @ volumes
+    pairs.append((mode_sums.squared_distances(v, smaller, chosen, volumes), squares[chosen]))
+    for found, true in pairs:
+        np.testing.assert_allclose(found, true, atol=1e-12)
+
+
+@pytest.mark.parametrize("components", [1, 2, WIDEST])
+@pytest.mark.parametrize(("kinds", "count"), [(1, 2), (3, 2), (3, 9)])
+def test_a_projector_applies_the_map_of_each_simplex(components, kinds, count, monkeypatch):
+    monkeypatch.setattr(projector, "HELD_VALUES", 100)
+    rng = np.random.default_rng(count)
+    maps, own = rng.normal(size=(kinds, 5, 3)), rng.integers(kinds, size=11)
+    factor, scalars = rng.normal(size=(components, 11, 5)), rng.normal(size=(count, 11, 5))
+    true = np.einsum("asp,msp,spk->mska", factor, scalars, maps[own])
+    found = Projector(maps, own).of_products(factor, scalars)
+    np.testing.assert_allclose(found, true[..., 0] if components == 1 else true, atol=1e-12)

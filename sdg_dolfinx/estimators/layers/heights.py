@@ -4,7 +4,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ...mesh import simplex
 from ...mesh.points import barycentric_gradients
@@ -46,9 +45,7 @@ def _within(u: Modes, sides: Sides, per_gap: np.ndarray, per_flux: np.ndarray) -
     beyond = sides.opposite
     here = per_flux[:, None] * _fluxes(sides) + per_gap[:, None] * sides.means
     there = per_flux[:, None] * _fluxes(beyond) - per_gap[:, None] * beyond.means
-    functionals = _functionals(sides, here) + _functionals(beyond, there)
-    values = mesh.with_ghosts(u.values, axis=1).reshape(len(u.values), functionals.shape[1])
-    return values @ functionals.T
+    return _applied(u, sides, here) + _applied(u, beyond, there)
 
 
 def _fluxes(sides: Sides) -> np.ndarray:
@@ -68,9 +65,13 @@ def _mean_gradients(dim: int, degree: int) -> np.ndarray:
     return np.array([weights @ simplex.basis(degree, points @ each, 1) for each in corners])
 
 
-def _functionals(sides: Sides, rows: np.ndarray) -> csr_array:
-    """Return rows (sides, size) that act on the sides' cells, as a matrix over the local cells."""
-    count, size = rows.shape
-    columns = size * sides.cell[:, None] + np.arange(size)
-    shape = count, size * len(sides.scales.space.mesh.root_cells)
-    return csr_array((rows.ravel(), columns.ravel(), size * np.arange(count + 1)), shape=shape)
+def _applied(u: Modes, sides: Sides, rows: np.ndarray) -> np.ndarray:
+    """Return the products (modes, sides) of rows (sides, size) with the modes in their cells."""
+    mesh = u.space.mesh
+    ghosts = mesh.ghosts(u.values, axis=1)
+    result = np.empty((len(u.values), len(rows)))
+    is_owned = sides.cell < mesh.num_owned
+    for chosen, values, first in ((is_owned, u.values, 0), (~is_owned, ghosts, mesh.num_owned)):
+        in_cells = values.take(sides.cell[chosen] - first, axis=1)
+        result[:, chosen] = np.einsum("msk,sk->ms", in_cells, rows[chosen])
+    return result

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...linalg.kernels.by_element import Integral, add_action, add_derivatives
-from ...linalg.kernels.many_terms import Terms, add_to_blocks, add_to_functions
+from ...linalg.kernels.many_terms import Terms, add_to_blocks, add_to_functions, address, addresses
 from ...linalg.unassembled import Bundle
 from .. import forms
 from ..assembly import Assembler, FormOf
@@ -18,8 +18,8 @@ from ..symbols import FormData
 from .layout import Layout
 
 # A bundle costs as much as so many single products:
-PER_BASIS_FUNCTION = 1.2
-PER_MODE = 0.06
+PER_BASIS_FUNCTION = 1.3
+PER_MODE = 0.075
 
 
 def cost(bundle: np.ndarray | int, size: int) -> np.ndarray:
@@ -96,12 +96,5 @@ class FormProducts:
 def _terms(bundle: Bundle, name: str, functions: np.ndarray) -> Terms:
     """Return the members of a bundle that have a datum, for functions (modes, cells, size)."""
     chosen = [k for k, mode in enumerate(bundle.data) if name in mode]
-    data = np.array([_address(bundle.data[k][name]) for k in chosen])
-    places = _address(functions) + functions.strides[0] * bundle.modes[chosen]
-    return Terms(data, places, bundle.weights[chosen])
-
-
-def _address(array: np.ndarray) -> int:
-    assert array.flags.c_contiguous
-    assert array.dtype == float
-    return array.ctypes.data
+    data = np.array([address(bundle.data[k][name]) for k in chosen])
+    return Terms(data, addresses(functions)[bundle.modes[chosen]], bundle.weights[chosen])

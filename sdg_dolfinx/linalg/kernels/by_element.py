@@ -87,7 +87,7 @@ def add_action(out: np.ndarray, integral: Integral, table: np.ndarray, blocks: n
 
 
 @compiled
-def _pointers(integral: Integral, e: int, image: np.ndarray, row: np.ndarray) -> tuple[int, ...]:
+def _pointers(integral: Integral, e: int, image: np.ndarray, row: np.ndarray) -> tuple[Any, ...]:
     """Return the arguments of the kernel on an entity."""
     unused = np.uintp(0)
     return (

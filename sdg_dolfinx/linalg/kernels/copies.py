@@ -33,15 +33,3 @@ def place_rows(table: np.ndarray, start: int, array: np.ndarray, rows: np.ndarra
             raise IndexError("an array has too few rows for its cells or facets")
         for k in range(array.shape[1]):
             table[i, np.uint64(start + k)] = array[row, k]
-
-
-@compiled
-def map_rows(values: np.ndarray, maps: np.ndarray, kinds: np.ndarray, out: np.ndarray) -> None:
-    """Set each out[i] to values[i] @ maps[kinds[i]]."""
-    for i in range(len(out)):
-        kind = np.uint64(kinds[i])
-        for k in range(out.shape[1]):
-            total = 0.0
-            for point in range(values.shape[1]):
-                total += values[i, point] * maps[kind, point, k]
-            out[i, k] = total

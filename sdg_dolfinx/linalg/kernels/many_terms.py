@@ -9,7 +9,7 @@ import numpy as np
 from ..._environment import compiled
 from .simd import DOUBLE_BYTES, add_images, add_outer_products, at_once
 
-GROUP = 12  # Terms that share a pass over the blocks; more are too many streams to prefetch.
+CACHED_VALUES = 2**17  # Of the blocks: all the terms pass over so many before the next are read.
 
 
 class DataBlocks(NamedTuple):
@@ -19,6 +19,12 @@ class DataBlocks(NamedTuple):
     rows: np.ndarray
     cells: np.ndarray
 
+    @classmethod
+    def diagonal(cls, values: np.ndarray) -> "DataBlocks":
+        """Return those between each cell and the row of the same number."""
+        numbers = np.arange(len(values))
+        return cls(values, numbers, numbers)
+
 
 class Terms(NamedTuple):
     """For each term, the address of its datum, that of its function on the cells, and a weight."""
@@ -26,6 +32,18 @@ class Terms(NamedTuple):
     data: np.ndarray
     functions: np.ndarray
     weights: np.ndarray
+
+
+def address(array: np.ndarray) -> int:
+    """Return that of an array of doubles without gaps. The caller must keep the array alive."""
+    assert array.flags.c_contiguous
+    assert array.dtype == float
+    return array.ctypes.data
+
+
+def addresses(arrays: np.ndarray) -> np.ndarray:
+    """Return the `address` of each array in a stack."""
+    return address(arrays[:1]) + arrays.strides[0] * np.arange(len(arrays))
 
 
 def add_to_functions(blocks: DataBlocks, terms: Terms) -> None:
@@ -53,19 +71,20 @@ def _kernel(size: int, to_blocks: bool) -> Callable[[DataBlocks, Terms], None]:
 
     @compiled
     def kernel(blocks: DataBlocks, terms: Terms) -> None:
-        count, width, _ = blocks.values.shape
-        blocks0 = np.intp(blocks.values.ctypes.data)
+        values, rows, cells = blocks
+        count, width, _ = values.shape
+        blocks0 = np.intp(values.ctypes.data)
         y0 = np.intp(terms.functions.ctypes.data)
         x0 = np.intp(terms.data.ctypes.data)
         g0 = np.intp(terms.weights.ctypes.data)
-        for first in range(0, len(terms.weights), GROUP):
-            last = min(first + GROUP, len(terms.weights))
-            for k in range(count):
-                block = blocks0 + DOUBLE_BYTES * k * width * size
-                y_shift = DOUBLE_BYTES * size * blocks.cells[k]
-                x_shift = DOUBLE_BYTES * width * blocks.rows[k]
-                shifts = (y_shift, x_shift)
-                for t in range(DOUBLE_BYTES * first, DOUBLE_BYTES * last, DOUBLE_BYTES * step):
+        run = max(CACHED_VALUES // (width * size), 1)
+        for first in range(0, count, run):
+            for t in range(0, DOUBLE_BYTES * len(terms.weights), DOUBLE_BYTES * step):
+                for k in range(first, min(first + run, count)):
+                    block = blocks0 + DOUBLE_BYTES * k * width * size
+                    y_shift = DOUBLE_BYTES * size * cells[np.uint64(k)]
+                    x_shift = DOUBLE_BYTES * width * rows[np.uint64(k)]
+                    shifts = (y_shift, x_shift)
                     if to_blocks:
                         add_outer_products(y0 + t, x0 + t, shifts, g0 + t, block, width, size)
                     else:

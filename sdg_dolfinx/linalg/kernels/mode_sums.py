@@ -3,6 +3,55 @@
 import numpy as np
 
 from ..._environment import compiled
+from .many_terms import DataBlocks, Terms, add_to_blocks, add_to_functions, addresses
+
+BATCH = 12  # Modes whose images are held at a time.
+
+
+def outer_products(u: np.ndarray, v: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return Σ_m weights[m] u[m, c] ⊗ v[m, c] for each cell, (cells, size of u, size of v)."""
+    u = _without_gaps(u)
+    v = _without_gaps(v)
+    sums = np.zeros((*u.shape[1:], v.shape[2]))
+    terms = Terms(addresses(u), addresses(v), np.asarray(weights, float))
+    add_to_blocks(DataBlocks.diagonal(sums), terms)
+    return sums
+
+
+def quadratic_forms(matrices: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """Return v[m, c] · matrices[c] v[m, c], (modes, cells), for matrices (cells, size, size)."""
+    blocks = DataBlocks.diagonal(np.ascontiguousarray(matrices))
+    result = np.empty(v.shape[:2])
+    work = np.empty(v[:BATCH].shape)
+    for start in range(0, len(v), BATCH):
+        batch = np.ascontiguousarray(v[start : start + BATCH], float)
+        images = work[: len(batch)]
+        images[:] = 0
+        add_to_functions(blocks, Terms(addresses(batch), addresses(images), np.ones(len(batch))))
+        result[start : start + BATCH] = dots(batch, images)
+    return result
+
+
+def dots(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """Return the sums of u v along the last axis, which is too short for NumPy's loops."""
+    rows = (np.require(each, float, ("C", "W")).reshape(-1, u.shape[-1]) for each in (u, v))
+    return _dots(*rows).reshape(u.shape[:-1])
+
+
+def _without_gaps(modes: np.ndarray) -> np.ndarray:
+    is_dense = modes[:1].flags.c_contiguous and modes.dtype == float
+    return modes if is_dense else np.ascontiguousarray(modes, float)
+
+
+@compiled
+def _dots(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    result = np.empty(len(u))
+    for row in range(len(u)):
+        total = 0.0
+        for k in range(u.shape[1]):
+            total += u[row, k] * v[row, k]
+        result[row] = total
+    return result
 
 
 @compiled
