@@ -21,6 +21,7 @@ TIE = 1e-6  # Indicators this close are marked together, so that round-off does 
 LOWEST = 1e-30  # Of the largest indicator: far below round-off, so no threshold lies lower.
 BISECTIONS = 32  # Of the logarithm of the threshold: enough to narrow it from `LOWEST` to `TIE`.
 MOST_LISTED = 0.9  # Of the candidates' error: the last tenth lies on many worthless indices.
+LEAST_LEFT = 0.01  # Of the candidates' error, however far off the tolerance is.
 WORTHWHILE = 0.5  # Of the better one's gain per added unknown: then the other is done as well.
 CLOSURE = 1.5  # Cells that are split for each marked one, to keep the mesh conforming.
 SMALL_STEP = 50_000  # Unknowns: a smaller step costs little more than its fixed overhead.
@@ -87,6 +88,15 @@ def mark(
 def mark_indices(estimate: Estimate, theta_q: float) -> list[Index]:
     """Return the indices that hold a share of the stochastic error, whatever the cells hold."""
     return list(compress(estimate.indicators.candidates, _chosen(estimate, theta_q)))
+
+
+def mark_down_to(estimate: Estimate, share: float) -> list[Index]:
+    """Return the fewest indices that leave a share of the stochastic error on the candidates."""
+    found = estimate.indicators
+    left = max(ratio(share * found.stochastic, found.indices.sum()), LEAST_LEFT)
+    if left >= 1:
+        return []
+    return list(compress(found.candidates, bulk(MPI.COMM_SELF, found.indices, 1 - left)))
 
 
 def check_marking(theta_h: float, theta_q: float, strategy: str) -> None:

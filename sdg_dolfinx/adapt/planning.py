@@ -7,15 +7,16 @@ from math import inf, log
 import numpy as np
 
 from ..chaos.indices import Index
-from ..estimators.estimate import Estimate, Estimator, Evidence, Target
+from ..estimators.estimate import Estimate, Estimator, Evidence, Target, ratio
 from ..estimators.goals.pursuit import Pursuit
 from ..galerkin.approximation import Approximation
 from ..linalg.free_memory import shortage
 from . import memory
-from .marking import Marking, mark, mark_indices, trimmed
+from .marking import Marking, mark, mark_down_to, mark_indices, trimmed
 from .refining import Proposal, propose
 
 AIM = 0.9  # Of the tolerance: what the last step aims at, so that it seldom takes two.
+NEAR = 3.0  # Times the tolerance: the end is a step or two away.
 SPAN = 4  # The rate of convergence is measured over this much growth in the unknowns, ...
 SLOWEST_RATE = 0.2  # ... and trusted from this, which is assumed until it is known, ...
 FASTEST_RATE = 1.0  # ... up to this.
@@ -63,6 +64,7 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
         return _obstacle(estimate, proposal, settings.max_dofs) or proposal
 
     evidence = estimate.evidence if settings.refinement == "auto" else None
+    marking = _with_needed_indices(estimate, marking, settings)
     proposal = propose(u, marking, evidence)
     if indices := _indices_to_go_first(estimate, proposal, settings):
         return propose(u, Marking(np.zeros_like(marking.cells), indices))
@@ -80,6 +82,19 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
         if not _obstacle(estimate, proposal, settings.max_dofs):
             return proposal
     return reason
+
+
+def _with_needed_indices(estimate: Estimate, marking: Marking, settings: Settings) -> Marking:
+    """Add the indices that no mesh can spare the run, as each step that waits costs an estimate."""
+    found = estimate.indicators
+    excess = settings.target.excess(estimate.stochastic, estimate.norm)
+    if not AIM < excess < inf:
+        return marking
+    balanced = ratio(found.spatial, found.stochastic)
+    needed = mark_down_to(estimate, max((AIM / excess) ** 2, balanced))
+    if settings.target.excess(estimate.error, estimate.norm) < NEAR:
+        needed += mark_indices(estimate, settings.theta_q)
+    return replace(marking, indices=list(dict.fromkeys(marking.indices + needed)))
 
 
 def _retreats(
