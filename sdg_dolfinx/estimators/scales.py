@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
 from ..galerkin.system import SpatialSystem
+from ..linalg.kernels.mode_sums import dots
 from ..mesh import simplex
 from ..problem.tensors import as_matrices, least_eigenvalues
 
@@ -26,7 +28,8 @@ class Scales:
             mode = self.space.data.mean
         if name not in mode:
             return np.zeros(len(mesh.root_cells))
-        squares = (mode[name] ** 2).sum(axis=tuple(range(1, mode[name].ndim)))
+        rows = mode[name].reshape(len(mode[name]), prod(mode[name].shape[1:]))
+        squares = dots(rows, rows)
         if name == "diffusion" and self.space.problem.has_tensor:
             squares /= mesh.dim
         return np.sqrt(squares) * simplex.constant_value(mesh.dim)

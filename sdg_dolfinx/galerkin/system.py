@@ -16,6 +16,7 @@ from ..linalg.kernels.mode_sums import dots
 from ..linalg.kronecker import KroneckerSum, Term, rows_of
 from ..linalg.mean_solver import MeanSolver, is_iterated
 from ..linalg.preconditioner import SWEEPS, Preconditioner, colours, kronecker_factor
+from ..linalg.right_side import RightSide
 from ..linalg.unassembled import MatrixFree, bundle_sizes
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
@@ -209,10 +210,19 @@ class SpatialSystem:
 
     def load(self, indices: Sequence[Index]) -> np.ndarray:
         """Return the right-hand side on some indices, (indices, owned cells, size)."""
-        result = np.zeros((len(indices), *self.shape))
+        return self.load_in_parts(indices).dense()
+
+    def load_in_parts(self, indices: Sequence[Index]) -> RightSide:
+        """Return the same without its zeros."""
+        result = RightSide((len(indices), *self.shape))
+        facets = self.mesh.facets
+        at_boundary = np.unique(facets.cell[facets.boundary])
+        everywhere = slice(None)
         for row, arrays in self.load_terms(indices):
-            assembler = self.assembler(forms.load, boundary_only="source" not in arrays)
-            result[row] += assembler.vector(arrays)
+            has_source = "source" in arrays
+            cells = everywhere if has_source else at_boundary
+            assembler = self.assembler(forms.load, boundary_only=not has_source)
+            result.add(row, cells, assembler.vector(arrays)[cells])
         return result
 
     def load_terms(self, indices: Sequence[Index]) -> Iterator[tuple[int, FormData]]:
@@ -231,6 +241,7 @@ class SpatialSystem:
             return
         columns = [MEAN, *(index for index in values if index != MEAN)]
         G = self.couplings(indices, columns)
+        g = np.array([values[index] for index in columns if values])
         for index, mode in self.modes(G).items():
             operator = {name: array for name, array in mode.items() if name not in LOAD_DATA}
             for row, used, weights in rows_of(G[index]):
@@ -238,8 +249,7 @@ class SpatialSystem:
                 if columns[used[0]] == MEAN:
                     own = {name: weights[0] * mode[name] for name in NATURAL_DATA if name in mode}
                 if values and mode.keys() & {"diffusion", "velocity"}:
-                    g = [values[columns[column]] for column in used]
-                    own["dirichlet"] = np.tensordot(weights, g, 1)
+                    own["dirichlet"] = np.einsum("c,cfk->fk", weights, g[used])
                 if own:
                     yield row, operator | own
 

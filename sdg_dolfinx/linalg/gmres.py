@@ -60,20 +60,36 @@ def gmres(
         return system.correct(from_sweep=False)
     if not preconditioner.mean.exact:
         return system.correct(from_sweep=True)
-    is_odd = preconditioner.eliminable(operator)
+    is_odd = preconditioner.eliminable
     if is_odd is None:
         return system.converge()
-    schur = Schur(operator, preconditioner.mean, is_odd, load)
-    even = u[~is_odd]
-    by_mean = Preconditioner(operator, preconditioner.mean, [np.ones(len(even), dtype=bool)])
-    outcome = _System(schur, by_mean, schur.reduced_load(), even, rtol, options).converge()
-    schur.complete(even, u)
-    return outcome
+    return _on_even_modes(system, Schur(operator, preconditioner.mean, is_odd, u), is_odd)
+
+
+def _on_even_modes(whole: "_System", schur: Schur, is_odd: np.ndarray) -> tuple[int, int]:
+    """Sweep once, which is often enough for a guess from the last step; then correct the evens."""
+    by_mean = whole.preconditioner.on_one_colour(np.count_nonzero(~is_odd))
+    even = schur.residual(whole.load)
+    by_mean(even, even)
+    even += whole.u[~is_odd]
+    schur.complete(even, whole.load)
+
+    change = np.zeros(even.shape)
+    size = whole.norm(whole.u)
+    residual = schur.residual(whole.load)
+    reduced = _System(schur, by_mean, residual, change, whole.rtol, whole.options, size)
+    reason, iterations = reduced.converge()
+    if iterations:
+        schur.complete(even + change, whole.load)
+    return reason, 1 + iterations
 
 
 @dataclass(frozen=True, eq=False)
 class _System:
-    """The arguments of `gmres`. Every method is collective."""
+    """The arguments of `gmres`, and the `size` of a solution if `u` only corrects one.
+
+    Every method is collective.
+    """
 
     operator: KroneckerSum | Schur
     preconditioner: Preconditioner
@@ -81,6 +97,7 @@ class _System:
     u: np.ndarray
     rtol: float
     options: PetscOptions
+    size: float = 0.0
 
     @property
     def global_size(self) -> int:
@@ -100,13 +117,11 @@ class _System:
 
     def iterate(self, limit: int) -> tuple[int, int]:
         """Run GMRES with the preconditioner on the left, for at most `limit` iterations."""
-        defaults = {}
-        if norm := self._norm(self.u):  # The guess gives the scale, which saves PETSc a sweep.
-            defaults = {
-                "ksp_initial_guess_nonzero": True,
-                "ksp_converged_use_initial_residual_norm": True,
-                "ksp_atol": self.rtol * norm,
-            }
+        norm = self.norm(self.u)  # The guess gives the scale, which saves PETSc a sweep.
+        defaults: dict[str, float] = {"ksp_atol": self.rtol * max(norm, self.size)}
+        if norm:
+            defaults["ksp_initial_guess_nonzero"] = True
+            defaults["ksp_converged_use_initial_residual_norm"] = True
         with self._ksp(limit, defaults) as ksp:
             self._solve(ksp, self.load, self.u)
             return ksp.getConvergedReason(), ksp.getIterationNumber()
@@ -133,8 +148,8 @@ class _System:
             while True:
                 residual = self.operator.add_to(self.load.copy(), u, -1.0)
                 self.preconditioner(residual, step)
-                error = self._norm(step)
-                size = self._norm(u + step)
+                error = self.norm(step)
+                size = self.norm(u + step)
                 allowed = max(rtol * size, atol)
                 if error <= allowed:
                     return Reason.CONVERGED_RTOL, iterations
@@ -144,7 +159,7 @@ class _System:
                     return Reason.DIVERGED_MAX_IT, iterations
                 last = error
 
-                imbalance = self._norm(residual)
+                imbalance = self.norm(residual)
                 ksp.getOperators()[0].getPythonContext().scale = error / imbalance
                 if ksp.getPC().getType() == PETSc.PC.Type.PYTHON:
                     ksp.getPC().getPythonContext().scale = imbalance / error
@@ -208,5 +223,6 @@ class _System:
         out[:] = 0
         self.operator.add_to(out, x)
 
-    def _norm(self, modes: np.ndarray) -> float:
+    def norm(self, modes: np.ndarray) -> float:
+        """Return that of the coefficients on all ranks."""
         return total(self.operator.mesh.comm, np.vdot(modes, modes)) ** 0.5

@@ -60,7 +60,7 @@ class _KernelPlan:
 
 def rows_of(G: csr_array) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Yield each row of G that is not empty, with its columns and values."""
-    for row in np.flatnonzero(np.diff(G.indptr)):
+    for row in np.flatnonzero(G.indptr[1:] > G.indptr[:-1]):
         span = slice(G.indptr[row], G.indptr[row + 1])
         yield int(row), G.indices[span], G.data[span]
 
@@ -106,11 +106,10 @@ class KroneckerSum:
         kept = rows[entries["row"]] & columns[entries["column"]]
         return replace(self, entries=entries[kept])
 
-    def block(self, rows: np.ndarray, columns: np.ndarray) -> "KroneckerSum":
-        """Return the `part` as an operator between the modes in its masks alone."""
-        entries = self.part(rows, columns)._entries
-        entries["row"] = rows.cumsum()[entries["row"]] - 1
-        entries["column"] = columns.cumsum()[entries["column"]] - 1
+    def rows(self, chosen: np.ndarray) -> "KroneckerSum":
+        """Return the operator from all the modes to those in a mask, which it numbers anew."""
+        entries = self._entries[chosen[self._entries["row"]]]
+        entries["row"] = chosen.cumsum()[entries["row"]] - 1
         return replace(self, entries=entries)
 
     def is_mean_on(self, modes: np.ndarray) -> bool:

@@ -73,6 +73,7 @@ class Preconditioner:
         factor: np.ndarray | None = None,
     ) -> None:
         self.mean = mean
+        self._operator = operator
         self._factor = factor
         self._masks = masks
         self._first, *later = masks
@@ -82,11 +83,16 @@ class Preconditioner:
         """Return the like of it for the transposed operator."""
         return Preconditioner(transposed, self.mean.transposed, self._masks, self._factor)
 
-    def eliminable(self, operator: KroneckerSum) -> np.ndarray | None:
-        """Return the mask of the second colour, if the sweep solves exactly for those modes."""
+    def on_one_colour(self, count: int) -> "Preconditioner":
+        """Return K_0⁻¹ alone, for some number of modes."""
+        return Preconditioner(self._operator, self.mean, [np.ones(count, dtype=bool)])
+
+    @property
+    def eliminable(self) -> np.ndarray | None:
+        """The mask of the second colour, if the sweep solves exactly for those modes."""
         if len(self._masks) == 1 or not self.mean.exact:
             return None
-        return self._masks[1] if operator.is_mean_on(self._masks[1]) else None
+        return self._masks[1] if self._operator.is_mean_on(self._masks[1]) else None
 
     def __call__(self, residual: np.ndarray, out: np.ndarray) -> None:
         """Write the preconditioned residual into `out` (collective)."""

@@ -6,7 +6,6 @@ to a small part of the solution, and an iteration gains as much as with the swee
 
 import numpy as np
 
-from ..parallel import total
 from .kronecker import KroneckerSum
 from .mean_solver import MeanSolver
 
@@ -18,47 +17,34 @@ class Schur:
         operator: A, whose block on the odd modes is I ⊗ K_0.
         mean: K_0⁻¹, exactly.
         is_odd: A mask of the modes.
-        load: The right-hand side of A, (modes, owned cells, size).
+        u: All the modes, (modes, owned cells, size). It serves as work space too.
     """
 
     def __init__(
-        self, operator: KroneckerSum, mean: MeanSolver, is_odd: np.ndarray, load: np.ndarray
+        self, operator: KroneckerSum, mean: MeanSolver, is_odd: np.ndarray, u: np.ndarray
     ) -> None:
         self.mesh = operator.mesh
         self._mean = mean
+        self._u = u
         self._odd = np.flatnonzero(is_odd)
         self._even = np.flatnonzero(~is_odd)
-        self._load = load
-        self._within = operator.block(~is_odd, ~is_odd)
-        self._to_odd = operator.block(is_odd, ~is_odd)
-        self._from_odd = operator.block(~is_odd, is_odd)
-        self._work = np.empty((len(self._odd), *load.shape[1:]))
+        self._to_odd = operator.part(is_odd, ~is_odd)
+        self._to_even = operator.rows(~is_odd)
 
-    def reduced_load(self) -> np.ndarray:
-        """Return the right-hand side on the even modes."""
-        right = self._load[self._even]
-        if not total(self.mesh.comm, any(self._load[mode].any() for mode in self._odd)):
-            return right
-        self._take_load()
-        return self._from_odd.add_to(right, self._solved(), -1.0)
+    def residual(self, load: np.ndarray) -> np.ndarray:
+        """Return the even modes of that of `u`."""
+        return self._to_even.add_to(load[self._even], self._u, -1.0)
 
-    def add_to(self, out: np.ndarray, u: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    def complete(self, even: np.ndarray, load: np.ndarray | None) -> None:
+        """Give `u` some even modes, and the odd ones that solve their equations."""
+        u = self._u
+        u[self._even] = even
+        for mode in self._odd:
+            u[mode] = 0 if load is None else load[mode]
+        self._to_odd.add_to(u, u, -1.0)
+        self._mean.solve(u, u, self._odd)
+
+    def add_to(self, out: np.ndarray, even: np.ndarray, scale: float = 1.0) -> np.ndarray:
         """Add `scale` times the product with even modes to `out`, and return that."""
-        self._work[:] = 0
-        self._to_odd.add_to(self._work, u)
-        self._from_odd.add_to(out, self._solved(), -scale)
-        return self._within.add_to(out, u, scale)
-
-    def complete(self, even: np.ndarray, out: np.ndarray) -> None:
-        """Write some even modes into `out`, and the odd ones that go with them."""
-        self._take_load()
-        self._to_odd.add_to(self._work, even, -1.0)
-        out[self._even] = even
-        out[self._odd] = self._solved()
-
-    def _take_load(self) -> None:
-        self._load.take(self._odd, axis=0, out=self._work, mode="wrap")  # Others make a copy.
-
-    def _solved(self) -> np.ndarray:
-        self._mean.solve(self._work, self._work, np.arange(len(self._work)))
-        return self._work
+        self.complete(even, None)
+        return self._to_even.add_to(out, self._u, scale)

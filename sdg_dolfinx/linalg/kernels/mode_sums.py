@@ -34,8 +34,14 @@ def quadratic_forms(matrices: np.ndarray, v: np.ndarray) -> np.ndarray:
 
 def dots(u: np.ndarray, v: np.ndarray) -> np.ndarray:
     """Return the sums of u v along the last axis, which is too short for NumPy's loops."""
-    rows = (np.require(each, float, ("C", "W")).reshape(-1, u.shape[-1]) for each in (u, v))
-    return _dots(*rows).reshape(u.shape[:-1])
+    return _dots(_rows(u), _rows(v)).reshape(u.shape[:-1])
+
+
+def _rows(array: np.ndarray) -> np.ndarray:
+    """Return one type of array for all, so that a kernel is compiled once."""
+    rows = np.ascontiguousarray(array, float).reshape(-1, array.shape[-1])
+    rows.flags.writeable = False
+    return rows
 
 
 def _without_gaps(modes: np.ndarray) -> np.ndarray:
