@@ -58,9 +58,12 @@ def _tabulate(law: Law) -> Quantiles:
         atoms = np.arange(np.ceil(low), np.floor(high) + 1)
         return Quantiles(ndtri(distribution.cdf(atoms).clip(0, 1)), atoms, discrete=True)
 
+    scores = np.linspace(-REACH, REACH, INTERVALS + 1)
+    if isinstance(distribution, chaospy.Uniform):  # The usual law: spare short runs the search.
+        return Quantiles(scores, low + (high - low) * ndtr(scores), discrete=False)
+
     # chaospy scales a distribution that is truncated at both ends to a mass below 1.
     mass = distribution.fwd(high) if isinstance(distribution, chaospy.Trunc) else 1.0
-    scores = np.linspace(-REACH, REACH, INTERVALS + 1)
 
     def excess(x: np.ndarray, p: np.ndarray) -> np.ndarray:
         """Return F(x) - p, with a jump at each end so that the bracket always holds a root."""

@@ -33,7 +33,7 @@ from .symbols import CONSERVATIVE, TENSOR, FormData
 NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
 LOAD_DATA = (*NATURAL_DATA, "dirichlet")
 WORTH_ASSEMBLING = 6  # Products, or as many as a cell has basis functions, if those are more.
-PRODUCTS_IN_SOLVE = 10  # With the operator and, in the sweeps, with its parts.
+PRODUCTS_IN_SOLVE = 5  # With each G, those of the estimator and the last solve included.
 ROOM_FOR_MATRICES = 2**25  # Values: so few are not worth saving at the cost of time, ...
 ROOM_IN_SOLVE = 2**26  # ... nor so many on a rank in a solve, which takes more products.
 

@@ -40,23 +40,26 @@ class Replicated:
     def _solve(self, right: np.ndarray, out: np.ndarray) -> None:
         """Solve for arrays (columns, this rank's unknowns)."""
         comm = self._comm
-        sizes = self._sizes
         if comm.size == 1:
-            return self._factors.solve(right, out)
+            return self._factors.solve([right], [out])
         shares = (len(right) + np.arange(comm.size)) // comm.size
-        width = shares[comm.rank]
-        ends = sizes.cumsum()[:-1]
-        by_rank = shares * sizes[comm.rank]
-        by_column = width * sizes
+        firsts = shares.cumsum() - shares
+        mine = slice(firsts[comm.rank], firsts[comm.rank] + shares[comm.rank])
+        is_other = np.arange(comm.size) != comm.rank  # A rank's own part stays where it is.
+        held = self._sizes[comm.rank]
+        by_rank = (is_other * shares * held, firsts * held)
+        by_column = is_other * shares[comm.rank] * self._sizes
         message = np.empty(by_column.sum())
-        whole = np.empty((width, sizes.sum()))
-        pieces = np.split(message, width * ends)
-        parts = [piece.reshape(width, n) for piece, n in zip(pieces, sizes, strict=True)]
+        pieces = np.split(message, by_column.cumsum()[:-1])
+
+        def parts(own: np.ndarray) -> list[np.ndarray]:
+            return [
+                piece.reshape(shares[comm.rank], size) if other else own[mine]
+                for piece, size, other in zip(pieces, self._sizes, is_other, strict=True)
+            ]
+
         comm.Alltoallv((right.reshape(-1), by_rank), (message, by_column))
-        np.concatenate(parts, axis=1, out=whole)
-        self._factors.solve(whole, whole)
-        for part, solved in zip(parts, np.split(whole, ends, axis=1), strict=True):
-            part[:] = solved
+        self._factors.solve(parts(right), parts(out))
         comm.Alltoallv((message, by_column), (out.reshape(-1), by_rank))
 
 
@@ -76,7 +79,7 @@ def _is_stable(matrix: bsr_array, factors: CellLU) -> bool:
     known = np.random.default_rng(0).random(matrix.shape[1])
     found = np.empty_like(known)
     right = matrix @ known
-    factors.solve(right[None], found[None])
+    factors.solve([right[None]], [found[None]])
     if abs(found - known).max() < TRUSTED_ERROR:
         return True
     by_cell = (-1, matrix.blocksize[0])

@@ -76,16 +76,16 @@ def test_ctrl_c_leaves_a_step_that_resumes_on_other_ranks_to_a_tighter_tolerance
 
     if COMM.rank == COMM.size - 1 or fewer.size > 1:
         with pytest.raises(KeyboardInterrupt):
-            sdg.solve(example(fewer), rtol=0.06, checkpoint=path, callback=interrupt)
+            sdg.solve(example(fewer), rtol=0.02, checkpoint=path, callback=interrupt)
     stored = sdg.load(path)
     assert (len(stored.history), stored.converged) == (2, False)
 
-    resumed = sdg.solve(example(), rtol=0.04, checkpoint=path)
+    resumed = sdg.solve(example(), rtol=0.015, checkpoint=path)
     assert_array_equal(resumed.history.step, np.arange(len(resumed.history)))
     assert resumed.history.seconds[0] == stored.history.seconds[0]
     assert resumed.history.eta[1] == pytest.approx(stored.history.eta[1], rel=1e-2)
-    assert max(resumed.error.mean, resumed.error.std) <= 0.04
-    again = sdg.solve(example(), rtol=0.04, checkpoint=path)
+    assert max(resumed.error.mean, resumed.error.std) <= 0.015
+    again = sdg.solve(example(), rtol=0.015, checkpoint=path)
     assert_array_equal(again.history.dofs, resumed.history.dofs)
     assert_same_answer(again, resumed, 1e-6)
     assert list(shared_path.iterdir()) == [path]

@@ -59,9 +59,10 @@ def test_the_block_factors_solve_as_lapack_does(size, slots, cells, columns):
     matrix, right = block_matrix(rng, cells, size), rng.normal(size=(columns, cells * size))
     factors = CellLU(sparse.bsr_array(matrix, blocksize=(size, size)))
     expected, out = np.linalg.solve(matrix, right.T).T, np.empty(right.shape)
-    factors.solve(right, out)
+    ends = [0, size * (cells // 2)]  # Three parts, some of them empty.
+    factors.solve(np.hsplit(right, ends), np.hsplit(out, ends))
     np.testing.assert_allclose(out, expected, atol=1e-13)
-    factors.solve(right, right)
+    factors.solve([right], [right])
     np.testing.assert_array_equal(right, out)
 
 

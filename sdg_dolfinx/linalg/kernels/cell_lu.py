@@ -4,7 +4,7 @@ It pivots within a cell only, which suits a coercive form. It solves for `PANEL`
 the lanes of vector registers: the fronts of a 2D mesh are too small for BLAS to do as well.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 
 import numpy as np
@@ -39,15 +39,24 @@ class CellLU:
         _factorisation(size)(self.blocks, *self._pattern, matrix.data, starts, columns, self._order)
         self._panel = aligned(count, size, PANEL)
 
-    def solve(self, right: np.ndarray, out: np.ndarray) -> None:
-        """Write K⁻¹ times each row of `right` (columns, unknowns) into that of `out`."""
+    def solve(self, right: Sequence[np.ndarray], out: Sequence[np.ndarray]) -> None:
+        """Write K⁻¹ times each column of `right` into that of `out`.
+
+        Both come in parts (columns, unknowns), each of which holds the next run of cells.
+        """
         count, size, _ = self._panel.shape
-        for start in range(0, len(right), PANEL):
+        columns = len(right[0])
+        places = np.split(self._place, np.cumsum([part.shape[1] // size for part in right])[:-1])
+        for start in range(0, columns, PANEL):
             rows = slice(start, start + PANEL)
-            width = 1 if len(right[rows]) == 1 else PANEL  # A lone column need not fill a panel.
+            width = 1 if columns - start == 1 else PANEL  # A lone column need not fill a panel.
             work = self._panel.reshape(-1, size, width)[:count]
-            substitute = _substitution(size, width)
-            substitute(self.blocks, *self._pattern, self._place, right[rows], out[rows], work)
+            load, substitute, store = _substitution(size, width)
+            for part, place in zip(right, places, strict=True):
+                load(work, place, part[rows])
+            substitute(self.blocks, *self._pattern, work)
+            for part, place in zip(out, places, strict=True):
+                store(work, place, part[rows])
 
 
 @lru_cache(maxsize=1)  # Both degrees and all the samples of a mesh share it.
@@ -198,35 +207,34 @@ def _factorisation(size: int) -> Callable[..., None]:
 
 
 @cache
-def _substitution(size: int, width: int) -> Callable[..., None]:
-    """Return the substitution for blocks of a size, and panels of `width` columns."""
+def _substitution(size: int, width: int) -> tuple[Callable[..., None], ...]:
+    """Return the loading of a panel y (cells, size, width), its substitution, and its storing.
+
+    `place` holds the new number of each cell of the columns that are loaded or stored.
+    """
     # The bytes of a block of the factors, and of a cell's part of a panel.
     block = DOUBLE_BYTES * size * size
     strip = DOUBLE_BYTES * size * width
 
     @compiled
-    def substitute(
-        blocks: np.ndarray,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        columns: np.ndarray,
-        place: np.ndarray,  # The new number of each cell
-        right: np.ndarray,
-        out: np.ndarray,
-        y: np.ndarray,  # Work space (cells, size, width)
-    ) -> None:
-        n = len(place)
+    def load(y: np.ndarray, place: np.ndarray, right: np.ndarray) -> None:
+        y0 = np.intp(y.ctypes.data)
         last = len(right) - 1
+        for cell in range(len(place)):
+            prefetch(y0 + place[min(cell + CELLS_AHEAD, len(place) - 1)] * strip, strip)
+            for c in range(width):
+                for a in range(size):
+                    y[np.uint64(place[cell]), a, c] = right[min(c, last), cell * size + a]
+
+    @compiled
+    def substitute(
+        blocks: np.ndarray, lower: np.ndarray, upper: np.ndarray, columns: np.ndarray, y: np.ndarray
+    ) -> None:
         z = np.empty((size, width))
         y0 = np.intp(y.ctypes.data)
         z0 = np.intp(z.ctypes.data)
         blocks0 = np.intp(blocks.ctypes.data)
-        for cell in range(n):
-            prefetch(y0 + place[min(cell + CELLS_AHEAD, n - 1)] * strip, strip)
-            for c in range(width):
-                for a in range(size):
-                    y[np.uint64(place[cell]), a, c] = right[min(c, last), cell * size + a]
-        for i in range(n):
+        for i in range(len(y)):
             for a in range(size):
                 for c in range(width):
                     z[a, c] = y[i, a, c]
@@ -236,15 +244,19 @@ def _substitution(size: int, width: int) -> Callable[..., None]:
                 j = columns[np.uint64(p)]
                 target, known = (z0, y0 + j * strip) if j < i else (y0 + i * strip, z0)
                 add_product(target, blocks0 + p * block, known, size, width)
-        for i in range(n - 1, -1, -1):
+        for i in range(len(y) - 1, -1, -1):
             for p in range(upper[i + 1], upper[i]):
                 prefetch(blocks0 + (p + 1) * block + AHEAD, block)
                 known = y0 + columns[np.uint64(p)] * strip
                 add_product(y0 + i * strip, blocks0 + p * block, known, size, width)
-        for cell in range(n):
-            prefetch(y0 + place[min(cell + CELLS_AHEAD, n - 1)] * strip, strip)
-            for c in range(len(right)):
+
+    @compiled
+    def store(y: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
+        y0 = np.intp(y.ctypes.data)
+        for cell in range(len(place)):
+            prefetch(y0 + place[min(cell + CELLS_AHEAD, len(place) - 1)] * strip, strip)
+            for c in range(len(out)):
                 for a in range(size):
                     out[c, cell * size + a] = y[np.uint64(place[cell]), a, c]
 
-    return substitute
+    return load, substitute, store
