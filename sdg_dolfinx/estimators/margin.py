@@ -10,7 +10,7 @@ on each leader. Weights on those values then count in what was not measured:
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
@@ -34,6 +34,7 @@ WINDOW_REACH = 2  # Times the terms up to the last active one: its upper octave 
 LEAST_LEADERS = 24  # Of higher order.
 DATA_LEADERS = 8  # Scores are of first order in the data, and miss what only these hold.
 INDICES_PER_LEADER = 2  # Beyond that, so that the leaders cost less than the active indices.
+HIGHER_REACH = 2  # Times the active indices of higher order: a nearly linear set needs no more.
 PROBES = 1 / 8  # The last share of the terms that a field can supply only serves to gauge the tail.
 FASTEST_DECAY = 0.5  # Of the response per octave, as for 1/ω²; more may be the mesh hiding it.
 SLOWEST_CHAIN = 0.5  # A slower fall with the degree is seen by the next steps, not extrapolated.
@@ -122,7 +123,7 @@ class Margin:
             powers = list(dict.fromkeys(powers + missing))
         for index in [*self._indices, *firsts, *powers]:
             self._take(scores, index)
-        ranked = self._best(scores, max(LEAST_LEADERS, len(self._indices) // INDICES_PER_LEADER))
+        ranked = self._best(scores, _num_ranked(self._indices))
         self.leaders = firsts + powers + ranked
         self._scores = np.array(
             [0.0] * len(firsts + powers) + [self._take(scores, i) for i in ranked]
@@ -269,6 +270,12 @@ class Margin:
         cut = np.partition(scores, -count, axis=None)[-count]
         steps = zip(*np.nonzero(scores > cut * (1 - TIE)), strict=True)
         return sorted({raised(self._indices[row], self._variables[k]) for row, k in steps})
+
+
+def _num_ranked(indices: Sequence[Index]) -> int:
+    """Return how many leaders of higher order the scores are to choose."""
+    higher = sum(len(index) > 1 for index in indices)
+    return max(LEAST_LEADERS, min(len(indices) // INDICES_PER_LEADER, HIGHER_REACH * higher))
 
 
 def _shares_of_load(space: SpatialSystem, name: str, variables: list[int]) -> np.ndarray:
