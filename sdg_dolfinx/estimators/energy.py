@@ -96,7 +96,8 @@ class EnergyNorm:
         assembler = self.space.assembler(jump_terms, ALL_TERMS)
         shared = self.space.scheme | {"facet_jump_weight": self.jump_weight}
         terms = np.empty(u.shape[:2])
-        for row, mode in enumerate(self.space.mesh.with_ghosts(u, axis=1)):
+        for row, parts in enumerate(zip(u, self.space.mesh.ghosts(u, axis=1), strict=True)):
+            mode = np.concatenate(parts)
             terms[row] = assembler.vector(shared | {"u": mode, "dirichlet": dirichlet[row]})[:, 0]
         return terms * self.scales.singularity_weights
 

@@ -17,14 +17,14 @@ from ..linalg.kronecker import KroneckerSum, Term, rows_of
 from ..linalg.mean_solver import MeanSolver, is_iterated
 from ..linalg.preconditioner import SWEEPS, Preconditioner, colours, kronecker_factor
 from ..linalg.right_side import RightSide
-from ..linalg.unassembled import MatrixFree, bundle_sizes
+from ..linalg.unassembled import MatrixFree, bundle_sizes, row_numbers
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
 from ..parallel import total
 from ..problem.checked import OPERATOR_DATA, CheckedProblem
 from . import forms
 from .assembly import Assembler, FormOf, Forms
-from .matrix_free.products import FormProducts, cost
+from .matrix_free.products import FormProducts, cost, on_cells
 from .options import Options
 from .projected_data import ProjectedData
 from .scheme import facet_scheme
@@ -36,6 +36,11 @@ WORTH_ASSEMBLING = 6  # Products, or as many as a cell has basis functions, if t
 PRODUCTS_IN_SOLVE = 5  # With each G, those of the estimator and the last solve included.
 ROOM_FOR_MATRICES = 2**25  # Values: so few are not worth saving at the cost of time, ...
 ROOM_IN_SOLVE = 2**26  # ... nor so many on a rank in a solve, which takes more products.
+
+
+def without_loads(mode: FormData) -> FormData:
+    """Return the arrays of a mode that belong to the operator."""
+    return {name: array for name, array in mode.items() if name not in LOAD_DATA}
 
 
 class SpatialSystem:
@@ -218,7 +223,11 @@ class SpatialSystem:
         facets = self.mesh.facets
         at_boundary = np.unique(facets.cell[facets.boundary])
         everywhere = slice(None)
-        for row, arrays in self.load_terms(indices):
+        values = self._nonzero_dirichlet_modes(indices)
+        if values.keys() == {MEAN} and self._random_terms:  # All its terms make one bundle.
+            for row, vector in self._imposed(indices, values.pop(MEAN), at_boundary):
+                result.add(row, at_boundary, vector)
+        for row, arrays in self._load_terms(indices, values):
             has_source = "source" in arrays
             cells = everywhere if has_source else at_boundary
             assembler = self.assembler(forms.load, boundary_only=not has_source)
@@ -231,19 +240,42 @@ class SpatialSystem:
         The source of mode i multiplies the constant polynomial. The Dirichlet value is itself a
         chaos expansion, which mode i of the operator multiplies through G_i.
         """
+        return self._load_terms(indices, self._nonzero_dirichlet_modes(indices))
+
+    def _nonzero_dirichlet_modes(self, indices: Sequence[Index]) -> dict[Index, np.ndarray]:
         values = self.dirichlet_modes(indices)
-        if not total(self.mesh.comm, sum(g.any() for g in values.values())):
-            values = {}
+        return values if total(self.mesh.comm, sum(g.any() for g in values.values())) else {}
+
+    def _imposed(
+        self, indices: Sequence[Index], g: np.ndarray, cells: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield rows, each with a term of a deterministic Dirichlet value in the cells it touches."""
+        G = self.couplings(indices, [MEAN])
+        self.modes(G)
+        operators = [without_loads(self._modes[index]) for index in G]
+        assembler = self.assembler(forms.load, boundary_only=True)
+        vectors = on_cells(assembler, self.scheme | {"dirichlet": g}, operators, cells)
+        for own, vector in zip(G.values(), vectors, strict=True):
+            for row, weight in zip(row_numbers(own).tolist(), own.data, strict=True):
+                yield row, weight * vector
+
+    def _load_terms(
+        self, indices: Sequence[Index], values: dict[Index, np.ndarray]
+    ) -> Iterator[tuple[int, FormData]]:
+        """Yield the `load_terms` for some modes of the Dirichlet value."""
         natural = [self.problem.data[name] for name in NATURAL_DATA if name in self.problem.data]
         if not values and not any(datum.inputs for datum in natural):  # Spares making all the G.
             if natural and MEAN in indices:
-                yield indices.index(MEAN), self.scheme | self.data.mean
+                own = {
+                    name: self.data.mean[name] for name in NATURAL_DATA if name in self.data.mean
+                }
+                yield indices.index(MEAN), self.scheme | without_loads(self.data.mean) | own
             return
         columns = [MEAN, *(index for index in values if index != MEAN)]
         G = self.couplings(indices, columns)
         g = np.array([values[index] for index in columns if values])
         for index, mode in self.modes(G).items():
-            operator = {name: array for name, array in mode.items() if name not in LOAD_DATA}
+            operator = without_loads(mode)
             for row, used, weights in rows_of(G[index]):
                 own: FormData = {}
                 if columns[used[0]] == MEAN:

@@ -10,7 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...linalg.kernels.by_element import Integral, add_action, add_derivatives
-from ...linalg.kernels.many_terms import Terms, add_to_blocks, add_to_functions, address, addresses
+from ...linalg.kernels.many_terms import (
+    DataBlocks,
+    Terms,
+    add_to_blocks,
+    add_to_functions,
+    address,
+    addresses,
+)
 from ...linalg.unassembled import Bundle
 from .. import forms
 from ..assembly import Assembler, FormOf
@@ -56,16 +63,12 @@ class FormProducts:
 
     def add_each(self, out: np.ndarray, bundle: Bundle, u: np.ndarray) -> None:
         """Add each weighted K(d) u to its own mode of `out`, for one u (local cells, size)."""
-        layout = self._layout(bundle.data)
-        blocks = np.zeros(layout.length)
-        for integral, table in self._integrals(layout, self.scheme | {"u": u}):
-            add_derivatives(blocks, integral, table, self._assembler.size)
-        for name in layout.names:
-            add_to_functions(layout.on_owned(blocks, name), _terms(bundle, name, out))
+        for name, blocks in _derivatives(self._assembler, self.scheme | {"u": u}, bundle.data):
+            add_to_functions(blocks, _terms(bundle, name, out))
 
     def summed(self, bundle: Bundle, owned: np.ndarray, ghosts: np.ndarray) -> np.ndarray:
         """Return the weighted Σ K(d) u, where each d has its own mode of `owned` and `ghosts`."""
-        layout = self._layout(bundle.data)
+        layout = _layout(self._assembler, bundle.data)
         blocks = np.zeros(layout.length)
         for name in layout.names:
             add_to_blocks(layout.on_owned(blocks, name), _terms(bundle, name, owned))
@@ -73,24 +76,53 @@ class FormProducts:
                 add_to_blocks(layout.on_ghosts(blocks, name), _terms(bundle, name, ghosts))
         mesh = self._assembler.mesh
         result = np.zeros((len(mesh.root_cells), self._assembler.size))
-        for integral, table in self._integrals(layout, self.scheme):
+        for integral, table in _integrals(self._assembler, layout, self.scheme):
             add_action(result, integral, table, blocks)
         return result[: mesh.num_owned]
-
-    def _layout(self, modes: Sequence[FormData]) -> Layout:
-        held = set().union(*modes)
-        assembler = self._assembler
-        return assembler.layout(tuple(name for name in assembler.packing.names if name in held))
-
-    def _integrals(self, layout: Layout, arrays: FormData) -> Iterator[tuple[Integral, np.ndarray]]:
-        """Yield the integrals, each with its table of some arrays, (entities, values)."""
-        tables = self._assembler.tables(arrays)
-        for kind, integral in layout.integrals.items():
-            yield integral, tables[kind, 0].reshape(len(integral.cells), -1)
 
     @property
     def _assembler(self) -> Assembler:
         return self.assembler_of(forms.adjoint_action if self.is_transposed else forms.action)
+
+
+def on_cells(
+    assembler: Assembler, shared: FormData, modes: Sequence[FormData], cells: np.ndarray
+) -> np.ndarray:
+    """Return the vectors (modes, cells, size) of a form that is linear in the modes' arrays.
+
+    The owned `cells` ascend, and are all that its integrals touch.
+    """
+    result = np.zeros((len(modes), len(cells), assembler.size))
+    bundle = Bundle(modes, np.arange(len(modes)), np.ones(len(modes)))
+    for name, blocks in _derivatives(assembler, shared, modes):
+        renumbered = blocks._replace(cells=cells.searchsorted(blocks.cells))
+        add_to_functions(renumbered, _terms(bundle, name, result))
+    return result
+
+
+def _derivatives(
+    assembler: Assembler, shared: FormData, modes: Sequence[FormData]
+) -> Iterator[tuple[str, DataBlocks]]:
+    """Yield for each array of some modes the map from it to the form's vector."""
+    layout = _layout(assembler, modes)
+    blocks = np.zeros(layout.length)
+    for integral, table in _integrals(assembler, layout, shared):
+        add_derivatives(blocks, integral, table, assembler.size)
+    return ((name, layout.on_owned(blocks, name)) for name in layout.names)
+
+
+def _layout(assembler: Assembler, modes: Sequence[FormData]) -> Layout:
+    held = set().union(*modes)
+    return assembler.layout(tuple(name for name in assembler.packing.names if name in held))
+
+
+def _integrals(
+    assembler: Assembler, layout: Layout, arrays: FormData
+) -> Iterator[tuple[Integral, np.ndarray]]:
+    """Yield the integrals, each with its table of some arrays, (entities, values)."""
+    tables = assembler.tables(arrays)
+    for kind, integral in layout.integrals.items():
+        yield integral, tables[kind, 0].reshape(len(integral.cells), -1)
 
 
 def _terms(bundle: Bundle, name: str, functions: np.ndarray) -> Terms:

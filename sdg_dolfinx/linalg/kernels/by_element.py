@@ -44,8 +44,8 @@ def _call(_: Any, function: Any, pointers: Any) -> Any:
 
 @compiled
 def add_derivatives(blocks: np.ndarray, integral: Integral, table: np.ndarray, size: int) -> None:
-    """Add to flat blocks the images of unit data, for a table that holds u and no data."""
-    sides = len(integral.u_columns)
+    """Add to flat blocks the images of unit data, for a table that holds all but the data."""
+    sides = integral.cells.shape[1]
     row = np.empty(table.shape[1])
     image = np.zeros(sides * size)
     for e in range(len(table)):
@@ -64,7 +64,7 @@ def add_derivatives(blocks: np.ndarray, integral: Integral, table: np.ndarray, s
 @compiled
 def add_action(out: np.ndarray, integral: Integral, table: np.ndarray, blocks: np.ndarray) -> None:
     """Add to `out` (local cells, size) the action on flat blocks that hold sums of d ⊗ u."""
-    sides = len(integral.u_columns)
+    sides = integral.cells.shape[1]
     size = out.shape[1]
     row = np.empty(table.shape[1])
     image = np.zeros(sides * size)
