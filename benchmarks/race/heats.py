@@ -12,7 +12,7 @@ from ..measure import OUTPUT, at_least, figure, isolated, typical
 from .course import Course, Moments
 from .levels import SLOWEST
 from .reference import Effort, reference
-from .rivals import LIMIT, Rivals
+from .rivals import Rivals
 
 # The reference of each course. Those of the wide ones are not good enough for rtol = 1e-3.
 EFFORTS = {
@@ -25,6 +25,9 @@ EFFORTS = {
 NARROW = 0.03
 TIGHT = 1e-3
 THIN = 1e-4
+OVER_OWN_MESHES = 10  # The target for our speed over the samplers on those, at that viscosity.
+LIMIT = 40.0  # Seconds: a rival that needs more is stopped, ...
+BEYOND = 1.2  # ... but not before it has missed such a target by this factor.
 OWN_MESHES = ("multilevel", "sparse_grid", "perturbation")
 
 
@@ -48,9 +51,10 @@ def race(settings, rtol):
     assert solution.converged
     values = solution.at(course.probes)
     error = course.error(Moments(values.mean, values.variance), true)
-    rivals = Rivals(course, true, error, solution.mesh)
+    limit = max(LIMIT, BEYOND * OVER_OWN_MESHES * seconds * _is_raced_on_own_meshes(course))
+    rivals = Rivals(course, true, error, solution.mesh, limit)
     finishes = {name: asdict(getattr(rivals, name)()) for name in ("sobol", *OWN_MESHES)}
-    return {"seconds": seconds, "error": error, "doubt": doubt, "rivals": finishes}
+    return {"seconds": seconds, "error": error, "doubt": doubt, "rivals": finishes, "limit": limit}
 
 
 def _true_moments(course):
@@ -70,18 +74,22 @@ def _rows(course, rtol, result):
     details = (
         f"{figure(ours)} s against {listed}; error {result['error']:.1e} ± {result['doubt']:.0e}"
     )
-    is_narrow = course.deviation == NARROW
-    target = 3 if is_narrow and rtol == TIGHT else SLOWEST
+    target = 3 if course.deviation == NARROW and rtol == TIGHT else SLOWEST
     what = f"Race at {course}, rtol {rtol:g}: speed over Sobol"
-    yield _speed(what, times["sobol"], ours, target, details)
-    if is_narrow and course.viscosity == THIN:
+    yield _speed(what, times["sobol"], result, target, details)
+    if _is_raced_on_own_meshes(course):
         best = min(times["multilevel"], times["sparse_grid"])
-        yield _speed("The same, over the best sampler on its own meshes", best, ours, 10, "")
+        what = "The same, over the best sampler on its own meshes"
+        yield _speed(what, best, result, OVER_OWN_MESHES, "")
 
 
-def _speed(what, theirs, ours, target, details):
+def _is_raced_on_own_meshes(course):
+    return course == Course(NARROW, THIN)
+
+
+def _speed(what, theirs, result, target, details):
     """Return a row, which is only a bound if the rival was stopped."""
-    row = at_least(what, min(theirs, LIMIT) / ours, target, details)
-    return (
-        row if theirs < inf else replace(row, measured=f"over {row.measured}", met=row.met or None)
-    )
+    if theirs < inf:
+        return at_least(what, theirs / result["seconds"], target, details)
+    row = at_least(what, result["limit"] / result["seconds"], target, details)
+    return replace(row, measured=f"over {row.measured}", met=row.met or None)

@@ -15,7 +15,6 @@ from .sparse_grid import as_points, smolyak_rule
 SEEDS = range(3)  # Scramblings, of whose errors the median counts.
 FEWEST = 4  # Samples on a level.
 MOST_LEVELS = 5
-LIMIT = 40.0  # Seconds: a rival that needs more is stopped.
 
 
 @dataclass(frozen=True)
@@ -35,12 +34,14 @@ class Rivals:
         true: Its reference.
         goal: The true error of `solve`, which they have to reach.
         mesh: The last mesh of `solve`.
+        limit: The seconds beyond which a rival is stopped.
     """
 
     course: Course
     true: Moments
     goal: float
     mesh: object
+    limit: float
 
     def sobol(self):
         """Scrambled Sobol' points on our mesh; the number is interpolated between powers of two."""
@@ -49,7 +50,7 @@ class Rivals:
         count = FEWEST
         before = inf
         while (error := median(map(self._error, samples.estimates(count)))) > self.goal:
-            if level.seconds(count) > LIMIT:
+            if level.seconds(count) > self.limit:
                 return Finish()
             before = error
             count *= 2
@@ -63,7 +64,7 @@ class Rivals:
             firsts = range(max(top + 1 - MOST_LEVELS, 0), top + 1)
             finishes = []
             for first in firsts:
-                limit = min([LIMIT, *(finish.seconds for finish in finishes)])
+                limit = min([self.limit, *(finish.seconds for finish in finishes)])
                 finishes.append(self._multilevel(first, top, limit))
             return min(finishes, key=lambda finish: finish.seconds)
 
@@ -89,7 +90,7 @@ class Rivals:
 
     @cached_property
     def _meshes(self):
-        return own_meshes(self.course, self.goal, LIMIT)
+        return own_meshes(self.course, self.goal, self.limit)
 
     @cached_property
     def _levels(self):
@@ -118,7 +119,7 @@ class Rivals:
     def _on_own_meshes(self, method):
         """Return the first finish on a mesh that may be fine enough, with the time to make it."""
         for top, (_, meshing) in enumerate(self._meshes):
-            if meshing > LIMIT or self._distance_from_our_mesh(top) > self.goal:
+            if meshing > self.limit or self._distance_from_our_mesh(top) > self.goal:
                 continue
             finish = method(top)
             if finish.seconds < inf:
@@ -147,7 +148,9 @@ class Rivals:
         solved = {}
         count = level.terms + 1
         errors = [inf, inf]
-        while level.seconds(len(rule := smolyak_rule(leading_indices(weights, count)))) <= LIMIT:
+        while (
+            level.seconds(len(rule := smolyak_rule(leading_indices(weights, count)))) <= self.limit
+        ):
             new = [node for node in rule if node not in solved]
             solved.update(zip(new, level.values(as_points(new, level.terms)), strict=True))
             values = np.array([solved[node] for node in rule])
