@@ -5,13 +5,14 @@ cos(w_k t) for even k and sin(w_k t) for odd k, where w_k = kπ/2 + arctan(c / w
 on a box are products of one such pair for each axis.
 """
 
-from itertools import pairwise
+from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._environment import compiled
 from .covariances import Array
+from .gridding import Single, WaveSums
 from .spectrum_base import Spectrum
 
 #: Far more terms than a solve can activate, yet ordered in a fraction of a second.
@@ -26,15 +27,6 @@ RUN_CHUNK = 2048
 
 #: Later terms are faint, and single precision sums them to 1e-5 of the field's deviation.
 PRECISE_TERMS = 128
-
-
-@compiled
-def add_scaled_rows(out: Array, table: Array, rows: NDArray[np.intp], scales: Array) -> None:
-    """Add scales[i] × table[rows[i]] to each out[i]."""
-    for i in range(len(out)):
-        row = table[rows[i]]
-        for k in range(len(row)):
-            out[i, k] += scales[i] * row[k]
 
 
 def _frequencies(decay: float, count: int) -> Array:
@@ -107,45 +99,61 @@ class SeparableSpectrum(Spectrum):
         """Return Σ_k weights[k] φ_k, (sums, n), for weights (leading terms, sums)."""
         self._require(len(weights))
         sums = super().combined(points, weights[:PRECISE_TERMS])
-        for axis in range(len(self._half)):
-            terms = np.flatnonzero(self._orders[: len(weights)].argmax(axis=1) == axis)
-            terms = terms[terms >= PRECISE_TERMS]
-            if len(terms):
-                self._add_along(axis, terms, weights[terms], points, sums)
+        faint = np.arange(PRECISE_TERMS, len(weights))
+        if not len(faint):
+            return sums
+        highest = self._orders[faint].argmax(axis=1)
+        rest = np.zeros((len(points), len(sums)), np.float32)
+        for axis in np.unique(highest):
+            terms = faint[highest == axis]
+            self._add_along(axis, terms, weights[terms], points, rest)
+        for start in range(0, len(points), RUN_CHUNK):
+            chunk = slice(start, start + RUN_CHUNK)
+            sums[:, chunk] += rest[chunk].T
         return sums
 
     def _add_along(
-        self, axis: int, terms: NDArray[np.intp], weights: Array, points: Array, sums: Array
+        self, axis: int, terms: NDArray[np.intp], weights: Array, points: Array, out: Single
     ) -> None:
-        """Add terms whose highest order is along one axis, without forming their eigenfunctions.
+        """Add terms whose highest order is along one axis to out (points, sums).
 
-        Those with the same orders across that axis make a run, which is summed along it first.
-        A run's orders are consecutive, as the eigenvalues fall with the order.
+        Their eigenfunctions are not formed. Those with the same orders across that axis make a
+        run, which is summed along it first.
         """
         others = [other for other in range(len(self._half)) if other != axis]
-        ranking = np.lexsort(self._orders[terms][:, [axis, *others]].T)
-        orders = self._orders[terms[ranking]]
-        weights = weights[ranking].astype(np.float32)
-        _, starts = np.unique(orders[:, others], axis=0, return_index=True)
-        runs = [slice(*ends) for ends in pairwise([*np.sort(starts), len(terms)])]
-        by_position = np.argsort(points[:, axis])
-        for chunk in np.array_split(by_position, len(points) // RUN_CHUNK + 1):
-            x = points[chunk]
-            positions, place = np.unique(x[:, axis], return_inverse=True)
-            along = self._factors(axis, np.arange(orders[:, axis].max() + 1), positions, np.float32)
+        positions, places = np.unique(self._centred(axis, points[:, axis]), return_inverse=True)
+        bands = list(self._bands(axis, self._orders[terms], weights, positions))
+        counts = self._orders[terms].max(axis=0) + 1
+        for chunk in np.array_split(np.argsort(places), len(points) // RUN_CHUNK + 1):
             across = [
-                self._factors(k, np.arange(orders[:, k].max() + 1), x[:, k], np.float32)
-                for k in others
+                self._factors(k, np.arange(counts[k]), points[chunk, k], np.float32) for k in others
             ]
-            part = np.zeros((len(chunk), len(sums)), np.float32)
-            for run in runs:
-                lowest = orders[run.start, axis]
-                line = along[lowest : lowest + run.stop - run.start].T @ weights[run]
-                factors = [
-                    table[orders[run.start, k]] for k, table in zip(others, across, strict=True)
-                ]
-                add_scaled_rows(part, line, place, np.prod(factors, axis=0))
-            sums[:, chunk] += part.T
+            part = out[chunk]
+            for runs, along in bands:
+                factors = [table[orders] for table, orders in zip(across, runs.T, strict=True)]
+                along.add_to(part, places[chunk], reduce(np.multiply, factors))
+            out[chunk] = part
+
+    def _bands(
+        self, axis: int, orders: NDArray[np.intp], weights: Array, positions: Array
+    ) -> Iterator[tuple[NDArray[np.intp], WaveSums]]:
+        """Yield the runs that end in one octave of orders, which can share a grid, and their sums.
+
+        A run is given by its orders across the axis, so they are (runs, dim - 1).
+        """
+        along = orders[:, axis]
+        runs, run = np.unique(np.delete(orders, axis, axis=1), axis=0, return_inverse=True)
+        lengths = np.zeros(len(runs), np.intp)
+        np.maximum.at(lengths, run, along + 1)
+        octaves = np.log2(lengths.max() / lengths).astype(int)
+        scaled = weights / self._norms(axis, along)[:, None]
+        for octave in np.unique(octaves):
+            members = np.flatnonzero(octaves == octave)
+            own = octaves[run] == octave
+            count = lengths[members].max()
+            amplitudes = np.zeros((count, len(members), weights.shape[1]), np.float32)
+            amplitudes[along[own], np.searchsorted(members, run[own])] = scaled[own]
+            yield runs[members], WaveSums(self._roots[axis, :count], amplitudes, positions)
 
     def _evaluate(self, points: Array, terms: NDArray[np.integer]) -> Array:
         values = np.empty((len(terms), len(points)))
@@ -167,14 +175,22 @@ class SeparableSpectrum(Spectrum):
     ) -> Array:
         """Return the normalised eigenfunctions of one axis at x, shape (len(orders), len(x))."""
         w = self._roots[axis, orders]
-        c = self._decay[axis]
-        half = self._half[axis]
-        t = (x - self._centre[axis]) / half
+        t = self._centred(axis, x)
         factors = np.multiply.outer(w.astype(precision), t.astype(precision))
         factors -= (orders % 2 * np.pi / 2).astype(precision)[:, None]  # Makes the odd ones sines.
         np.cos(factors, out=factors)
-        factors /= np.sqrt(half * (1 + c / (w**2 + c**2))).astype(precision)[:, None]
+        factors /= self._norms(axis, orders).astype(precision)[:, None]
         return factors
+
+    def _centred(self, axis: int, x: Array) -> Array:
+        """Return coordinates along one axis, with the box mapped to [-1, 1]."""
+        return (x - self._centre[axis]) / self._half[axis]
+
+    def _norms(self, axis: int, orders: NDArray[np.intp]) -> Array:
+        """Return the L² norms of the cosines and sines of one axis."""
+        w = self._roots[axis, orders]
+        c = self._decay[axis]
+        return np.sqrt(self._half[axis] * (1 + c / (w**2 + c**2)))
 
     def _require(self, count: int) -> None:
         """Make sure that `count` terms are known, doubling so that the total cost stays linear."""
