@@ -2,26 +2,31 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..galerkin import forms
 from ..galerkin.symbols import FormData
 from ..galerkin.system import SpatialSystem
-from ..linalg.blocks import Blocks
 from ..linalg.inner_ksp import INNER_RTOL
-from ..linalg.kronecker import KroneckerSum
 from ..linalg.mean_solver import MeanSolver
-from ..linalg.unassembled import MatrixFree
 from ..parallel import total
+from .matrices import Assembly, Matrices
 
 MOST_ITERATIONS = {2: 24, 3: 100}  # By dimension: they cost about as much as to factorise.
 ROUND_OFF = 1e-13  # Of a solution: a smaller change is noise.
 BALANCE_LIMIT = 100  # Times the error that is allowed: a larger step would do harm.
-BALANCE_PRODUCTS = 2
 INNER_SHARE = 0.25  # Of the error that is allowed: what an iteration with the mean may leave.
-ONE = csr_array(np.ones((1, 1)))
+
+
+class _Iterated(NamedTuple):
+    """What an iteration has found for a group."""
+
+    change: np.ndarray  # Of the guesses, (realisations, owned cells, size).
+    masses: np.ndarray  # Of its products with the matrices.
+    unsolved: list[int]  # The realisations that would take too long.
+    iterations: float  # On average.
 
 
 class Iteration:
@@ -30,6 +35,7 @@ class Iteration:
     def __init__(self, space: SpatialSystem) -> None:
         self._space = space
         self._comm = space.mesh.comm
+        self._assembly = Assembly(space)
         self._products = np.inf  # With each matrix of the last group; ∞ if any was factorised.
 
     @cached_property
@@ -48,76 +54,82 @@ class Iteration:
             The change that one solve with the mean matrix would have made to the guesses.
         """
         space = self._space
-        matrices = [self._matrix(data) for data in group]
-        operators = [KroneckerSum(space.mesh, [(ONE, matrix)]) for matrix in matrices]
-        loads = np.array([space.assembler(forms.load).vector(data) for data in group])
-        first = self._precondition(loads - _apply(operators, u), INNER_SHARE * rtol)
-        allowed, unsolved, iterations = self._iterate(operators, u, first, rtol)
-        self._products = np.inf if unsolved else 1 + iterations + BALANCE_PRODUCTS * balanced
-        for k in unsolved:
-            matrix = matrices[k]
-            assembled = matrix if isinstance(matrix, Blocks) else space.assembled(group[k])
-            MeanSolver(assembled, space.options.petsc).solve(loads, u, np.array([k]))
+        everyone = np.arange(len(group))
+        matrices = Matrices(self._assembly, group, self._products)
+        load = space.assembler(forms.load, boundary_only="source" not in space.problem.data)
+        loads = np.array([load.vector(data) for data in group])
+        residuals = loads - matrices.times(u, everyone)
+        lost = self._masses(residuals)
+        first = self._precondition(residuals, INNER_SHARE * rtol)
+        found = self._iterate(matrices, u, first, rtol)
+        u += found.change
+        lost -= found.masses
+        for k in found.unsolved:
+            one = np.array([k])
+            MeanSolver(matrices.assembled(k), space.options.petsc).solve(loads, u, one)
+            if balanced:
+                lost[one] = self._masses(loads[one] - matrices.times(u[one], one))
         if balanced:
-            self._balance(operators, loads, u, allowed)
+            self._balance(matrices, lost, u, rtol * self._norms(found.change))
+        self._products = np.inf if found.unsolved else 1 + found.iterations + balanced
         return first
 
-    def _matrix(self, data: FormData) -> Blocks | MatrixFree:
-        """Return the matrix of a realisation, unassembled if the last ones took few products."""
-        space = self._space
-        if self._products < space.worth_assembling:
-            return MatrixFree(space.products(space.terms), data)
-        return space.assembled(data)
-
     def _iterate(
-        self, operators: list[KroneckerSum], u: np.ndarray, first: np.ndarray, rtol: float
-    ) -> tuple[np.ndarray, list[int], float]:
-        """Return the L² errors that may stay, the slow solutions, and the mean iterations."""
+        self, matrices: Matrices, u: np.ndarray, first: np.ndarray, rtol: float
+    ) -> _Iterated:
+        """Return the changes of guesses u, whose preconditioned residuals are `first`."""
         limit = MOST_ITERATIONS[self._space.mesh.dim]
         metric = cell_metric(self._space, np.einsum("sck,sck->sc", first, first))
-        z = first.copy()
+        metric = metric.repeat(u.shape[2], axis=1).reshape(u.shape)
         change = np.zeros(u.shape)
-        noise = ROUND_OFF * np.sqrt(self._inner(metric, u, u))
-        start = np.sqrt(self._inner(metric, z, z))
+        masses = np.zeros(len(u))
+        noise = ROUND_OFF * self._sizes(metric, u)
+        start = self._sizes(metric, first)
         active = np.flatnonzero(start > noise)
+        metric = metric[active]  # This and z have rows for the active ones alone.
+        z = first[active]
         unsolved: list[int] = []
         iterations = 0
         for done in range(1, limit + 1):
             if not len(active):
                 break
             iterations += len(active)
-            weights = metric[active]
-            direction = z[active]
-            products = _apply([operators[k] for k in active], direction)
+            products = matrices.times(z, active)
+            mass = self._masses(products)
             image = self._precondition(products, INNER_SHARE * rtol)
-            length = self._inner(weights, direction, image) / self._inner(weights, image, image)
-            change[active] += length[:, None, None] * direction
-            z[active] = direction - length[:, None, None] * image
+            weighted = metric * image
+            length = self._inner(weighted, z) / self._inner(weighted, image)
+            masses[active] += length * mass
+            for row, k in enumerate(active):
+                change[k] += length[row] * z[row]
+                z[row] -= length[row] * image[row]
 
             # A long step shows an operator that is weaker than the mean, and so hides its error.
-            left = np.sqrt(self._inner(weights, z[active], z[active]))
+            left = self._sizes(metric, z)
             error = left * np.maximum(np.abs(length), 1)
-            size = np.sqrt(self._inner(weights, change[active], change[active]))
-            goal = np.maximum(rtol * size, noise[active])
+            goal = np.maximum(rtol * self._sizes(metric, change[active]), noise[active])
             at_limit = error * (left / start[active]) ** (limit / done - 1)
             slow = ~(at_limit <= goal)
             unsolved += active[slow].tolist()
-            active = active[~slow & (error > goal)]
-        u += change
-        return rtol * self._norms(change), unsolved, iterations / len(u)
+            goes_on = ~slow & (error > goal)
+            if not goes_on.all():
+                active = active[goes_on]
+                metric = metric[goes_on]
+                z = z[goes_on]
+        return _Iterated(change, masses, unsolved, iterations / len(u))
 
     def _balance(
-        self, operators: list[KroneckerSum], loads: np.ndarray, u: np.ndarray, allowed: np.ndarray
+        self, matrices: Matrices, lost: np.ndarray, u: np.ndarray, allowed: np.ndarray
     ) -> None:
-        """Add the multiple of a positive function that makes each solution conserve mass."""
+        """Add the multiple of a positive function that gives each solution its `lost` mass."""
         response, size = self._unit_response
-        images = _apply(operators, np.broadcast_to(response, u.shape))
-        residuals = loads - _apply(operators, u)
-        lost, gained = total(
-            self._comm, [residuals[..., 0].sum(axis=1), images[..., 0].sum(axis=1)]
-        )
+        gained = self._masses(matrices.times(np.tile(response, (len(u), 1, 1)), np.arange(len(u))))
         harmless = np.abs(lost) * size < BALANCE_LIMIT * allowed * np.abs(gained)
         u[harmless] += (lost[harmless] / gained[harmless])[:, None, None] * response
+
+    def _masses(self, loads: np.ndarray) -> np.ndarray:
+        """Return what testing with a constant makes of loads (count, owned cells, size)."""
+        return total(self._comm, loads[..., 0].sum(axis=1))
 
     @cached_property
     def _unit_response(self) -> tuple[np.ndarray, float]:
@@ -134,8 +146,11 @@ class Iteration:
     def _norms(self, v: np.ndarray) -> np.ndarray:
         return np.sqrt(total(self._comm, self._space.squared_norms(v).sum(axis=1)))
 
-    def _inner(self, weights: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return total(self._comm, (weights * np.einsum("sck,sck->sc", a, b)).sum(axis=1))
+    def _sizes(self, metric: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._inner(metric * v, v))
+
+    def _inner(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return total(self._comm, np.array(list(map(np.vdot, a, b))))
 
 
 def cell_metric(space: SpatialSystem, squares: np.ndarray) -> np.ndarray:
@@ -148,10 +163,3 @@ def cell_metric(space: SpatialSystem, squares: np.ndarray) -> np.ndarray:
     volumes = space.mesh.determinants[: space.mesh.num_owned]
     plain, in_l2 = total(space.mesh.comm, [squares.sum(axis=1), squares @ volumes])[..., None]
     return 1 / np.where(plain > 0, plain, 1) + volumes / np.where(in_l2 > 0, in_l2, 1)
-
-
-def _apply(operators: Sequence[KroneckerSum], u: np.ndarray) -> np.ndarray:
-    products = np.zeros(u.shape)
-    for operator, product, mode in zip(operators, products, u, strict=True):
-        operator.add_to(product[None], np.require(mode[None], requirements=("C", "W")))
-    return products
