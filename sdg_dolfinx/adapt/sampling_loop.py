@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from math import hypot
+from math import hypot, inf, sqrt
 from time import perf_counter
 
 import numpy as np
@@ -27,7 +27,7 @@ from ..sampling.tilts import Tilt, fitted
 from . import memory
 from .history import extended
 from .marking import bulk
-from .planning import Settings
+from .planning import WORTH_A_STEP, Settings
 from .refining import refinement_of
 from .step import MET, RunStep
 
@@ -139,7 +139,7 @@ class _State:
         space = self._sampler.space
         space.options.petsc.warn_of_unused(space.mesh.comm)
         if not self._pilot or self._pilot.count < pilot_size(self._ensemble, plan.pilot_count):
-            self._pilot = Pilot(self._ensemble, plan.pilot_count)
+            self._pilot = Pilot(self._ensemble, plan.pilot_count, self._pilot)
             solves += self._pilot.solves
         if pursuit:
             return (
@@ -177,17 +177,15 @@ def _plan(
     obstacle = ""
     finer = mesh
     has_room = ensemble.suits_control and estimate.bias <= CONTROLLED_BIAS * allowed
+    terms = _next_terms(ensemble, estimate, allowed or 1)
     if estimate.spatial > SPATIAL_SHARE * allowed and not has_room:
-        if estimate.chance > MOSTLY_CHANCE * estimate.spatial and pilot_count < MOST_KEPT:
-            return SamplingPlan(
-                mesh, replace(design, count=max(design.count, MOST_KEPT)), MOST_KEPT
-            )
-        found = _finer_mesh(ensemble, estimate, settings)
-        finer, obstacle = (mesh, found) if isinstance(found, str) else (found, "")
-    terms = {
-        source: _more_terms(source, count, estimate.truncation.get(source, 0) / (allowed or 1))
-        for source, count in design.terms.items()
-    }
+        excess = _mesh_excess(ensemble, estimate, pilot_count, allowed)
+        if excess > 1:
+            found = _finer_mesh(ensemble, estimate, settings, excess)
+            finer, obstacle = (mesh, found) if isinstance(found, str) else (found, "")
+        if finer is mesh and terms == design.terms and _is_by_chance(estimate, pilot_count):
+            larger = replace(design, count=max(design.count, MOST_KEPT))
+            return SamplingPlan(mesh, larger, MOST_KEPT)
     if finer is not mesh or terms != design.terms:
         count = min(design.count, max(2 * FIRST_COUNT, pilot_count))
         return SamplingPlan(finer, replace(design, terms=terms, count=count), pilot_count)
@@ -212,17 +210,53 @@ def _plan(
     return SamplingPlan(mesh, replace(design, count=count, tilts=tilts), pilot_count)
 
 
+def _is_by_chance(estimate: SampledEstimate, pilot_count: int) -> bool:
+    """Return whether a larger pilot would take much off the spatial error."""
+    return pilot_count < MOST_KEPT and estimate.chance > MOSTLY_CHANCE * estimate.spatial
+
+
+def _mesh_excess(
+    ensemble: Ensemble, estimate: SampledEstimate, pilot_count: int, allowed: float
+) -> float:
+    """Return the spatial error that the largest pilot is foreseen to find, over what may stay."""
+    square = estimate.spatial**2
+    if _is_by_chance(estimate, pilot_count):
+        averaged_out = 1 - pilot_size(ensemble, pilot_count) / MOST_KEPT
+        square -= averaged_out * min(estimate.chance**2, square)
+    room = (SPATIAL_SHARE * allowed) ** 2
+    if ensemble.suits_control and _is_by_chance(estimate, pilot_count):
+        truncation = hypot(*estimate.truncation.values()) / _doubt(ensemble)
+        room = max(room, (CONTROLLED_BIAS * allowed) ** 2 - truncation**2)
+    return sqrt(square / room) if room else inf
+
+
+def _doubt(ensemble: Ensemble) -> float:
+    """Return the factor by which the first samples may overstate an error of the variance."""
+    count = len(ensemble.weights)
+    return 1 + sqrt(2 / count) if count < LEAST_COUNT else 1.0
+
+
 def _finer_mesh(
-    ensemble: Ensemble, estimate: SampledEstimate, settings: Settings
+    ensemble: Ensemble, estimate: SampledEstimate, settings: Settings, excess: float
 ) -> RefinedMesh | str:
-    """Return the mesh with the bulk of the spatial error refined, or why there is none."""
+    """Return the mesh with the bulk of the spatial error refined, or why there is none.
+
+    Less is refined if that will divide the error by `excess`.
+    """
     space = ensemble.space
     comm = space.mesh.comm
-    cells = bulk(comm, estimate.cells * divisible(space.mesh), settings.theta_h)
-    if not total(comm, cells.sum()):
+    indicators = estimate.cells * divisible(space.mesh)
+    cells = bulk(comm, indicators, settings.theta_h)
+    marked = total(comm, cells.sum())
+    if not marked:
         return "no step can lower the error: it lies in cells near round-off size"
     evidence = estimate.evidence if settings.refinement == "auto" else None
     mesh = refinement_of(space, cells, evidence).mesh
+    added = mesh.num_cells / space.mesh.num_cells - 1
+    enough = max(excess**space.mesh.dim, WORTH_A_STEP) - 1  # If the error falls only as h does.
+    if enough < added:
+        cells = bulk(comm, indicators, share=0, least=marked * enough / added)
+        mesh = refinement_of(space, cells, evidence).mesh
     dofs = mesh.num_cells * space.shape[1] * min(ensemble.num_modes, LEAST_KEPT)
     if dofs > settings.max_dofs:
         return f"the next step has {dofs:,} unknowns, more than max_dofs={settings.max_dofs:,}"
@@ -232,12 +266,16 @@ def _finer_mesh(
     return f"the next step needs {lacking}" if lacking else mesh
 
 
-def _more_terms(source: Input, count: int, excess: float) -> int:
-    """Return the number of terms for an input whose missing ones cost a share of the tolerance."""
-    if excess <= (TRUNCATION_SHARE if count < CHEAP_TERMS else COSTLY_SHARE):
-        return count
-    factor = 4 if excess > FAR_OFF * TRUNCATION_SHARE and count < CHEAP_TERMS else 2
-    return min(factor * count, source.num_terms, MOST_TERMS)
+def _next_terms(ensemble: Ensemble, estimate: SampledEstimate, allowed: float) -> dict[Input, int]:
+    """Return the number of terms of each input. Costly ones are not added on a doubtful sign."""
+    terms = {}
+    for source, count in ensemble.design.terms.items():
+        excess = estimate.truncation.get(source, 0) / allowed
+        share = TRUNCATION_SHARE if count < CHEAP_TERMS else COSTLY_SHARE * _doubt(ensemble)
+        factor = 4 if excess > FAR_OFF * TRUNCATION_SHARE and count < CHEAP_TERMS else 2
+        more = min(factor * count, source.num_terms, MOST_TERMS)
+        terms[source] = count if excess <= share else more
+    return terms
 
 
 def _better_tilts(ensemble: Ensemble) -> Mapping[int, Tilt]:

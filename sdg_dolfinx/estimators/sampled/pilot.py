@@ -10,6 +10,7 @@ from ...galerkin.outflow import UnmetFlux
 from ...galerkin.realisations import Draws, realisations
 from ...galerkin.system import SpatialSystem
 from ...parallel import total
+from ...problem.nonaffine.leaves import has_rest
 from ...sampling.design import BY_SCRAMBLING, SCRAMBLINGS
 from ...sampling.ensemble import Ensemble
 from ...sampling.sampler import Sampler, Solved
@@ -48,9 +49,14 @@ class Tail:
 class Pilot:
     """Solves the first samples again, at one more degree and with other terms (collective).
 
+    Args:
+        ensemble: The samples.
+        least: How many to take, if so many are kept; it takes more of a large ensemble.
+        earlier: A smaller pilot of the same ensemble, whose solves are not done again.
+
     Attributes:
-        count: How many it takes: `least` if so many are kept, or more of a large ensemble.
-        solves: How many solves that makes.
+        count: How many it takes.
+        solves: How many new solves that makes.
         in_space: Their spatial error, with the samples in the place of chaos modes.
         modes: The samples in that form, (modes, owned cells, size).
         observed: The numbers that the ensemble observes, at one more degree.
@@ -61,10 +67,9 @@ class Pilot:
         tails: For each untruncated field.
     """
 
-    def __init__(self, ensemble: Ensemble, least: int) -> None:
+    def __init__(self, ensemble: Ensemble, least: int, earlier: "Pilot | None" = None) -> None:
         self.count = pilot_size(ensemble, least)
         self._ensemble = ensemble
-        self.observed = np.empty(ensemble.observed[: self.count].shape)
         self._norm = EnergyNorm(ensemble.space)
         draws = ensemble.sequence.take(0, self.count).draws
         weights = ensemble.weights[: self.count] / ensemble.weights[: self.count].sum()
@@ -72,10 +77,13 @@ class Pilot:
 
         own = _as_modes(ensemble.space, samples, weights, draws)
         fine = ensemble.space.enriched
-        enriched = self._enriched(samples, draws)
-        better = _as_modes(fine, enriched, weights, draws)
+        self._enriched: np.ndarray = earlier._enriched if earlier else np.empty((0, *fine.shape))
+        self.observed: np.ndarray = earlier.observed if earlier else ensemble.observed[:0]
+        self.solves = self.count - len(self._enriched)
+        self._enrich(samples, draws)
+        better = _as_modes(fine, self._enriched, weights, draws)
         if has_flux_layers(fine):
-            unmet_flux = _unmet_fluxes(ensemble.sampler.enriched, enriched, draws)
+            unmet_flux = _unmet_fluxes(ensemble.sampler.enriched, self._enriched, draws)
             better = replace(better, unmet_flux=_centred(unmet_flux, weights))
         self.modes = own.values
         self.in_space = spatial_error(self._norm, own.values, better)
@@ -83,26 +91,31 @@ class Pilot:
         scatter = self._scatter(own.values[1:], better.values[1:])
         self.spatial = replace(self.moments.spatial, noise=scatter.floor**2)
         self.noise = scatter.error
-        self.tails: dict[Input, Tail] = {
-            source: self._tail(source, draws[:PROBES], samples[:PROBES], weights[:PROBES])
-            for source in ensemble.design.terms
-            if isinstance(source, KarhunenLoeve) and not source.truncated
-        }
-        self.solves = self.count + SOLVES_PER_PROBE * PROBES * len(self.tails)
+        self.tails: dict[Input, Tail] = dict(earlier.tails) if earlier else {}
+        for source in ensemble.design.terms:
+            if has_rest(source) and source not in self.tails:
+                probes = slice(PROBES)
+                self.tails[source] = self._tail(
+                    source, draws[probes], samples[probes], weights[probes]
+                )
+                self.solves += SOLVES_PER_PROBE * PROBES
         missing = sum(tail.energy for tail in self.tails.values())
         self.energy_norm = self._norm.complete(self.in_space.content + missing, own)
 
-    def _enriched(self, samples: np.ndarray, draws: Draws) -> np.ndarray:
+    def _enrich(self, samples: np.ndarray, draws: Draws) -> None:
+        """Solve at one more degree for those of the samples that have not been."""
         coarse = self._ensemble.sampler
         fine = coarse.enriched
         better = np.tile(fine.mean_solution, (len(samples), 1, 1))
         better[..., : samples.shape[2]] += samples - coarse.mean_solution
-        for start in range(0, len(samples), fine.batch):
+        done = len(self._enriched)
+        better[:done] = self._enriched
+        for start in range(done, len(samples), fine.batch):
             batch = slice(start, start + fine.batch)
             solved = fine.solve(draws[batch], better[batch], self._ensemble.accuracy(ACCURACY))
             better[batch] = solved.values
-            self.observed[batch] = self._ensemble.observe(fine.space, solved)
-        return better
+            self.observed = np.vstack([self.observed, self._ensemble.observe(fine.space, solved)])
+        self._enriched = better
 
     def _scatter(self, own: np.ndarray, better: np.ndarray) -> Scatter:
         """Return how the change of the deviation differs between the scramblings.
