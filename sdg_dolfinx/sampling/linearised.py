@@ -18,6 +18,7 @@ from ..galerkin import forms
 from ..galerkin.outflow import Outflow
 from ..galerkin.realisations import Draws, fluctuations
 from ..galerkin.symbols import FormData
+from ..galerkin.system import LOAD_DATA
 from ..linalg.unassembled import Bundle
 from ..problem.checked import OPERATOR_DATA
 from .cell_quadrature import CellQuadrature
@@ -79,31 +80,44 @@ class Linearised:
     def _to(self, changes: Sequence[FormData]) -> Outcomes:
         """Return the responses to changes of the data.
 
-        The load and the outflow are quadratic, so that a central difference is their derivative.
+        The load and the outflow are linear in the operator's data, and in the rest with u. So each
+        changes by two parts: with the one changed and the other at its mean.
         """
         space = self._space
         u = space.mesh.with_ghosts(self._u)
-        sides = [(self._moved(change, 1), self._moved(change, -1)) for change in changes]
+        parts = [(self._of_operator(change), self._of_load(change)) for change in changes]
         responses = np.empty((len(changes), *space.shape))
-        for right, change, (above, below) in zip(responses, changes, sides, strict=True):
-            load = space.assembler(forms.load, boundary_only="source" not in change)
-            right[:] = (load.vector(above) - load.vector(below)) / 2
+        for right, (of_operator, of_load) in zip(responses, parts, strict=True):
+            right[:] = space.assembler(forms.load, boundary_only=True).vector(of_operator)
+            if of_load.keys() & LOAD_DATA:
+                load = space.assembler(forms.load, boundary_only="source" not in of_load)
+                right += load.vector(of_load)
         if any(OPERATOR_DATA & change.keys() for change in changes):
             bundle = Bundle(changes, np.arange(len(changes)), -np.ones(len(changes)))
             space.products().add_each(responses, bundle, u)
         space.mean_solver.solve(responses, responses, np.arange(len(responses)))
         outflow = [
-            (self._outflow.of(above, self._u + v) - self._outflow.of(below, self._u - v)) / 2
-            for v, (above, below) in zip(responses, sides, strict=True)
+            self._outflow.of(of_operator, self._u) + self._outflow.of(of_load, v)
+            for v, (of_operator, of_load) in zip(responses, parts, strict=True)
         ]
         return self._outcomes(responses, outflow)
 
-    def _moved(self, change: FormData, sign: int) -> FormData:
-        return self._mean | {name: self._mean[name] + sign * part for name, part in change.items()}
+    def _of_operator(self, change: FormData) -> FormData:
+        """Return the change of the operator's data, with the mean Dirichlet value."""
+        value = {name: array for name, array in self._mean.items() if name == "dirichlet"}
+        return self._space.scheme | _without_load(change) | value
+
+    def _of_load(self, change: FormData) -> FormData:
+        """Return the change of the load's data, with the mean operator."""
+        return change | _without_load(self._mean)
 
     def _outcomes(self, values: np.ndarray, outflow: list[np.ndarray]) -> Outcomes:
         on_first_mesh = self._outflow.on_first_mesh(np.array(outflow))
         return Outcomes(values, on_first_mesh, np.empty((len(values), 0)))
+
+
+def _without_load(data: FormData) -> FormData:
+    return {name: array for name, array in data.items() if name not in LOAD_DATA}
 
 
 def _octaves(source: Input, variables: range) -> Iterator[range]:
