@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from math import log10
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..parallel import total
 from .matrices import Assembly, Matrices
 
 MOST_ITERATIONS = {2: 24, 3: 100}  # By dimension: they cost about as much as to factorise.
+FIRST_PACE = 2.0  # Iterations for each digit, until they are known: they range from 1 to 4.
 ROUND_OFF = 1e-13  # Of a solution: a smaller change is noise.
 BALANCE_LIMIT = 100  # Times the error that is allowed: a larger step would do harm.
 INNER_SHARE = 0.25  # Of the error that is allowed: what an iteration with the mean may leave.
@@ -36,7 +38,7 @@ class Iteration:
         self._space = space
         self._comm = space.mesh.comm
         self._assembly = Assembly(space)
-        self._products = np.inf  # With each matrix of the last group; ∞ if any was factorised.
+        self._pace = FIRST_PACE  # That of the last group; ∞ if any of it was factorised.
 
     @cached_property
     def mean_solution(self) -> np.ndarray:
@@ -55,7 +57,8 @@ class Iteration:
         """
         space = self._space
         everyone = np.arange(len(group))
-        matrices = Matrices(self._assembly, group, self._products)
+        digits = max(-log10(rtol), 1)
+        matrices = Matrices(self._assembly, group, 1 + self._pace * digits + balanced)
         load = space.assembler(forms.load, boundary_only="source" not in space.problem.data)
         loads = np.array([load.vector(data) for data in group])
         residuals = loads - matrices.times(u, everyone)
@@ -71,7 +74,7 @@ class Iteration:
                 lost[one] = self._masses(loads[one] - matrices.times(u[one], one))
         if balanced:
             self._balance(matrices, lost, u, rtol * self._norms(found.change))
-        self._products = np.inf if found.unsolved else 1 + found.iterations + balanced
+        self._pace = np.inf if found.unsolved else found.iterations / digits
         return first
 
     def _iterate(
