@@ -62,17 +62,17 @@ class Compressed:
         """Take in vectors (count, length) with their weights."""
         self._weights = np.r_[self._weights, weights]
         self._roles = np.r_[self._roles, np.full(len(weights), role)]
-        shares = self._shares[-len(weights) :]
         known = total(self._comm, vectors @ self._directions.T)
-        rest = vectors - known @ self._directions
-        scales = np.sqrt(total(self._comm, np.einsum("sn,sn->s", vectors, vectors))).clip(min=1)
-        rest /= scales[:, None]
+        gram = total(self._comm, vectors @ vectors.T)
+        scales = np.sqrt(gram.diagonal()).clip(min=1)[:, None]
+        candidates = self._promising(gram - known @ known.T, scales)
+        mixing = (candidates / scales).T
+        rest = mixing @ vectors - (mixing @ known) @ self._directions
         squares, mixtures = np.linalg.eigh(total(self._comm, rest @ rest.T))
-        masses = squares * (self.weight * np.abs(shares) * scales**2 @ mixtures**2)
-        kept = (squares > self._accuracy**2) & (masses >= PROSPECT * self._weakest_mass)
+        kept = squares > self._accuracy**2
         lengths = np.sqrt(squares[kept])
         new = (mixtures[:, kept] / lengths).T @ rest
-        along_new = scales[:, None] * mixtures[:, kept] * lengths
+        along_new = scales * candidates @ mixtures[:, kept] * lengths
 
         self._append(new)
         self._batches.append(np.hstack([known, along_new]))
@@ -97,6 +97,18 @@ class Compressed:
         deviations, axes = self._axes(centred, self._shares, self.rank)
         table = centred[self._roles == Role.SAMPLE] @ axes / deviations
         return (axes * deviations).T @ self._directions, table
+
+    def _promising(self, gram: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Return orthonormal mixtures of the last vectors, as columns, that may outlast a cut.
+
+        Args:
+            gram: Of their parts beyond the directions. It may have lost digits.
+            scales: What they are divided by before they are mixed, (vectors, 1).
+        """
+        squares, mixtures = np.linalg.eigh(gram / scales / scales.T)
+        weights = self.weight * np.abs(self._shares[-len(gram) :])
+        masses = squares.clip(0) * (weights @ (scales * mixtures) ** 2)
+        return mixtures[:, masses >= PROSPECT * self._weakest_mass]
 
     def _coordinates(self) -> np.ndarray:
         """Return those of all the vectors, (vectors, directions)."""
