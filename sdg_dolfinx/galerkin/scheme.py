@@ -8,7 +8,7 @@ from ..parallel import together
 from ..problem.affine import Affine, Field
 from ..problem.nonaffine.datum import Datum, NonAffine
 from ..problem.nonaffine.typical import WIDENING
-from ..problem.tensors import as_matrices, inverses
+from ..problem.tensors import inverses
 from .projected_data import ProjectedData
 from .symbols import FormData
 
@@ -129,12 +129,16 @@ def _sizes_of_matrix(data: ProjectedData, diffusion: np.ndarray) -> tuple[np.nda
     rule = 2 * data.degree
     _, weights = simplex.quadrature(dim - 1, rule)
     normals = data.mesh.cell_normals
-    conormals = np.einsum("ckab,csb->cska", as_matrices(diffusion), normals, optimize=True)
+    cells, size, _ = diffusion.shape
+    rows = diffusion.reshape(cells, size * dim, dim)
+    conormals = (normals @ rows.swapaxes(1, 2)).reshape(cells, dim + 1, size, dim)
     an = simplex.traces(dim, data.degree, rule) @ conormals  # (cells, sides, points, dim)
-    on_facets = np.einsum("cspa,csa->csp", an, normals) @ weights
-    squares = (weights[:, None] * an).swapaxes(2, 3) @ an
+    weighted = weights[:, None] * an
+    on_facets = np.einsum("cspa,csa->cs", weighted, normals)
+    squares = (weighted.swapaxes(2, 3) @ an).reshape(cells, dim + 1, dim**2)
     resistances = inverses(data.on_lattice(diffusion))
-    worst = np.einsum("csab,cqab->csq", squares, resistances, optimize=True).max(axis=2)
+    entries = resistances.reshape(*resistances.shape[:2], dim**2)
+    worst = (entries @ squares.swapaxes(1, 2)).max(axis=1)
     return on_facets, worst / on_facets
 
 

@@ -80,7 +80,12 @@ class WholeFlux:
 
     def combined(self, points: MeshPoints, weights: np.ndarray) -> np.ndarray:
         """Return the sums of the q_ν with weights (count, indices), as `at` does."""
-        if len(weights) < len(self.coefficients):
+        count = len(weights)
+        modes, _, size, _ = self.coefficients.shape
+        _, nodes = points.shape
+        sums_first = count * size * (modes + nodes)  # The products for a simplex, ...
+        values_first = modes * nodes * (size + count)  # ... in either order.
+        if sums_first < values_first:
             cells, cell_of = np.unique(points.root_cells, return_inverse=True)
             sums = np.tensordot(weights, self.coefficients[:, cells], 1)
             return self._evaluated(points, sums[:, cell_of])
