@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from math import hypot, inf, sqrt
+from math import hypot
 from time import perf_counter
 
 import numpy as np
 
-from ..chaos.indices import IndexSet
 from ..estimators.goals.goal_samples import sampled_goal_estimate
 from ..estimators.goals.settling import closing, settled
 from ..estimators.sampled.of_samples import SampledEstimate, sampled_estimate
@@ -16,19 +15,14 @@ from ..fields.inputs import Input
 from ..fields.numbering import input_name
 from ..galerkin.solver import one_thread
 from ..galerkin.system import SpatialSystem
-from ..linalg.free_memory import shortage
 from ..mesh.refined import RefinedMesh
-from ..mesh.refinement import divisible
-from ..parallel import total
 from ..sampling.design import Design
 from ..sampling.ensemble import LEAST_KEPT, MOST_KEPT, Ensemble, nothing
 from ..sampling.sampler import Sampler
 from ..sampling.tilts import Tilt, fitted
-from . import memory
 from .history import extended
-from .marking import bulk
-from .planning import WORTH_A_STEP, Settings
-from .refining import refinement_of
+from .planning import Settings
+from .sampled_mesh import doubt, finer_mesh, is_by_chance, is_too_coarse, mesh_excess
 from .step import MET, RunStep
 
 FIRST_COUNT = LEAST_KEPT  # Samples that the mesh is adapted on.
@@ -36,12 +30,9 @@ LEAST_COUNT = 256  # Of a result: fewer cannot be trusted to show their own erro
 MOST_COUNT = 2**16
 WORK = 200  # Times `max_dofs`: the most unknowns of all the samples of a step.
 MOST_TERMS = 2**16
-SPATIAL_SHARE = 0.6  # Of the tolerance. The parts add in squares, which leaves 0.7 to sampling.
-CONTROLLED_BIAS = 0.8  # Of the tolerance: samples with a control variate need no more room.
 TRUNCATION_SHARE = 0.25
 CHEAP_TERMS = 2**12  # More cost as much as the solves, ...
 COSTLY_SHARE = 0.45  # ... and so their truncation gets a larger share.
-MOSTLY_CHANCE = 0.8  # Of the spatial error: a larger pilot is then cheaper than a finer mesh.
 FAR_OFF = 2.0  # Times a part's share: it will take more than one step.
 WORTH_TILTING = 1.5  # The gain for which the samples so far are given up, if they are far off.
 FITTED_SAMPLES = 8192  # Enough to fit any tilt.
@@ -176,14 +167,13 @@ def _plan(
 
     obstacle = ""
     finer = mesh
-    has_room = ensemble.suits_control and estimate.bias <= CONTROLLED_BIAS * allowed
     terms = _next_terms(ensemble, estimate, allowed or 1)
-    if estimate.spatial > SPATIAL_SHARE * allowed and not has_room:
-        excess = _mesh_excess(ensemble, estimate, pilot_count, allowed)
+    if is_too_coarse(ensemble, estimate, allowed):
+        excess = mesh_excess(ensemble, estimate, pilot_count, allowed)
         if excess > 1:
-            found = _finer_mesh(ensemble, estimate, settings, excess)
+            found = finer_mesh(ensemble, estimate, settings, excess)
             finer, obstacle = (mesh, found) if isinstance(found, str) else (found, "")
-        if finer is mesh and terms == design.terms and _is_by_chance(estimate, pilot_count):
+        if finer is mesh and terms == design.terms and is_by_chance(estimate, pilot_count):
             larger = replace(design, count=max(design.count, MOST_KEPT))
             return SamplingPlan(mesh, larger, MOST_KEPT)
     if finer is not mesh or terms != design.terms:
@@ -210,68 +200,12 @@ def _plan(
     return SamplingPlan(mesh, replace(design, count=count, tilts=tilts), pilot_count)
 
 
-def _is_by_chance(estimate: SampledEstimate, pilot_count: int) -> bool:
-    """Return whether a larger pilot would take much off the spatial error."""
-    return pilot_count < MOST_KEPT and estimate.chance > MOSTLY_CHANCE * estimate.spatial
-
-
-def _mesh_excess(
-    ensemble: Ensemble, estimate: SampledEstimate, pilot_count: int, allowed: float
-) -> float:
-    """Return the spatial error that the largest pilot is foreseen to find, over what may stay."""
-    square = estimate.spatial**2
-    if _is_by_chance(estimate, pilot_count):
-        averaged_out = 1 - pilot_size(ensemble, pilot_count) / MOST_KEPT
-        square -= averaged_out * min(estimate.chance**2, square)
-    room = (SPATIAL_SHARE * allowed) ** 2
-    if ensemble.suits_control and _is_by_chance(estimate, pilot_count):
-        truncation = hypot(*estimate.truncation.values()) / _doubt(ensemble)
-        room = max(room, (CONTROLLED_BIAS * allowed) ** 2 - truncation**2)
-    return sqrt(square / room) if room else inf
-
-
-def _doubt(ensemble: Ensemble) -> float:
-    """Return the factor by which the first samples may overstate an error of the variance."""
-    count = len(ensemble.weights)
-    return 1 + sqrt(2 / count) if count < LEAST_COUNT else 1.0
-
-
-def _finer_mesh(
-    ensemble: Ensemble, estimate: SampledEstimate, settings: Settings, excess: float
-) -> RefinedMesh | str:
-    """Return the mesh with the bulk of the spatial error refined, or why there is none.
-
-    Less is refined if that will divide the error by `excess`.
-    """
-    space = ensemble.space
-    comm = space.mesh.comm
-    indicators = estimate.cells * divisible(space.mesh)
-    cells = bulk(comm, indicators, settings.theta_h)
-    marked = total(comm, cells.sum())
-    if not marked:
-        return "no step can lower the error: it lies in cells near round-off size"
-    evidence = estimate.evidence if settings.refinement == "auto" else None
-    mesh = refinement_of(space, cells, evidence).mesh
-    added = mesh.num_cells / space.mesh.num_cells - 1
-    enough = max(excess**space.mesh.dim, WORTH_A_STEP) - 1  # If the error falls only as h does.
-    if enough < added:
-        cells = bulk(comm, indicators, share=0, least=marked * enough / added)
-        mesh = refinement_of(space, cells, evidence).mesh
-    dofs = mesh.num_cells * space.shape[1] * min(ensemble.num_modes, LEAST_KEPT)
-    if dofs > settings.max_dofs:
-        return f"the next step has {dofs:,} unknowns, more than max_dofs={settings.max_dofs:,}"
-    like = IndexSet.total_degree(1, LEAST_KEPT)  # The pilot holds as much as so many indices.
-    freed = memory.KEPT * memory.needed(space, space.mesh.num_cells, like)
-    lacking = shortage(comm, memory.needed(space, mesh.num_cells, like) - freed)
-    return f"the next step needs {lacking}" if lacking else mesh
-
-
 def _next_terms(ensemble: Ensemble, estimate: SampledEstimate, allowed: float) -> dict[Input, int]:
     """Return the number of terms of each input. Costly ones are not added on a doubtful sign."""
     terms = {}
     for source, count in ensemble.design.terms.items():
         excess = estimate.truncation.get(source, 0) / allowed
-        share = TRUNCATION_SHARE if count < CHEAP_TERMS else COSTLY_SHARE * _doubt(ensemble)
+        share = TRUNCATION_SHARE if count < CHEAP_TERMS else COSTLY_SHARE * doubt(ensemble)
         factor = 4 if excess > FAR_OFF * TRUNCATION_SHARE and count < CHEAP_TERMS else 2
         more = min(factor * count, source.num_terms, MOST_TERMS)
         terms[source] = count if excess <= share else more
