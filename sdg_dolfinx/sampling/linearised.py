@@ -26,6 +26,8 @@ from .design import FIRST_TERMS
 from .held import Outcomes
 from .sampler import Sampler
 
+MODES_PER_SAMPLE = 2  # In a batch: a response takes about half the memory of a solve.
+
 
 class Linearised:
     """The responses of a problem with affine data. Making one and its methods are collective.
@@ -39,7 +41,7 @@ class Linearised:
     def __init__(self, sampler: Sampler, quadrature: CellQuadrature) -> None:
         space = sampler.space
         self._space = space
-        self._batch = sampler.batch
+        self._batch = MODES_PER_SAMPLE * sampler.batch
         self._quadrature = quadrature
         self._outflow = Outflow(space)
         self._mean = space.scheme | space.data.mean
