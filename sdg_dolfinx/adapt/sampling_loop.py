@@ -7,7 +7,6 @@ from time import perf_counter
 
 import numpy as np
 
-from ..chaos.indices import IndexSet
 from ..estimators.goals.goal_samples import sampled_goal_estimate
 from ..estimators.goals.settling import closing, settled
 from ..estimators.sampled.of_samples import SampledEstimate, sampled_estimate
@@ -16,19 +15,14 @@ from ..fields.inputs import Input
 from ..fields.numbering import input_name
 from ..galerkin.solver import one_thread
 from ..galerkin.system import SpatialSystem
-from ..linalg.free_memory import shortage
 from ..mesh.refined import RefinedMesh
-from ..mesh.refinement import divisible
-from ..parallel import total
 from ..sampling.design import Design
 from ..sampling.ensemble import LEAST_KEPT, MOST_KEPT, Ensemble, nothing
 from ..sampling.sampler import Sampler
 from ..sampling.tilts import Tilt, fitted
-from . import memory
 from .history import extended
-from .marking import bulk
 from .planning import Settings
-from .refining import refinement_of
+from .sampled_mesh import doubt, finer_mesh, is_by_chance, is_too_coarse, mesh_excess
 from .step import MET, RunStep
 
 FIRST_COUNT = LEAST_KEPT  # Samples that the mesh is adapted on.
@@ -36,12 +30,9 @@ LEAST_COUNT = 256  # Of a result: fewer cannot be trusted to show their own erro
 MOST_COUNT = 2**16
 WORK = 200  # Times `max_dofs`: the most unknowns of all the samples of a step.
 MOST_TERMS = 2**16
-SPATIAL_SHARE = 0.6  # Of the tolerance. The parts add in squares, which leaves 0.7 to sampling.
-CONTROLLED_BIAS = 0.8  # Of the tolerance: samples with a control variate need no more room.
 TRUNCATION_SHARE = 0.25
 CHEAP_TERMS = 2**12  # More cost as much as the solves, ...
 COSTLY_SHARE = 0.45  # ... and so their truncation gets a larger share.
-MOSTLY_CHANCE = 0.8  # Of the spatial error: a larger pilot is then cheaper than a finer mesh.
 FAR_OFF = 2.0  # Times a part's share: it will take more than one step.
 WORTH_TILTING = 1.5  # The gain for which the samples so far are given up, if they are far off.
 FITTED_SAMPLES = 8192  # Enough to fit any tilt.
@@ -139,7 +130,7 @@ class _State:
         space = self._sampler.space
         space.options.petsc.warn_of_unused(space.mesh.comm)
         if not self._pilot or self._pilot.count < pilot_size(self._ensemble, plan.pilot_count):
-            self._pilot = Pilot(self._ensemble, plan.pilot_count)
+            self._pilot = Pilot(self._ensemble, plan.pilot_count, self._pilot)
             solves += self._pilot.solves
         if pursuit:
             return (
@@ -176,18 +167,15 @@ def _plan(
 
     obstacle = ""
     finer = mesh
-    has_room = ensemble.suits_control and estimate.bias <= CONTROLLED_BIAS * allowed
-    if estimate.spatial > SPATIAL_SHARE * allowed and not has_room:
-        if estimate.chance > MOSTLY_CHANCE * estimate.spatial and pilot_count < MOST_KEPT:
-            return SamplingPlan(
-                mesh, replace(design, count=max(design.count, MOST_KEPT)), MOST_KEPT
-            )
-        found = _finer_mesh(ensemble, estimate, settings)
-        finer, obstacle = (mesh, found) if isinstance(found, str) else (found, "")
-    terms = {
-        source: _more_terms(source, count, estimate.truncation.get(source, 0) / (allowed or 1))
-        for source, count in design.terms.items()
-    }
+    terms = _next_terms(ensemble, estimate, allowed or 1)
+    if is_too_coarse(ensemble, estimate, allowed):
+        excess = mesh_excess(ensemble, estimate, pilot_count, allowed)
+        if excess > 1:
+            found = finer_mesh(ensemble, estimate, settings, excess)
+            finer, obstacle = (mesh, found) if isinstance(found, str) else (found, "")
+        if finer is mesh and terms == design.terms and is_by_chance(estimate, pilot_count):
+            larger = replace(design, count=max(design.count, MOST_KEPT))
+            return SamplingPlan(mesh, larger, MOST_KEPT)
     if finer is not mesh or terms != design.terms:
         count = min(design.count, max(2 * FIRST_COUNT, pilot_count))
         return SamplingPlan(finer, replace(design, terms=terms, count=count), pilot_count)
@@ -212,32 +200,16 @@ def _plan(
     return SamplingPlan(mesh, replace(design, count=count, tilts=tilts), pilot_count)
 
 
-def _finer_mesh(
-    ensemble: Ensemble, estimate: SampledEstimate, settings: Settings
-) -> RefinedMesh | str:
-    """Return the mesh with the bulk of the spatial error refined, or why there is none."""
-    space = ensemble.space
-    comm = space.mesh.comm
-    cells = bulk(comm, estimate.cells * divisible(space.mesh), settings.theta_h)
-    if not total(comm, cells.sum()):
-        return "no step can lower the error: it lies in cells near round-off size"
-    evidence = estimate.evidence if settings.refinement == "auto" else None
-    mesh = refinement_of(space, cells, evidence).mesh
-    dofs = mesh.num_cells * space.shape[1] * min(ensemble.num_modes, LEAST_KEPT)
-    if dofs > settings.max_dofs:
-        return f"the next step has {dofs:,} unknowns, more than max_dofs={settings.max_dofs:,}"
-    like = IndexSet.total_degree(1, LEAST_KEPT)  # The pilot holds as much as so many indices.
-    freed = memory.KEPT * memory.needed(space, space.mesh.num_cells, like)
-    lacking = shortage(comm, memory.needed(space, mesh.num_cells, like) - freed)
-    return f"the next step needs {lacking}" if lacking else mesh
-
-
-def _more_terms(source: Input, count: int, excess: float) -> int:
-    """Return the number of terms for an input whose missing ones cost a share of the tolerance."""
-    if excess <= (TRUNCATION_SHARE if count < CHEAP_TERMS else COSTLY_SHARE):
-        return count
-    factor = 4 if excess > FAR_OFF * TRUNCATION_SHARE and count < CHEAP_TERMS else 2
-    return min(factor * count, source.num_terms, MOST_TERMS)
+def _next_terms(ensemble: Ensemble, estimate: SampledEstimate, allowed: float) -> dict[Input, int]:
+    """Return the number of terms of each input. Costly ones are not added on a doubtful sign."""
+    terms = {}
+    for source, count in ensemble.design.terms.items():
+        excess = estimate.truncation.get(source, 0) / allowed
+        share = TRUNCATION_SHARE if count < CHEAP_TERMS else COSTLY_SHARE * doubt(ensemble)
+        factor = 4 if excess > FAR_OFF * TRUNCATION_SHARE and count < CHEAP_TERMS else 2
+        more = min(factor * count, source.num_terms, MOST_TERMS)
+        terms[source] = count if excess <= share else more
+    return terms
 
 
 def _better_tilts(ensemble: Ensemble) -> Mapping[int, Tilt]:
