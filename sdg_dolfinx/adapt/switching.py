@@ -15,7 +15,7 @@ from .sampling_loop import LEAST_COUNT, MOST_COUNT
 # The work of a Galerkin step, with its estimate.
 PER_INDEX = 1.0
 PER_ITERATION = 0.35  # For each index.
-PER_VARIABLE = 3.0
+PER_VARIABLE = 1.5
 WHOLE_RUN = 2.0  # Times its last step.
 # Sampling takes about (SCATTER / tolerance) ** (1 / rate) solves, and its pilots some more.
 SCATTER = 3.0

@@ -20,6 +20,7 @@ RESTART = (10, 300)  # ... within these bounds on its length.
 SHORT_CYCLE = 4  # PETSc allocates ten vectors at a time, but most solves need only these, ...
 LARGE_VECTOR = 2**19  # ... which is worth trying first from so many values on a rank.
 SAFETY = 0.5  # A correction aims at this much of the error that is allowed.
+SETTLED = 0.25  # Of a solution: if a sweep would change no more, its size is about right.
 ROUND_OFF = 1e-6  # A relative error below this that a correction does not reduce is noise.
 METHOD_OPTIONS = {"ksp_type", "ksp_pc_side", "ksp_norm_type", "pc_type"}
 # A sweep may raise the residual of wide data many times, which is no divergence.
@@ -68,15 +69,22 @@ def gmres(
 
 def _on_even_modes(whole: "_System", schur: Schur, is_odd: np.ndarray) -> tuple[int, int]:
     """Sweep once, which is often enough for a guess from the last step; then correct the evens."""
-    by_mean = whole.preconditioner.on_one_colour(np.count_nonzero(~is_odd))
+    guess = whole.u.copy()
+    by_mean = whole.preconditioner.on_one_colour(int(np.count_nonzero(~is_odd)))
     even = schur.residual(whole.load)
     by_mean(even, even)
-    even += whole.u[~is_odd]
+    even += guess[~is_odd]
     schur.complete(even, whole.load)
 
-    change = np.zeros(even.shape)
     size = whole.norm(whole.u)
     residual = schur.residual(whole.load)
+    change = np.empty(even.shape)
+    by_mean(residual, change)
+    if not whole.norm(change) <= SETTLED * size:  # The sweep diverges, and so gives no scale.
+        whole.u[:] = guess
+        return whole.converge()
+    del guess
+    change[:] = 0
     reduced = _System(schur, by_mean, residual, change, whole.rtol, whole.options, size)
     reason, iterations = reduced.converge()
     if iterations:

@@ -1,6 +1,7 @@
 """Every way through the linear solver gives the same solution."""
 
 import dolfinx
+import chaospy
 import numpy as np
 import pytest
 
@@ -10,7 +11,7 @@ from sdg_dolfinx.galerkin import system
 from sdg_dolfinx.linalg import gmres, inner_ksp
 from sdg_dolfinx.linalg.blocks import Blocks
 from sdg_dolfinx.linalg.mean_solver import MeanSolver
-from tests.fixed_mesh import COMM
+from tests.fixed_mesh import COMM, square
 
 pytestmark = pytest.mark.parallel
 
@@ -153,3 +154,16 @@ def test_weak_terms_are_not_stored_if_they_would_take_much_memory(problem, monke
     assert_same(spared, stored)
     assert len(stored.space._matrices) == 5
     assert list(spared.space._matrices) == [MEAN]
+
+
+@pytest.mark.parametrize("mean", [0.0, 0.5, 10.0])
+def test_a_loose_solve_is_as_near_as_asked_whether_or_not_the_sweeps_diverge(mean):
+    """With a wind about zero a sweep inflates the solution, which must not set the tolerance."""
+    wind = sdg.parameter(chaospy.Uniform(mean - 1, mean + 1))
+    data = {"diffusion": 1e-2, "velocity": (wind, 0), "source": 1}
+    problem = sdg.ConvectionDiffusion(square(4), **data, bcs=[sdg.Dirichlet(0)])
+    guess = sdg.discretise(problem, sdg.IndexSet.total_degree(1, 5))
+    by_jacobi = sdg.discretise(problem, guess.indices, petsc_options={"pc_sweep": "jacobi"})
+    true = sdg.solve_galerkin(by_jacobi, rtol=1e-11).coefficients
+    error = sdg.solve_galerkin(guess, rtol=1e-4).coefficients - true
+    assert COMM.allreduce(np.sum(error**2)) < 1e-3**2 * COMM.allreduce(np.sum(true**2))
