@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from sdg_dolfinx.chaos.coupling import MEAN
+from sdg_dolfinx.galerkin.loads import load_on
 
 DIRECT_SOLVERS = {"mumps": "MUMPS", "petsc": "PETSc's LU"}
 BATCH = 32  # Samples whose matrices one matrix product forms.
@@ -54,7 +55,7 @@ class Sampler:
         self._csr.data[:] = self._mean[self._order]
         self._matrix = to_petsc(self._csr)
         self._x, self._b = self._matrix.createVecs()
-        self._b.array[:] = space.load([()]).ravel()
+        self._b.array[:] = load_on(space, [()]).ravel()
         self._ksp = direct_solver(self._matrix, "petsc")
         self._shape = space.shape
         self._ksp.solve(self._b, self._x)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import sdg_dolfinx as sdg
+from sdg_dolfinx.galerkin.loads import load_on
 
 from .cases import LARGE_INDICES, Case
 from .deterministic import DIRECT_SOLVERS, direct_solver, to_petsc
@@ -101,7 +102,7 @@ def deterministic_solves():
     ((_, mean),) = space.operator([()]).terms
     matrix = to_petsc(mean.to_scipy())
     x, b = matrix.createVecs()
-    b.array[:] = space.load([()]).ravel()
+    b.array[:] = load_on(space, [()]).ravel()
     return {
         name: seconds(lambda name=name: direct_solver(matrix, name).solve(b, x), repeats=9)
         for name in DIRECT_SOLVERS

@@ -131,7 +131,7 @@ def test_ranks_share_numba_kernels_and_notice_a_change_in_an_imported_file(tmp_p
 MISSPELT = """
 import gc
 import sdg_dolfinx as sdg
-from sdg_dolfinx.linalg.replicated import Replicated
+from sdg_dolfinx.linalg.mean.replicated import Replicated
 
 def problem():
     made = sdg.examples.convectivity(terms=2)

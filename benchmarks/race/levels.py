@@ -9,6 +9,7 @@ from scipy.stats import qmc
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.indices import first_order
+from sdg_dolfinx.galerkin.loads import load_on
 from sdg_dolfinx.galerkin.realisations import Draws
 from sdg_dolfinx.mesh import simplex
 from sdg_dolfinx.mesh.location import locate
@@ -70,7 +71,7 @@ class Level:
         def perturb():
             space = self._space
             u = np.zeros((len(indices), *space.shape))
-            space.mean_solver.solve(space.load([()]), u, np.arange(1))
+            space.mean_solver.solve(load_on(space, [()]), u, np.arange(1))
             is_mean = np.arange(len(u)) == 0
             coupling = space.operator(indices, lazy=True).part(~is_mean, is_mean)
             right = coupling.add_to(np.zeros(u.shape), u, -1.0)

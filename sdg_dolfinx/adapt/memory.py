@@ -5,7 +5,7 @@ from collections import Counter
 from ..chaos.indices import IndexSet
 from ..galerkin.system import SpatialSystem
 from ..linalg.free_memory import BYTES_PER_VALUE
-from ..linalg.mean_solver import factor_values, is_iterated
+from ..linalg.mean.mean_solver import factor_values, is_iterated
 from ..mesh.simplex import basis_size
 
 VECTORS = 16  # Arrays of the solution's size that GMRES and the estimator hold, at degree p.

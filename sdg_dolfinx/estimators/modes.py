@@ -8,6 +8,9 @@ import numpy as np
 
 from ..chaos.indices import Index
 from ..galerkin.approximation import Approximation
+from ..galerkin.loads import (
+    dirichlet_modes,
+)
 from ..galerkin.outflow import UnmetFlux
 from ..galerkin.system import SpatialSystem
 
@@ -71,7 +74,7 @@ def dirichlet_values(space: SpatialSystem, indices: Sequence[Index]) -> np.ndarr
     """Return the Dirichlet value's modes, (indices, boundary facets, size) (collective)."""
     facets = space.mesh.facets
     values = np.zeros((len(indices), len(facets.cell[facets.boundary]), space.shape[1]))
-    given = space.dirichlet_modes(indices)
+    given = dirichlet_modes(space, indices)
     for row, index in enumerate(indices):
         if index in given:
             values[row] = given[index]

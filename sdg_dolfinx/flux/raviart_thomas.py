@@ -17,8 +17,12 @@ from ufl import avg, dot, grad, jump
 from ..chaos.indices import Index
 from ..galerkin import forms
 from ..galerkin.approximation import Approximation
+from ..galerkin.loads import (
+    load_terms,
+    without_loads,
+)
 from ..galerkin.symbols import BOUNDARY, FACETS, FormData, Symbols, dS, ds, dx, product
-from ..galerkin.system import LOAD_DATA, SpatialSystem
+from ..galerkin.system import SpatialSystem
 from ..linalg.kronecker import rows_of
 from ..mesh import simplex
 from ..mesh.points import barycentric_gradients
@@ -91,14 +95,14 @@ class Reconstruction:
         """Return some chaos modes of the flux; those in the index set of u are conservative."""
         space = self._space
         moments = np.zeros((len(rows), space.mesh.num_owned, self._assembler.size))
-        for row, arrays in space.load_terms(rows):
+        for row, arrays in load_terms(space, rows):
             moments[row] += self._moments(arrays)
         local = space.mesh.with_ghosts(u.coefficients, axis=1)
         G = space.couplings(rows, u.indices.sparse)
         for index, mode in space.modes(G).items():
             if not OPERATOR_DATA & mode.keys():
                 continue
-            operator = {name: array for name, array in mode.items() if name not in LOAD_DATA}
+            operator = without_loads(mode)
             for row, columns, weights in rows_of(G[index]):
                 w = np.tensordot(weights, local[columns], 1)
                 moments[row] += self._moments(operator | {"u": w})

@@ -17,8 +17,9 @@ from ..parallel import total
 from . import forms
 from .approximation import Approximation
 from .assembly import Assembler
+from .loads import load_terms, without_loads
 from .symbols import FormData
-from .system import LOAD_DATA, SpatialSystem
+from .system import SpatialSystem
 
 NOISY = 1e-5  # Of a flux: if its round-off is more, the cells are balanced again.
 ROUNDS = 10  # Of that; each gains as many digits as the factors of K_0 have left.
@@ -120,7 +121,7 @@ class Outflow(OverFacets):
         on each cell is returned too, (rows, owned cells). Collective.
         """
         space = self._space
-        mean = _operator(space.scheme | space.data.mean)
+        mean = without_loads(space.scheme | space.data.mean)
         outflow = outflow.copy()
         excess = left.copy()
         np.add.at(excess.T, self._cell, outflow.T)
@@ -203,18 +204,14 @@ def _terms(
     """Yield each term of the system: its row, its data, and in some cells what they act on."""
     space = u.space
     indices = u.indices.sparse
-    for row, arrays in space.load_terms(indices):
+    for row, arrays in load_terms(space, indices):
         yield row, arrays, None
     G = space.couplings(indices)
     for index, mode in space.modes(G).items():
         for row, columns, weights in rows_of(G[index]):
             w = np.zeros(space.shape)
             w[cells] = np.tensordot(weights, u.coefficients[columns[:, None], cells], 1)
-            yield row, _operator(mode), w
-
-
-def _operator(mode: FormData) -> FormData:
-    return {name: array for name, array in mode.items() if name not in LOAD_DATA}
+            yield row, without_loads(mode), w
 
 
 def first_mesh_outflow(u: Approximation) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from ..chaos.indices import first_order
 from ..fields.inputs import Input, KarhunenLoeve
 from ..parallel import total
-from .scheme import own_scheme
+from .data.scheme import own_scheme
 from .symbols import FormData
 from .system import SpatialSystem
 

@@ -7,6 +7,7 @@ from ..linalg.failures import LinearSolveError, reason_name
 from ..linalg.gmres import gmres
 from ..linalg.preconditioner import SWEEPS
 from .approximation import Approximation
+from .loads import load_on
 from .positivity import check_positivity
 
 FINEST = 1e-10  # A weak preconditioner tightens a tolerance no further: round-off would prevail.
@@ -40,7 +41,7 @@ def solve_galerkin(guess: Approximation, *, rtol: float = 1e-10) -> Approximatio
     with space.options.petsc.in_petsc({"pc_sweep": SWEEPS[0]}) as database:
         sweep = checks.choice("petsc_options['pc_sweep']", database["pc_sweep"], SWEEPS)
     preconditioner = space.preconditioner(operator, indices, sweep)
-    load = space.load(indices)
+    load = load_on(space, indices)
     rtol = max(rtol / space.weakness(indices), min(rtol, FINEST))
     reason, iterations = gmres(operator, preconditioner, load, u, rtol, space.options.petsc)
     space.options.petsc.warn_of_unused(space.mesh.comm)

@@ -1,46 +1,37 @@
 """The spatial side of the Galerkin system on one mesh, at one degree."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from ..chaos.coupling import MEAN, couplings
-from ..chaos.indices import Index, first_order
+from ..chaos.coupling import MEAN
+from ..chaos.indices import Index
 from ..chaos.triple_products import TripleProducts
 from ..chaos.wide_laws import WideLaw
 from ..linalg.blocks import LARGE_VALUES, Blocks, Pattern
 from ..linalg.kernels.mode_sums import dots
-from ..linalg.kronecker import KroneckerSum, Term, rows_of
-from ..linalg.mean_solver import MeanSolver, is_iterated
+from ..linalg.kronecker import KroneckerSum, Term
+from ..linalg.mean.mean_solver import MeanSolver, is_iterated
 from ..linalg.preconditioner import SWEEPS, Preconditioner, colours, kronecker_factor
-from ..linalg.right_side import RightSide
-from ..linalg.unassembled import MatrixFree, bundle_sizes, row_numbers
+from ..linalg.unassembled import MatrixFree, bundle_sizes
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
-from ..parallel import total
 from ..problem.checked import OPERATOR_DATA, CheckedProblem
 from . import forms
 from .assembly import Assembler, FormOf, Forms
-from .matrix_free.products import FormProducts, cost, on_cells
+from .data.projected_data import ProjectedData
+from .data.scheme import facet_scheme
+from .matrix_free.products import FormProducts, cost
 from .options import Options
-from .projected_data import ProjectedData
-from .scheme import facet_scheme
 from .symbols import CONSERVATIVE, TENSOR, FormData
 
-NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
-LOAD_DATA = (*NATURAL_DATA, "dirichlet")
 WORTH_ASSEMBLING = 6  # Products, or as many as a cell has basis functions, if those are more.
 PRODUCTS_IN_SOLVE = 5  # With each G, those of the estimator and the last solve included.
 ROOM_FOR_MATRICES = 2**25  # Values: so few are not worth saving at the cost of time, ...
 ROOM_IN_SOLVE = 2**26  # ... nor so many on a rank in a solve, which takes more products.
-
-
-def without_loads(mode: FormData) -> FormData:
-    """Return the arrays of a mode that belong to the operator."""
-    return {name: array for name, array in mode.items() if name not in LOAD_DATA}
 
 
 class SpatialSystem:
@@ -129,9 +120,13 @@ class SpatialSystem:
 
     def modes(self, indices: Iterable[Index]) -> dict[Index, FormData]:
         """Return the arrays that the forms take for some modes of the data."""
+        return {index: self.scheme | mode for index, mode in self.data_modes(indices).items()}
+
+    def data_modes(self, indices: Iterable[Index]) -> dict[Index, FormData]:
+        """Return the same without the arrays of the scheme."""
         indices = list(indices)
         self._modes.update(self.data.modes(sorted(set(indices) - self._modes.keys())))
-        return {index: self.scheme | self._modes[index] for index in indices}
+        return {index: self._modes[index] for index in indices}
 
     def matrix(self, index: Index) -> Blocks:
         """Return the K of one mode of the data, assembled."""
@@ -200,7 +195,7 @@ class SpatialSystem:
         G = self.couplings(indices)
         if lazy and self._spans_decades(indices):  # The products will be many.
             lazy = len(G) * self.matrix_values > ROOM_FOR_MATRICES
-        modes = self.modes(G)
+        modes = self.data_modes(G)
         G = {index: G[index] for index in G if OPERATOR_DATA & modes[index].keys()}
         affordable = self.worth_assembling / (1 if lazy else PRODUCTS_IN_SOLVE)
         products = self.products()
@@ -208,102 +203,10 @@ class SpatialSystem:
         for index, bundles in zip(G, bundle_sizes(list(G.values())), strict=True):
             is_cheap = cost(bundles, self.shape[1]).sum() < affordable
             if is_cheap and index != MEAN and index not in self._matrices:
-                terms.append((G[index], MatrixFree(products, self._modes[index])))
+                terms.append((G[index], MatrixFree(products, modes[index])))
             else:
                 terms.append((G[index], self.matrix(index)))
         return KroneckerSum(self.mesh, terms)
-
-    def load(self, indices: Sequence[Index]) -> np.ndarray:
-        """Return the right-hand side on some indices, (indices, owned cells, size)."""
-        return self.load_in_parts(indices).dense()
-
-    def load_in_parts(self, indices: Sequence[Index]) -> RightSide:
-        """Return the same without its zeros."""
-        result = RightSide((len(indices), *self.shape))
-        facets = self.mesh.facets
-        at_boundary = np.unique(facets.cell[facets.boundary])
-        everywhere = slice(None)
-        values = self._nonzero_dirichlet_modes(indices)
-        if values.keys() == {MEAN} and self._random_terms:  # All its terms make one bundle.
-            for row, vector in self._imposed(indices, values.pop(MEAN), at_boundary):
-                result.add(row, at_boundary, vector)
-        for row, arrays in self._load_terms(indices, values):
-            has_source = "source" in arrays
-            cells = everywhere if has_source else at_boundary
-            assembler = self.assembler(forms.load, boundary_only=not has_source)
-            result.add(row, cells, assembler.vector(arrays)[cells])
-        return result
-
-    def load_terms(self, indices: Sequence[Index]) -> Iterator[tuple[int, FormData]]:
-        """Yield rows of the right-hand side, each with the arrays of one of its terms.
-
-        The source of mode i multiplies the constant polynomial. The Dirichlet value is itself a
-        chaos expansion, which mode i of the operator multiplies through G_i.
-        """
-        return self._load_terms(indices, self._nonzero_dirichlet_modes(indices))
-
-    def _nonzero_dirichlet_modes(self, indices: Sequence[Index]) -> dict[Index, np.ndarray]:
-        values = self.dirichlet_modes(indices)
-        return values if total(self.mesh.comm, sum(g.any() for g in values.values())) else {}
-
-    def _imposed(
-        self, indices: Sequence[Index], g: np.ndarray, cells: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield rows, each with a term of a deterministic Dirichlet value in the cells it touches."""
-        G = self.couplings(indices, [MEAN])
-        self.modes(G)
-        operators = [without_loads(self._modes[index]) for index in G]
-        assembler = self.assembler(forms.load, boundary_only=True)
-        vectors = on_cells(assembler, self.scheme | {"dirichlet": g}, operators, cells)
-        for own, vector in zip(G.values(), vectors, strict=True):
-            for row, weight in zip(row_numbers(own).tolist(), own.data, strict=True):
-                yield row, weight * vector
-
-    def _load_terms(
-        self, indices: Sequence[Index], values: dict[Index, np.ndarray]
-    ) -> Iterator[tuple[int, FormData]]:
-        """Yield the `load_terms` for some modes of the Dirichlet value."""
-        natural = [self.problem.data[name] for name in NATURAL_DATA if name in self.problem.data]
-        if not values and not any(datum.inputs for datum in natural):  # Spares making all the G.
-            if natural and MEAN in indices:
-                own = {
-                    name: self.data.mean[name] for name in NATURAL_DATA if name in self.data.mean
-                }
-                yield indices.index(MEAN), self.scheme | without_loads(self.data.mean) | own
-            return
-        columns = [MEAN, *(index for index in values if index != MEAN)]
-        G = self.couplings(indices, columns)
-        g = np.array([values[index] for index in columns if values])
-        for index, mode in self.modes(G).items():
-            operator = without_loads(mode)
-            for row, used, weights in rows_of(G[index]):
-                own: FormData = {}
-                if columns[used[0]] == MEAN:
-                    own = {name: weights[0] * mode[name] for name in NATURAL_DATA if name in mode}
-                if values and mode.keys() & {"diffusion", "velocity"}:
-                    own["dirichlet"] = np.einsum("c,cfk->fk", weights, g[used])
-                if own:
-                    yield row, operator | own
-
-    def dirichlet_modes(self, indices: Sequence[Index]) -> dict[Index, np.ndarray]:
-        """Return the Dirichlet value's modes (boundary facets, size) in the indices' variables."""
-        if "dirichlet" not in self.problem.data:
-            return {}
-        if "dirichlet" in self.problem.nonaffine:
-            modes = self.modes([MEAN, *indices])
-            return {i: mode["dirichlet"] for i, mode in modes.items() if "dirichlet" in mode}
-        inputs = self.problem.data["dirichlet"].inputs
-        locate = self.problem.variables.locate
-        variables = [v for v in sorted(set().union(*indices)) if locate(v)[0] in inputs]
-        modes = self.modes([MEAN, *first_order(variables)])
-        values = {MEAN: modes[MEAN]["dirichlet"]}
-        for variable in variables:
-            degree = max(index.count(variable) for index in indices)
-            powers = [(variable,) * k for k in range(1, degree + 1)]
-            G = couplings(self.problem.variables.law, powers, [MEAN])[variable,]
-            for row, _, (weight,) in rows_of(G):
-                values[powers[row]] = weight * modes[variable,]["dirichlet"]
-        return values
 
     def _spans_decades(self, indices: Sequence[Index]) -> bool:
         in_operator = self.terms & self.problem.nonaffine.keys()

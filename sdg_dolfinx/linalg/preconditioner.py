@@ -8,9 +8,9 @@ from scipy.sparse import csr_array
 from ..chaos.indices import Index
 from ..parallel import total
 from .blocks import Blocks
-from .inner_iteration import ROUGH_RTOL
 from .kronecker import KroneckerSum
-from .mean_solver import MeanSolver
+from .mean.inner_iteration import ROUGH_RTOL
+from .mean.mean_solver import MeanSolver
 from .unassembled import row_numbers
 
 SWEEPS = ("gauss_seidel", "jacobi")

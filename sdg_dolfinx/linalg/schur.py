@@ -7,7 +7,7 @@ to a small part of the solution, and an iteration gains as much as with the swee
 import numpy as np
 
 from .kronecker import KroneckerSum
-from .mean_solver import MeanSolver
+from .mean.mean_solver import MeanSolver
 
 
 class Schur:

@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..galerkin import forms
+from ..galerkin.loads import (
+    load_on,
+)
 from ..galerkin.symbols import FormData
 from ..galerkin.system import SpatialSystem
-from ..linalg.inner_ksp import INNER_RTOL
-from ..linalg.mean_solver import MeanSolver
+from ..linalg.mean.inner_ksp import INNER_RTOL
+from ..linalg.mean.mean_solver import MeanSolver
 from ..parallel import total
 from .matrices import Assembly, Matrices
 
@@ -43,7 +46,7 @@ class Iteration:
     @cached_property
     def mean_solution(self) -> np.ndarray:
         """The solution for the mean data, (owned cells, size)."""
-        return self._precondition(self._space.load([()]))[0]
+        return self._precondition(load_on(self._space, [()]))[0]
 
     def solve(
         self, group: Sequence[FormData], u: np.ndarray, rtol: float, *, balanced: bool

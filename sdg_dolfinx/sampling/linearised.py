@@ -15,10 +15,13 @@ import numpy as np
 from ..chaos.indices import first_order
 from ..fields.inputs import Input, KarhunenLoeve
 from ..galerkin import forms
+from ..galerkin.loads import (
+    LOAD_DATA,
+    without_loads,
+)
 from ..galerkin.outflow import Outflow
 from ..galerkin.realisations import Draws, fluctuations
 from ..galerkin.symbols import FormData
-from ..galerkin.system import LOAD_DATA
 from ..linalg.unassembled import Bundle
 from ..problem.checked import OPERATOR_DATA
 from .cell_quadrature import CellQuadrature
@@ -107,19 +110,15 @@ class Linearised:
     def _of_operator(self, change: FormData) -> FormData:
         """Return the change of the operator's data, with the mean Dirichlet value."""
         value = {name: array for name, array in self._mean.items() if name == "dirichlet"}
-        return self._space.scheme | _without_load(change) | value
+        return self._space.scheme | without_loads(change) | value
 
     def _of_load(self, change: FormData) -> FormData:
         """Return the change of the load's data, with the mean operator."""
-        return change | _without_load(self._mean)
+        return change | without_loads(self._mean)
 
     def _outcomes(self, values: np.ndarray, outflow: list[np.ndarray]) -> Outcomes:
         on_first_mesh = self._outflow.on_first_mesh(np.array(outflow))
         return Outcomes(values, on_first_mesh, np.empty((len(values), 0)))
-
-
-def _without_load(data: FormData) -> FormData:
-    return {name: array for name, array in data.items() if name not in LOAD_DATA}
 
 
 def _octaves(source: Input, variables: range) -> Iterator[range]:

@@ -8,8 +8,8 @@ import numpy as np
 from ..galerkin.outflow import Outflow
 from ..galerkin.realisations import Draws, realisations
 from ..galerkin.system import SpatialSystem
-from ..linalg.inner_ksp import REPLICATED_SIZE
 from ..linalg.kernels.cell_lu import PANEL
+from ..linalg.mean.inner_ksp import REPLICATED_SIZE
 from ..parallel import together
 from .design import SCRAMBLINGS
 from .iteration import Iteration

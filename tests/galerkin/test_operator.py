@@ -11,6 +11,7 @@ from ufl import avg, dot, grad, jump
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN, couplings
 from sdg_dolfinx.chaos.laws import chaospy
+from sdg_dolfinx.galerkin.loads import load_on
 from sdg_dolfinx.mesh import simplex
 from tests.fixed_mesh import COMM, side, square
 
@@ -81,7 +82,7 @@ def test_matrices_and_load_are_those_of_the_paper(problem):
     xi = dolfinx.fem.Constant(u.mesh, np.zeros(3))
     bilinear, linear = dolfinx.fem.form(list(paper_forms(space, xi)))
     K = [whole(u.space.matrix(i).to_scipy()).toarray() for i in (MEAN, (0,), (1,), (2,))]
-    loads = gathered(u.space.load(u.indices.sparse)).reshape(4, -1)
+    loads = gathered(load_on(u.space, u.indices.sparse)).reshape(4, -1)
     mean, std = np.array([0, 1 / 3, 2]), np.sqrt([1 / 3, 2 / 63, 2])
     for xi.value in np.random.default_rng(0).random((4, 3)):
         psi = np.r_[1, (xi.value - mean) / std]
@@ -115,7 +116,7 @@ def test_the_operator_is_the_kronecker_sum(problem, seed):
 
 def test_gmres_on_the_shell_matrix_agrees_with_a_direct_solve(problem):
     u = sdg.solve_galerkin(sdg.discretise(problem, sdg.IndexSet.total_degree(3, 2)), rtol=1e-13)
-    expected = spsolve(kronecker_sum(u), gathered(u.space.load(u.indices.sparse)))
+    expected = spsolve(kronecker_sum(u), gathered(load_on(u.space, u.indices.sparse)))
     np.testing.assert_allclose(gathered(u.coefficients), expected, atol=1e-11)
     assert sdg.solve_galerkin(u).iterations == 0 < u.iterations
 

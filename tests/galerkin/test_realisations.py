@@ -8,7 +8,9 @@ import ufl
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
 from sdg_dolfinx.chaos.laws import chaospy
-from sdg_dolfinx.galerkin import forms, scheme
+from sdg_dolfinx.galerkin import forms
+from sdg_dolfinx.galerkin.data import scheme
+from sdg_dolfinx.galerkin.loads import load_on
 from sdg_dolfinx.galerkin.realisations import Draws, realisations
 from tests.fixed_mesh import side, square
 
@@ -43,7 +45,7 @@ def test_a_realisation_is_the_deterministic_problem(seed, monkeypatch):
     plain = sdg.discretise(stated(mesh, float(xi[0, 0]), sample(mesh, field))).space
     np.testing.assert_allclose(space.assembled(data).values, plain.matrix(MEAN).values, atol=2e-4)
     load = space.assembler(forms.load).vector(data)
-    np.testing.assert_allclose(load, plain.load([MEAN])[0], atol=2e-4)
+    np.testing.assert_allclose(load, load_on(plain, [MEAN])[0], atol=2e-4)
 
 
 def sample(mesh, function):

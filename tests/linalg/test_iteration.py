@@ -12,11 +12,13 @@ import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
 from sdg_dolfinx.chaos.laws import chaospy
 from sdg_dolfinx.galerkin import packing, system
+from sdg_dolfinx.galerkin.loads import load_on
 from sdg_dolfinx.galerkin.realisations import Draws
-from sdg_dolfinx.linalg import blocks, free_memory, mean_solver
+from sdg_dolfinx.linalg import blocks, free_memory
 from sdg_dolfinx.linalg.blocks import Blocks
-from sdg_dolfinx.linalg.inner_iteration import ROUGH_RTOL
-from sdg_dolfinx.linalg.mean_solver import MeanSolver
+from sdg_dolfinx.linalg.mean import mean_solver
+from sdg_dolfinx.linalg.mean.inner_iteration import ROUGH_RTOL
+from sdg_dolfinx.linalg.mean.mean_solver import MeanSolver
 from sdg_dolfinx.sampling.sampler import Sampler
 from tests.fixed_mesh import COMM
 from tests.irregular_meshes import one_cell, unstructured
@@ -87,7 +89,7 @@ def error_of(solver, matrix, right, *rtol, transposed=False):
 
 
 def mean_error(space, *rtol):
-    return error_of(space.mean_solver, space.matrix(MEAN), space.load([MEAN]), *rtol)
+    return error_of(space.mean_solver, space.matrix(MEAN), load_on(space, [MEAN]), *rtol)
 
 
 @pytest.mark.parametrize(
@@ -127,7 +129,7 @@ def test_the_iterations_hardly_grow_with_the_cells(diffusion):
 def test_a_small_residual_in_closed_loops_is_not_taken_for_a_small_error(monkeypatch):
     monkeypatch.setattr(mean_solver, "STALLED", mean_solver.HOPELESS)
     space = space_on(box(4, MPI.COMM_SELF), 1e-6, loops, degree=2)
-    right = space.load([MEAN])
+    right = load_on(space, [MEAN])
     expected = spsolve(space.matrix(MEAN).to_scipy(), right.ravel())
     space.mean_solver.solve(right, right, FIRST, ROUGH_RTOL)
     assert space.mean_solver.iterates

@@ -12,9 +12,9 @@ import pytest
 from petsc4py import PETSc
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx.linalg import inner_ksp
 from sdg_dolfinx.linalg.kernels.cell_lu import CellLU
-from sdg_dolfinx.linalg.mean_solver import MeanSolver
+from sdg_dolfinx.linalg.mean import inner_ksp
+from sdg_dolfinx.linalg.mean.mean_solver import MeanSolver
 from tests.fixed_mesh import COMM, side, square
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error:petsc_options")]

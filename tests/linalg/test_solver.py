@@ -1,16 +1,17 @@
 """Every way through the linear solver gives the same solution."""
 
-import dolfinx
 import chaospy
+import dolfinx
 import numpy as np
 import pytest
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
 from sdg_dolfinx.galerkin import system
-from sdg_dolfinx.linalg import gmres, inner_ksp
+from sdg_dolfinx.linalg import gmres
 from sdg_dolfinx.linalg.blocks import Blocks
-from sdg_dolfinx.linalg.mean_solver import MeanSolver
+from sdg_dolfinx.linalg.mean import inner_ksp
+from sdg_dolfinx.linalg.mean.mean_solver import MeanSolver
 from tests.fixed_mesh import COMM, square
 
 pytestmark = pytest.mark.parallel

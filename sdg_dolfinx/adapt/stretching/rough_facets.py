@@ -8,7 +8,7 @@ import numpy as np
 
 from ...estimators.estimate import Evidence
 from ...estimators.scales import Scales
-from ...galerkin.scheme import spread_of
+from ...galerkin.data.scheme import spread_of
 from ...mesh import simplex
 from ...parallel import together, total
 

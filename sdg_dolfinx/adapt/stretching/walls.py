@@ -13,7 +13,7 @@ from ...estimators.layers.sides import Sides
 from ...estimators.modes import Split, split
 from ...estimators.scales import Scales
 from ...estimators.spatial import SpatialError
-from ...galerkin.scheme import spread_of
+from ...galerkin.data.scheme import spread_of
 from ...mesh.grading import Walls
 from ...mesh.points import MeshPoints
 from ...mesh.refinement import MIN_SPACINGS, divisible

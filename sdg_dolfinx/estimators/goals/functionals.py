@@ -5,9 +5,12 @@ from typing import assert_never
 
 import numpy as np
 
+from ...galerkin.loads import (
+    without_loads,
+)
 from ...galerkin.outflow import Outflow
 from ...galerkin.symbols import FormData
-from ...galerkin.system import LOAD_DATA, SpatialSystem
+from ...galerkin.system import SpatialSystem
 from ...mesh import simplex
 from ...mesh.location import locate
 from ...parallel import together, total
@@ -110,7 +113,7 @@ def _through(space: SpatialSystem, chosen: np.ndarray, data: FormData) -> np.nda
     facets = space.mesh.facets
     inside = space.mesh.inherit(chosen, False)[facets.boundary]
     outflow = Outflow(space)
-    unloaded = {k: v for k, v in data.items() if k not in LOAD_DATA}
+    unloaded = without_loads(data)
     load = np.zeros(space.shape)
     for column, unit in zip(load.T, np.eye(space.shape[1]), strict=True):
         flux = outflow.of(unloaded, np.broadcast_to(unit, space.shape))

@@ -6,7 +6,7 @@ from ...fields.inputs import Input
 from ...galerkin import forms
 from ...galerkin.realisations import realisations
 from ...galerkin.solver import one_thread
-from ...linalg.mean_solver import MeanSolver
+from ...linalg.mean.mean_solver import MeanSolver
 from ...sampling.design import SCRAMBLINGS
 from ...sampling.ensemble import Ensemble
 from ..energy import EnergyNorm

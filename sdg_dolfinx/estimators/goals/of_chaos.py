@@ -10,6 +10,9 @@ import numpy as np
 
 from ...chaos.indices import IndexSet
 from ...galerkin.approximation import Approximation
+from ...galerkin.loads import (
+    load_on,
+)
 from ...galerkin.outflow import first_mesh_outflow
 from ...galerkin.solver import one_thread, solve_galerkin
 from ...galerkin.system import SpatialSystem
@@ -122,7 +125,7 @@ def _tested_residuals(u: Approximation, adjoints: np.ndarray) -> np.ndarray:
     """Return the residual tested with what degree p lacks of each z, (2, goals, owned cells)."""
     fine = u.space.enriched
     indices = u.indices.sparse
-    load = fine.load(indices)
+    load = load_on(fine, indices)
     residual = fine.operator(indices).add_to(load, padded(u.coefficients, load.shape), -1.0)
     top = slice(u.space.shape[1], None)
     return np.einsum("ick,mgick->mgc", residual[..., top], adjoints[..., top])

@@ -5,13 +5,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...chaos.indices import Index
+from ...galerkin.loads import (
+    load_in_parts,
+)
 from ...galerkin.system import SpatialSystem
 from ...linalg.failures import LinearSolveError, reason_name
 from ...linalg.gmres import gmres
-from ...linalg.inner_iteration import ROUGH_RTOL
 from ...linalg.kernels.copies import padded
 from ...linalg.kernels.mode_sums import squared_distances
 from ...linalg.kronecker import KroneckerSum
+from ...linalg.mean.inner_iteration import ROUGH_RTOL
 from ...linalg.preconditioner import colours
 from ...linalg.right_side import RightSide
 from ...parallel import total
@@ -42,7 +45,7 @@ def improved(
             last basis functions.
         allowed: Gives the L² error to allow, from the L² norm of the correction's fluctuation.
     """
-    load = space.load_in_parts(indices)
+    load = load_in_parts(space, indices)
     operator = space.operator(indices, lazy=True)
     condition = max(conditioning(space.problem.variables, indices), space.weakness(indices))
     if condition <= SWEPT_CONDITION:

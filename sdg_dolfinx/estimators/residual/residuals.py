@@ -10,6 +10,9 @@ from ...chaos.coupling import MEAN
 from ...chaos.indices import Index
 from ...galerkin.approximation import Approximation
 from ...galerkin.assembly import FormOf
+from ...galerkin.loads import (
+    dirichlet_modes,
+)
 from ...galerkin.symbols import FormData
 from ...linalg.kronecker import rows_of
 from ...mesh import simplex
@@ -51,7 +54,7 @@ class Residuals:
     def by_index(self, indices: Sequence[Index], *forms: FormOf) -> np.ndarray:
         """Return indicators of the residual on some indices, (forms, indices, owned cells)."""
         mesh = self._space.mesh
-        g = self._space.dirichlet_modes(indices)
+        g = dirichlet_modes(self._space, indices)
         active = dict(zip(self._indices, self._u, strict=True))
         result = np.zeros((len(forms), len(indices), mesh.num_owned))
         for row, arrays in enumerate(self._fields(indices)):

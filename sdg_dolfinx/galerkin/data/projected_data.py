@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ..chaos.indices import Index
-from ..fields.inputs import Input, KarhunenLoeve
-from ..fields.variables import Variables
-from ..linalg.kernels.projector import Projector
-from ..mesh import simplex
-from ..mesh.points import MeshPoints
-from ..mesh.refined import RefinedMesh
-from ..parallel import together, total
-from ..problem.affine import Affine, field_terms, realised
-from ..problem.checked import BOUNDARY_DATA, CheckedProblem
-from ..problem.composite import Projection
-from ..problem.jumps import NEAR
-from ..problem.nonaffine.datum import Datum, NonAffine
-from ..problem.tensors import as_matrices, least_eigenvalues, require_positive, sampled_matrices
-from .symbols import FormData
+from ...chaos.indices import Index
+from ...fields.inputs import Input, KarhunenLoeve
+from ...fields.variables import Variables
+from ...linalg.kernels.projector import Projector
+from ...mesh import simplex
+from ...mesh.points import MeshPoints
+from ...mesh.refined import RefinedMesh
+from ...parallel import together, total
+from ...problem.affine import Affine, field_terms, realised
+from ...problem.checked import BOUNDARY_DATA, CheckedProblem
+from ...problem.composite import Projection
+from ...problem.jumps import NEAR
+from ...problem.nonaffine.datum import Datum, NonAffine
+from ...problem.tensors import as_matrices, least_eigenvalues, require_positive, sampled_matrices
+from ..symbols import FormData
 
 Sample = Callable[[MeshPoints], Iterable[np.ndarray]]
 Sampler = Callable[[Any, MeshPoints], Iterable[np.ndarray]]

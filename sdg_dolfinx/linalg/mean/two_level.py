@@ -11,14 +11,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import bsr_array, csr_array, vstack
 
-from ..mesh import simplex
-from ..mesh.refined import RefinedMesh
-from ..parallel import together, total
-from .blocks import Blocks
-from .failures import LinearSolveError, plain_errors
+from ...mesh import simplex
+from ...mesh.refined import RefinedMesh
+from ...parallel import together, total
+from ..blocks import Blocks
+from ..failures import LinearSolveError, plain_errors
+from ..kernels.discarded_fill import least_fill_order
+from ..petsc_options import PetscOptions
 from .inner_ksp import coarse_options
-from .kernels.discarded_fill import least_fill_order
-from .petsc_options import PetscOptions
 
 PREFIX = "sdg_two_level_"
 UPWINDING = 0.05  # Of the full amount: enough to be stable, while more would smear closed loops.

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import bsr_array
 
-from .kernels.cell_lu import CellLU
+from ..kernels.cell_lu import CellLU
 
 TRUSTED_ERROR = 1e-6  # Factors that miss a known solution by more need pivoting between cells, ...
 TRUSTED_RESIDUAL = 1e-10  # ... unless they leave so little of each cell's equations.

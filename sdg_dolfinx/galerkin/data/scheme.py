@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..fields.inputs import Input, KarhunenLoeve
-from ..mesh import simplex
-from ..parallel import together
-from ..problem.affine import Affine, Field
-from ..problem.nonaffine.datum import Datum, NonAffine
-from ..problem.nonaffine.typical import WIDENING
-from ..problem.tensors import inverses
+from ...fields.inputs import Input, KarhunenLoeve
+from ...mesh import simplex
+from ...parallel import together
+from ...problem.affine import Affine, Field
+from ...problem.nonaffine.datum import Datum, NonAffine
+from ...problem.nonaffine.typical import WIDENING
+from ...problem.tensors import inverses
+from ..symbols import FormData
 from .projected_data import ProjectedData
-from .symbols import FormData
 
 PENALTY_MARGIN = 2.0  # Over the bound for coercivity, which leaves room for the random modes.
 # A realisation whose weights and penalty are within this factor takes the shared ones, which the

@@ -4,12 +4,12 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from ..parallel import total
-from .blocks import Blocks
-from .failures import LinearSolveError, plain_errors
+from ...parallel import total
+from ..blocks import Blocks
+from ..failures import LinearSolveError, plain_errors
+from ..kronecker import KroneckerSum
+from ..petsc_options import PetscOptions
 from .inner_ksp import INNER_RTOL, unit_of
-from .kronecker import KroneckerSum
-from .petsc_options import PetscOptions
 from .two_level import TwoLevel
 
 RESTART = 150  # Closed loops need a long basis; PETSc allocates only what is used.

@@ -5,12 +5,12 @@ from math import log2
 
 import numpy as np
 
-from .blocks import Blocks
-from .failures import LinearSolveError
-from .free_memory import BYTES_PER_VALUE, shortage
+from ..blocks import Blocks
+from ..failures import LinearSolveError
+from ..free_memory import BYTES_PER_VALUE, shortage
+from ..petsc_options import PetscOptions
 from .inner_iteration import InnerIteration
 from .inner_ksp import INNER_RTOL, InnerKsp
-from .petsc_options import PetscOptions
 
 ITERATED_SIZE = 2**15  # In 3D, a matrix with more unknowns is not factorised at first.
 UNKNOWNS_PER_ITERATION = 450  # In 3D, to factorise costs one iteration for each so many unknowns.

@@ -9,11 +9,11 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import bsr_array
 
-from ..parallel import total
-from .blocks import Blocks
-from .failures import LinearSolveError, plain_errors, reason_name
-from .kernels.cell_lu import PANEL
-from .petsc_options import PetscOptions
+from ...parallel import total
+from ..blocks import Blocks
+from ..failures import LinearSolveError, plain_errors, reason_name
+from ..kernels.cell_lu import PANEL
+from ..petsc_options import PetscOptions
 from .replicated import Replicated
 
 # Up to so many unknowns, by dimension, every rank holds all the factors (300 MB at most).

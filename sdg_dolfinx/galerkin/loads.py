@@ -1,0 +1,123 @@
+"""The right-hand side of the Galerkin system. Every function of a space is collective.
+
+The source of mode i multiplies the constant polynomial. The Dirichlet value is itself a chaos
+expansion, which mode i of the operator multiplies through G_i.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..chaos.coupling import MEAN, couplings
+from ..chaos.indices import Index, first_order
+from ..linalg.kronecker import rows_of
+from ..linalg.right_side import RightSide
+from ..linalg.unassembled import row_numbers
+from ..parallel import total
+from . import forms
+from .matrix_free.products import on_cells
+from .symbols import FormData
+from .system import SpatialSystem
+
+NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
+LOAD_DATA = (*NATURAL_DATA, "dirichlet")
+EVERYWHERE = slice(None)
+
+
+def without_loads(mode: FormData) -> FormData:
+    """Return the arrays of a mode that belong to the operator."""
+    return {name: array for name, array in mode.items() if name not in LOAD_DATA}
+
+
+def load_on(space: SpatialSystem, indices: Sequence[Index]) -> np.ndarray:
+    """Return the right-hand side on some indices, (indices, owned cells, size)."""
+    return load_in_parts(space, indices).dense()
+
+
+def load_in_parts(space: SpatialSystem, indices: Sequence[Index]) -> RightSide:
+    """Return the same without its zeros."""
+    result = RightSide((len(indices), *space.shape))
+    facets = space.mesh.facets
+    at_boundary = np.unique(facets.cell[facets.boundary])
+    values = _nonzero_dirichlet_modes(space, indices)
+    if values.keys() == {MEAN} and len(indices) > 1:  # All its terms make one bundle.
+        for row, vector in _imposed(space, indices, values.pop(MEAN), at_boundary):
+            result.add(row, at_boundary, vector)
+    for row, arrays in _terms(space, indices, values):
+        has_source = "source" in arrays
+        cells = EVERYWHERE if has_source else at_boundary
+        assembler = space.assembler(forms.load, boundary_only=not has_source)
+        result.add(row, cells, assembler.vector(arrays)[cells])
+    return result
+
+
+def load_terms(space: SpatialSystem, indices: Sequence[Index]) -> Iterator[tuple[int, FormData]]:
+    """Yield rows of the right-hand side, each with the arrays of one of its terms."""
+    return _terms(space, indices, _nonzero_dirichlet_modes(space, indices))
+
+
+def dirichlet_modes(space: SpatialSystem, indices: Sequence[Index]) -> dict[Index, np.ndarray]:
+    """Return the Dirichlet value's modes (boundary facets, size) in the indices' variables."""
+    problem = space.problem
+    if "dirichlet" not in problem.data:
+        return {}
+    if "dirichlet" in problem.nonaffine:
+        modes = space.modes([MEAN, *indices])
+        return {i: mode["dirichlet"] for i, mode in modes.items() if "dirichlet" in mode}
+    inputs = problem.data["dirichlet"].inputs
+    locate = problem.variables.locate
+    variables = [v for v in sorted(set().union(*indices)) if locate(v)[0] in inputs]
+    modes = space.modes([MEAN, *first_order(variables)])
+    values = {MEAN: modes[MEAN]["dirichlet"]}
+    for variable in variables:
+        degree = max(index.count(variable) for index in indices)
+        powers = [(variable,) * k for k in range(1, degree + 1)]
+        G = couplings(problem.variables.law, powers, [MEAN])[variable,]
+        for row, _, (weight,) in rows_of(G):
+            values[powers[row]] = weight * modes[variable,]["dirichlet"]
+    return values
+
+
+def _nonzero_dirichlet_modes(
+    space: SpatialSystem, indices: Sequence[Index]
+) -> dict[Index, np.ndarray]:
+    values = dirichlet_modes(space, indices)
+    return values if total(space.mesh.comm, sum(g.any() for g in values.values())) else {}
+
+
+def _imposed(
+    space: SpatialSystem, indices: Sequence[Index], g: np.ndarray, cells: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield rows, each with a term of a deterministic Dirichlet value in the cells that have it."""
+    G = space.couplings(indices, [MEAN])
+    operators = [without_loads(mode) for mode in space.data_modes(G).values()]
+    assembler = space.assembler(forms.load, boundary_only=True)
+    vectors = on_cells(assembler, space.scheme | {"dirichlet": g}, operators, cells)
+    for own, vector in zip(G.values(), vectors, strict=True):
+        for row, weight in zip(row_numbers(own).tolist(), own.data, strict=True):
+            yield row, weight * vector
+
+
+def _terms(
+    space: SpatialSystem, indices: Sequence[Index], values: dict[Index, np.ndarray]
+) -> Iterator[tuple[int, FormData]]:
+    """Yield the `load_terms` for some modes of the Dirichlet value."""
+    natural = {name: datum for name, datum in space.problem.data.items() if name in NATURAL_DATA}
+    if not values and not any(datum.inputs for datum in natural.values()):  # Spares making the G.
+        if natural and MEAN in indices:
+            mean = space.scheme | space.data.mean
+            yield indices.index(MEAN), without_loads(mean) | {name: mean[name] for name in natural}
+        return
+    columns = [MEAN, *(index for index in values if index != MEAN)]
+    G = space.couplings(indices, columns)
+    g = np.array([values[index] for index in columns if values])
+    for index, mode in space.modes(G).items():
+        operator = without_loads(mode)
+        for row, used, weights in rows_of(G[index]):
+            own: FormData = {}
+            if columns[used[0]] == MEAN:
+                own = {name: weights[0] * mode[name] for name in NATURAL_DATA if name in mode}
+            if values and mode.keys() & {"diffusion", "velocity"}:
+                own["dirichlet"] = np.einsum("c,cfk->fk", weights, g[used])
+            if own:
+                yield row, operator | own
