@@ -14,7 +14,7 @@ from ..mesh.refined import RefinedMesh
 from .blocks import Blocks, Pattern
 from .kernels.kronecker_kernel import kronecker_kernel
 from .kernels.simd import LANES, aligned
-from .unassembled import MatrixFree, Unassembled, row_numbers
+from .unassembled import MatrixFree, Unassembled, nonzeros
 
 Term = tuple[csr_array, Blocks | MatrixFree]
 UNASSEMBLED = 0  # The address of a K that has none.
@@ -121,15 +121,10 @@ class KroneckerSum:
         if self.entries is not None:
             return self.entries
         entries = np.empty(sum(len(G.data) for G, _ in self.terms), ENTRY)
-        start = 0
-        for term, (G, K) in enumerate(self.terms):
-            own = entries[start : start + len(G.data)]
-            start += len(G.data)
-            own["term"] = term
-            own["column"] = G.indices
-            own["value"] = G.data
-            own["row"] = row_numbers(G)
-            own["address"] = _address(K)
+        couplings = [G for G, _ in self.terms]
+        entries["term"], entries["row"], entries["column"] = nonzeros(couplings)
+        entries["value"] = np.concatenate([np.empty(0), *(G.data for G in couplings)])
+        entries["address"] = np.array([_address(K) for _, K in self.terms])[entries["term"]]
         return entries
 
     @cached_property

@@ -58,12 +58,19 @@ def row_numbers(G: csr_array) -> np.ndarray:
     return G.indptr.searchsorted(np.arange(len(G.data)), side="right") - 1
 
 
-def bundle_sizes(couplings: Sequence[csr_array]) -> list[np.ndarray]:
-    """Return about how many products the bundle of each nonzero of some symmetric G would hold."""
-    rows = [row_numbers(G) for G in couplings]
-    counts = np.bincount(np.concatenate(rows))
-    pairs = zip(rows, couplings, strict=True)
-    return [np.maximum(counts[row], counts[G.indices]) for row, G in pairs]
+def nonzeros(couplings: Sequence[csr_array]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the term, the row and the column of each nonzero of some G, by term and row."""
+    terms = np.arange(len(couplings)).repeat([len(G.data) for G in couplings])
+    rows = np.concatenate([terms[:0], *map(row_numbers, couplings)])
+    columns = np.concatenate([terms[:0], *(G.indices for G in couplings)])
+    return terms, rows, columns
+
+
+def bundle_sizes(couplings: Sequence[csr_array]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the term of each nonzero of some symmetric G, and about the size of its bundle."""
+    terms, rows, columns = nonzeros(couplings)
+    counts = np.bincount(rows)
+    return terms, np.maximum(counts[rows], counts[columns])
 
 
 class Unassembled:

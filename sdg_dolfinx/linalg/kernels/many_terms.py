@@ -38,6 +38,12 @@ def address(array: np.ndarray) -> int:
     """Return that of an array of doubles without gaps. The caller must keep the array alive."""
     assert array.flags.c_contiguous
     assert array.dtype == float
+    return _address(array)
+
+
+@compiled
+def _address(array: np.ndarray) -> int:
+    """NumPy's own `ctypes` takes several times as long, and every rank needs one for each term."""
     return array.ctypes.data
 
 

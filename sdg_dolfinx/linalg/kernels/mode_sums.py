@@ -5,7 +5,7 @@ import numpy as np
 from ..._environment import compiled
 from .many_terms import DataBlocks, Terms, add_to_blocks, add_to_functions, addresses
 
-BATCH = 12  # Modes whose images are held at a time.
+BATCH = 24  # Modes whose images are held at a time.
 
 
 def outer_products(u: np.ndarray, v: np.ndarray, weights: np.ndarray) -> np.ndarray:
