@@ -10,7 +10,7 @@ from sdg_dolfinx.adapt import referee
 
 from .measure import at_least, at_most, figure, isolated, medians, timed, typical
 
-LONG_RUNS = {"auto": 8e-4, "isotropic": 1.5e-3}  # The rtol that takes over ten seconds.
+LONG_RUNS = {"auto": 6e-4, "isotropic": 1.1e-3}  # The rtol that takes over ten seconds.
 CHECKED = [(0.03, 1e-2), (0.03, 2e-3), (0.15, 1e-2)]  # Deviation and rtol.
 CHOSEN = [(0.03, None), (0.15, None), (0.29, None), (0.5, 3)]  # Deviation and terms.
 CHOSEN_RTOL = 0.02

@@ -2,6 +2,7 @@
 
 import time
 from functools import cached_property
+from itertools import batched
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,8 +10,8 @@ from scipy.stats import qmc
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.indices import first_order
-from sdg_dolfinx.galerkin.loads import load_on
 from sdg_dolfinx.galerkin.realisations import Draws
+from sdg_dolfinx.linalg.unassembled import Bundle
 from sdg_dolfinx.mesh import simplex
 from sdg_dolfinx.mesh.location import locate
 from sdg_dolfinx.sampling.sampler import Sampler
@@ -23,6 +24,7 @@ SLOWEST = 0.67  # The target for our speed over that of Sobol' points on our mes
 TIMED_SOLVES = 16
 SOLVE_SHARE = 0.1  # Of the error that is aimed at: what an iteration may leave.
 MOST_VALUES = 2**27  # Of the K_i, if a sample's matrix is their sum: 1 GB.
+HELD_VALUES = 2**26  # Of the first-order modes, at a time.
 MOST_TERMS = 2**11
 LEVEL_GROWTH = 2  # Of the cells, at least, from one mesh of a hierarchy to the next.
 
@@ -66,22 +68,25 @@ class Level:
 
     def linearised(self):
         """Return the seconds that first-order perturbation takes, its moments, and its modes."""
-        indices = [(), *first_order(range(self.terms))]
+        space = self._space
 
-        def perturb():
-            space = self._space
-            u = np.zeros((len(indices), *space.shape))
-            space.mean_solver.solve(load_on(space, [()]), u, np.arange(1))
-            is_mean = np.arange(len(u)) == 0
-            coupling = space.operator(indices, lazy=True).part(~is_mean, is_mean)
-            right = coupling.add_to(np.zeros(u.shape), u, -1.0)
-            space.mean_solver.solve(right, u, np.arange(1, len(u)))
+        def respond(terms):
+            modes = list(space.data.modes(first_order(terms)).values())
+            u = np.zeros((len(modes), *space.shape))
+            rows = np.arange(len(modes))
+            space.products().add_each(u, Bundle(modes, rows, -np.ones(len(modes))), centre)
+            space.mean_solver.solve(u, u, rows)
             return u
 
-        seconds, u = timed(perturb)
-        values = self._at_probes(u)
-        moments = Moments(values[0], np.sum(values[1:] ** 2, axis=0))
-        return self._stating + seconds, moments, values[1:]
+        seconds, centre = timed(lambda: Sampler(space).mean_solution)
+        values = []
+        for terms in batched(range(self.terms), max(HELD_VALUES // space.num_dofs, 1)):
+            more, u = timed(respond, terms)
+            seconds += more
+            values.append(self._at_probes(u))
+        modes = np.vstack(values)
+        moments = Moments(self._at_probes(centre[None])[0], np.sum(modes**2, axis=0))
+        return self._stating + seconds, moments, modes
 
     @cached_property
     def _solvers(self):
