@@ -81,7 +81,8 @@ def solve(
         refinement: "auto" stretches cells where that pays; "isotropic" never does, and neither do
             the paper's estimators.
         theta_h: The share of the squared spatial error that a step refines.
-        theta_q: The share of the squared stochastic error that a step adds indices for.
+        theta_q: The share of the squared stochastic error that a step adds indices for; more
+            if the tolerance needs them on any mesh.
         penalty: σ of the paper's penalty σ/h_E. By default it follows the shape of the cells.
         max_dofs: No step with more unknowns is started.
         checkpoint: A file that is saved after each step, and resumed from if it exists.

@@ -257,3 +257,13 @@ def test_they_leave_room_for_the_leap():
     with pytest.warns(sdg.ConvergenceWarning):
         history = sdg.solve(walled_in(), rtol=0.003, max_dofs=15_000, method="galerkin").history
     assert history.error_mean[-1] < 0.003
+
+
+def test_indices_that_the_tolerance_needs_come_in_one_step():
+    """Nine like sources: each that is left out costs the deviation more than the tolerance."""
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+    source = sdg.expansion(1.0, [0.1 + k / 1000 for k in range(9)])
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=1, reaction=1, source=source)
+    solution = sdg.solve(problem, theta_q=0.1)
+    assert solution.history.num_indices.tolist() == [2, 10]
+    assert solution.at([0.3, 0.6]).std == pytest.approx(0.104 * (9 / 3) ** 0.5, rel=1e-3)

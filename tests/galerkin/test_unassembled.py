@@ -6,6 +6,8 @@ import pytest
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
+from sdg_dolfinx.galerkin import forms
+from sdg_dolfinx.galerkin.loads import load_in_parts, load_on, load_terms
 from sdg_dolfinx.galerkin.matrix_free.products import cost
 from sdg_dolfinx.linalg.blocks import Blocks
 from sdg_dolfinx.linalg.kronecker import KroneckerSum
@@ -63,3 +65,21 @@ def test_a_solve_stores_no_matrix_of_a_weak_term():
     space = sdg.discretise(sdg.ConvectionDiffusion(mesh, diffusion=z, reaction=1)).space
     operator = space.operator([MEAN, *((k,) for k in range(300)), (0, 0), (0, 1)])
     assert sum(isinstance(K, Blocks) for _, K in operator.terms) == 3
+
+
+@pytest.mark.parametrize("source", [0, "random"])
+def test_the_load_of_a_fixed_dirichlet_value_is_the_sum_of_its_terms(source):
+    mesh = square(3)
+    z = field(mesh)
+    bcs = [sdg.Dirichlet(lambda x: 1 + x[0] * x[1]), sdg.Neumann(2.0, side(0, 1))]
+    data = {"diffusion": z, "velocity": (z, lambda x: x[0] - 0.4), "source": source and z}
+    space = sdg.discretise(sdg.ConvectionDiffusion(mesh, **data, bcs=bcs)).space
+    expected = np.zeros((len(INDICES), *space.shape))
+    for row, arrays in load_terms(space, INDICES):
+        expected[row] += space.assembler(forms.load).vector(arrays)
+    assert load_on(space, INDICES) == pytest.approx(expected, abs=1e-11)
+
+    written = np.ones_like(expected)
+    load_in_parts(space, INDICES).write(written, np.arange(1, len(INDICES)))
+    assert written[1:] == pytest.approx(expected[1:], abs=1e-11)
+    assert (written[0] == 1).all()
