@@ -85,10 +85,14 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
 
 
 def _with_needed_indices(estimate: Estimate, marking: Marking, settings: Settings) -> Marking:
-    """Add the indices that no mesh can spare the run, as each step that waits costs an estimate."""
+    """Add the indices that no mesh can spare the run, as each step that waits costs an estimate.
+
+    Where data span decades, an index changes what the others are worth, so none is sure.
+    """
+    u = estimate.approximation
     found = estimate.indicators
     excess = settings.target.excess(estimate.stochastic, estimate.norm)
-    if not AIM < excess < inf:
+    if not AIM < excess < inf or u.space.spans_decades(u.indices.sparse):
         return marking
     balanced = ratio(found.spatial, found.stochastic)
     needed = mark_down_to(estimate, max((AIM / excess) ** 2, balanced))

@@ -176,7 +176,7 @@ class SpatialSystem:
         self, operator: KroneckerSum, indices: Sequence[Index], sweep: str = SWEEPS[0]
     ) -> Preconditioner:
         """Return that of the mean, with a stochastic factor if the data span decades."""
-        factor = kronecker_factor(operator) if self._spans_decades(indices) else None
+        factor = kronecker_factor(operator) if self.spans_decades(indices) else None
         masks = colours(indices, sweep if factor is None else "jacobi")
         return Preconditioner(operator, self.mean_solver, masks, factor)
 
@@ -184,7 +184,7 @@ class SpatialSystem:
         """Return whether even a solve should take a lazy `operator`, to save memory."""
         values = len(set().union(*indices)) * self.matrix_values
         is_large = values > ROOM_IN_SOLVE * self.mesh.comm.size
-        return self.is_iterated or (is_large and not self._spans_decades(indices))
+        return self.is_iterated or (is_large and not self.spans_decades(indices))
 
     def operator(self, indices: Sequence[Index], *, lazy: bool = False) -> KroneckerSum:
         """Return Σ G_i ⊗ K_i on some indices; its first term is the mean.
@@ -193,7 +193,7 @@ class SpatialSystem:
         reckons with a single product. That suits the estimator, and saves memory.
         """
         G = self.couplings(indices)
-        if lazy and self._spans_decades(indices):  # The products will be many.
+        if lazy and self.spans_decades(indices):  # The products will be many.
             lazy = len(G) * self.matrix_values > ROOM_FOR_MATRICES
         modes = self.data_modes(G)
         G = {index: G[index] for index in G if OPERATOR_DATA & modes[index].keys()}
@@ -209,7 +209,8 @@ class SpatialSystem:
                 terms.append((G[index], self.matrix(index)))
         return KroneckerSum(self.mesh, terms)
 
-    def _spans_decades(self, indices: Sequence[Index]) -> bool:
+    def spans_decades(self, indices: Sequence[Index]) -> bool:
+        """Return whether the operator is not affine, or some indices have a wide law."""
         in_operator = self.terms & self.problem.nonaffine.keys()
         return bool(in_operator) or any(map(self._is_wide, set().union(*indices)))
 

@@ -128,7 +128,8 @@ def test_neither_the_ranks_nor_a_constant_added_to_u_change_the_estimate(estimat
 
 @pytest.mark.parametrize("estimator", ["residual", "printed"])
 def test_no_form_is_compiled_after_the_first_step(estimator, monkeypatch):
-    u = sdg.solve_galerkin(sdg.discretise(sdg.examples.both(comm=MPI.COMM_SELF), degree=1))
+    indices = sdg.IndexSet.total_degree(40, 1)  # So many that their K_i stay unassembled.
+    u = sdg.solve_galerkin(sdg.discretise(sdg.examples.both(comm=MPI.COMM_SELF), indices, degree=1))
     estimate = sdg.estimate(u, estimator=estimator)
     monkeypatch.setattr(
         ffcx.codegeneration.jit, "compile_forms", lambda *_, **__: pytest.fail("compiled")
