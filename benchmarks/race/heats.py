@@ -52,7 +52,7 @@ def race(settings, rtol):
     values = solution.at(course.probes)
     error = course.error(Moments(values.mean, values.variance), true)
     limit = max(LIMIT, BEYOND * OVER_OWN_MESHES * seconds * _is_raced_on_own_meshes(course))
-    rivals = Rivals(course, true, error, solution.mesh, limit)
+    rivals = Rivals(course, true, doubt, error, solution.mesh, limit)
     finishes = {name: asdict(getattr(rivals, name)()) for name in ("sobol", *OWN_MESHES)}
     return {"seconds": seconds, "error": error, "doubt": doubt, "rivals": finishes, "limit": limit}
 

@@ -32,6 +32,7 @@ class Rivals:
     Attributes:
         course: The course.
         true: Its reference.
+        doubt: The error of that.
         goal: The true error of `solve`, which they have to reach.
         mesh: The last mesh of `solve`.
         limit: The seconds beyond which a rival is stopped.
@@ -39,22 +40,33 @@ class Rivals:
 
     course: Course
     true: Moments
+    doubt: float
     goal: float
     mesh: object
     limit: float
 
     def sobol(self):
-        """Scrambled Sobol' points on our mesh; the number is interpolated between powers of two."""
+        """Scrambled Sobol' points on our mesh; the number is interpolated between powers of two.
+
+        Where our error is nearly all the mesh's, they may level off just above it. It then does to
+        come as near as the reference can tell.
+        """
         level = Level(self.course, self.mesh, self._terms, self.goal)
         samples = _Samples([level], 0)
+        finish = self._sobol(level, samples, self.goal)
+        if finish.seconds < inf:
+            return finish
+        return self._sobol(level, samples, self.goal + self.doubt)
+
+    def _sobol(self, level, samples, goal):
         count = FEWEST
         before = inf
-        while (error := median(map(self._error, samples.estimates(count)))) > self.goal:
+        while (error := median(map(self._error, samples.estimates(count)))) > goal:
             if level.seconds(count) > self.limit:
                 return Finish()
             before = error
             count *= 2
-        count = interpolated(count, before, error, self.goal)
+        count = interpolated(count, before, error, goal)
         return Finish(level.seconds(count), f"{count:,.0f} solves, {level.terms} terms")
 
     def multilevel(self):
