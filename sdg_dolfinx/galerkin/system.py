@@ -200,8 +200,8 @@ class SpatialSystem:
         affordable = self.worth_assembling / (1 if lazy else PRODUCTS_IN_SOLVE)
         products = self.products()
         terms: list[Term] = []
-        term, bundles = bundle_sizes(list(G.values()))
-        costs = np.bincount(term, cost(bundles, self.shape[1]), len(G))
+        owners, bundles = bundle_sizes(list(G.values()))
+        costs = np.bincount(owners, cost(bundles, self.shape[1]), len(G))
         for index, is_cheap in zip(G, costs < affordable, strict=True):
             if is_cheap and index != MEAN and index not in self._matrices:
                 terms.append((G[index], MatrixFree(products, modes[index])))

@@ -74,7 +74,8 @@ class ProjectedData:
         with together(mesh.comm):
             for name, surveys in problem.surveys.items():
                 if rough := [each for each in surveys if len(each.spots)]:
-                    self._narrow[name] = Projection(self._points_of(name, self.rule), rough, degree)
+                    points = self.quadrature_points(_home(name), self.rule)
+                    self._narrow[name] = Projection(points, rough, degree)
             (self.mean,) = self._limited(self._project(problem.data, _sample_mean, self.rule, 1))
 
     def quadrature_points(self, where: str, rule: int) -> MeshPoints:
@@ -257,12 +258,9 @@ class ProjectedData:
         maps = simplex.facet_projector(mesh.dim, self.degree, rule)
         return Projector(maps, mesh.facets.side[chosen])
 
-    def _points_of(self, name: str, rule: int) -> MeshPoints:
-        return self.quadrature_points(_home(name), rule)
-
     def _samples(self, name: str, sample: Sample, rule: int) -> Iterator[np.ndarray]:
         """Yield modes at the quadrature points; where those cannot see them, their projections."""
-        points = self._points_of(name, rule)
+        points = self.quadrature_points(_home(name), rule)
         narrow = self._narrow.get(name)
         if narrow is None or not len(narrow.chosen):
             yield from sample(points)
