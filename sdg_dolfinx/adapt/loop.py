@@ -11,7 +11,7 @@ from ..estimators.estimate import Estimate, Target, ratio
 from ..galerkin.approximation import Approximation
 from ..galerkin.solver import solve_galerkin
 from .history import extended
-from .planning import Settings, plan
+from .planning import Settings, observed_rate, plan
 from .referee import Referee, hopeless
 from .refining import Proposal
 from .step import MET, RunStep
@@ -39,11 +39,16 @@ def steps(u: Approximation, settings: Settings, history: np.recarray, seed: int)
     while True:
         u = solve_galerkin(u, rtol=rtol)
         estimate = referee.adjusted(settings.estimator(u, target))
+        prospect = _prospect(estimate, referee, settings)
+        if target.is_met(prospect):
+            estimate = prospect
+            u = estimate.approximation
+        estimate = replace(estimate, shortcut=None)  # Frees the leaders.
         if target.is_met(estimate):
             u = _polished(u)
             estimate = referee.checked(u, estimate)
         converged = target.is_met(estimate) and not referee.obstacle
-        sequel = MET if converged else _sequel(estimate, referee, settings, history)
+        sequel = MET if converged else _sequel(estimate, prospect, referee, settings, history)
         if isinstance(sequel, str) and not converged:
             u = _polished(u)
             estimate = referee.closed(u, estimate)
@@ -54,17 +59,30 @@ def steps(u: Approximation, settings: Settings, history: np.recarray, seed: int)
         start = perf_counter()
         u = sequel.carry(u)
         rtol = _solver_tolerance(u, estimate, target)
-        del estimate  # Frees the last mesh before the next is factorised.
+        del estimate, prospect  # Frees the last mesh before the next is factorised.
+
+
+def _prospect(estimate: Estimate, referee: Referee, settings: Settings) -> Estimate:
+    """Return the estimate after its shortcut, if it needs one and may take it (collective)."""
+    may_take = referee.is_trusting and settings.strategy == "adaptive"
+    is_missed = 1 < settings.target.excess(estimate.error, estimate.norm) < np.inf
+    if not (estimate.shortcut and may_take and is_missed):
+        return estimate
+    return estimate.shortcut(settings.max_dofs)
 
 
 def _sequel(
-    estimate: Estimate, referee: Referee, settings: Settings, history: np.recarray
+    estimate: Estimate,
+    prospect: Estimate,
+    referee: Referee,
+    settings: Settings,
+    history: np.recarray,
 ) -> Proposal | str:
     """Mark and refine after a step that missed the target, or return why the run must end."""
     obstacle = referee.obstacle or hopeless(estimate, settings.target)
     if obstacle:
         return obstacle
-    return plan(estimate, settings, history)
+    return plan(prospect, settings, observed_rate(estimate, settings.target, history))
 
 
 def _polished(u: Approximation) -> Approximation:

@@ -106,15 +106,16 @@ def check_marking(theta_h: float, theta_q: float, strategy: str) -> None:
     checks.choice("strategy", strategy, STRATEGIES)
 
 
-def trimmed(estimate: Estimate, marking: Marking, portion: float) -> Marking:
-    """Return a portion of the marked cells and of the marked indices: the best (collective)."""
+def resized(estimate: Estimate, marking: Marking, portion: float) -> Marking:
+    """Return so many times as many cells and indices as are marked: the best (collective)."""
     found = estimate.indicators
-    comm = estimate.approximation.space.mesh.comm
-    num_marked = total(comm, marking.cells.sum())
-    cells = bulk(comm, found.cells * marking.cells, share=0, least=portion * num_marked)
-    marked = set(marking.indices)
-    of_indices = found.indices * [index in marked for index in found.candidates]
-    chosen = bulk(MPI.COMM_SELF, of_indices, share=0, least=portion * len(marked))
+    mesh = estimate.approximation.space.mesh
+    cells = marking.cells
+    if num_marked := total(mesh.comm, cells.sum()):
+        cells = bulk(mesh.comm, found.cells * divisible(mesh), share=0, least=portion * num_marked)
+    if not marking.indices:
+        return Marking(cells, [])
+    chosen = bulk(MPI.COMM_SELF, found.indices, share=0, least=portion * len(marking.indices))
     return Marking(cells, list(compress(found.candidates, chosen)))
 
 

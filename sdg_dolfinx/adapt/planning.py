@@ -1,18 +1,18 @@
-"""Sizes the next step: as marked, unless less will reach the tolerance or no more will fit."""
+"""Sizes the next step: as marked, unless about that will reach the tolerance, or not fit."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from math import inf, log
+from dataclasses import astuple, dataclass, replace
+from math import expm1, inf, log
 
 import numpy as np
 
 from ..chaos.indices import Index
-from ..estimators.estimate import Estimate, Estimator, Evidence, Target, ratio
+from ..estimators.estimate import Error, Estimate, Estimator, Evidence, Target, ratio
 from ..estimators.goals.pursuit import Pursuit
 from ..galerkin.approximation import Approximation
 from ..linalg.free_memory import shortage
 from . import memory
-from .marking import Marking, mark, mark_down_to, mark_indices, trimmed
+from .marking import SMALL_STEP, Marking, mark, mark_down_to, mark_indices, resized
 from .refining import Proposal, propose
 
 AIM = 0.9  # Of the tolerance: what the last step aims at, so that it seldom takes two.
@@ -20,6 +20,7 @@ NEAR = 3.0  # Times the tolerance: the end is a step or two away.
 SPAN = 4  # The rate of convergence is measured over this much growth in the unknowns, ...
 SLOWEST_RATE = 0.2  # ... and trusted from this, which is assumed until it is known, ...
 FASTEST_RATE = 1.0  # ... up to this.
+STRETCH = 1.7  # Times its logarithmic growth: a step gets so large if that spares another.
 LEAP = 10  # Times the cells, as walls are cut in 3D: every later step will cost that much more.
 FOUND_EARLY = 24  # Indices: a mesh that misses its layers is not trusted to choose more.
 RETREATS = (0.8, 0.65, 0.5, 0.35, 0.2)  # Portions of the marks to try if a full step is barred.
@@ -52,10 +53,12 @@ def check_first_step(u: Approximation, max_dofs: int) -> None:
         raise MemoryError(f"the first step needs {lacking}; start from a coarser mesh")
 
 
-def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Proposal | str:
-    """Mark, and return the next mesh and index set or why there are none (collective)."""
+def plan(estimate: Estimate, settings: Settings, rate: float) -> Proposal | str:
+    """Mark, and return the next mesh and index set or why there are none (collective).
+
+    The error is taken to fall like unknowns^-rate.
+    """
     u = estimate.approximation
-    excess = settings.target.excess(estimate.error, estimate.norm)
     marking = mark(
         estimate, theta_h=settings.theta_h, theta_q=settings.theta_q, strategy=settings.strategy
     )
@@ -68,10 +71,10 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
     proposal = propose(u, marking, evidence)
     if indices := _indices_to_go_first(estimate, proposal, settings):
         return propose(u, Marking(np.zeros_like(marking.cells), indices))
-    enough = log(excess / AIM) / _rate(estimate, settings.target, earlier)
-    growth = _growth(u, proposal)
-    if growth > enough:
-        marking = trimmed(estimate, marking, enough / growth)
+    enough = log(_excess(estimate, settings.target) / AIM) / rate
+    portion = _portion(u, _growth(u, proposal), enough)
+    if portion != 1:
+        marking = resized(estimate, marking, portion)
         proposal = propose(u, marking, evidence)
     reason = _obstacle(estimate, proposal, settings.max_dofs)
     if not reason:
@@ -82,6 +85,21 @@ def plan(estimate: Estimate, settings: Settings, earlier: np.recarray) -> Propos
         if not _obstacle(estimate, proposal, settings.max_dofs):
             return proposal
     return reason
+
+
+def _excess(estimate: Estimate, target: Target) -> float:
+    """Return the error over the tolerance. If its two parts cancel, the next step's may not."""
+    apart = Error(*np.hypot(astuple(estimate.spatial), astuple(estimate.stochastic)).tolist())
+    return max(target.excess(error, estimate.norm) for error in (estimate.error, apart))
+
+
+def _portion(u: Approximation, growth: float, enough: float) -> float:
+    """Return how many times its marks a step takes, if they give `growth` in place of `enough`."""
+    if growth > enough:
+        return enough / growth
+    if enough < STRETCH * growth and u.num_dofs > SMALL_STEP:
+        return expm1(enough / 2) / expm1(growth / 2)  # Mesh and index set each give a half.
+    return 1.0
 
 
 def _with_needed_indices(estimate: Estimate, marking: Marking, settings: Settings) -> Marking:
@@ -107,12 +125,12 @@ def _retreats(
     """Yield ever smaller steps (collective)."""
     u = estimate.approximation
     for portion in RETREATS:
-        proposal = propose(u, trimmed(estimate, marking, portion), evidence)
+        proposal = propose(u, resized(estimate, marking, portion), evidence)
         yield proposal
     if evidence:  # A wall is cut whole however few of its cells are marked, but halving may fit.
         yield replace(proposal, indices=u.indices)
         for portion in (1, *RETREATS):
-            yield propose(u, trimmed(estimate, marking, portion))
+            yield propose(u, resized(estimate, marking, portion))
 
 
 def _indices_to_go_first(estimate: Estimate, proposal: Proposal, settings: Settings) -> list[Index]:
@@ -127,7 +145,7 @@ def _indices_to_go_first(estimate: Estimate, proposal: Proposal, settings: Setti
     return [] if _obstacle(estimate, later, settings.max_dofs) else indices
 
 
-def _rate(estimate: Estimate, target: Target, earlier: np.recarray) -> float:
+def observed_rate(estimate: Estimate, target: Target, earlier: np.recarray) -> float:
     """Return r in error ~ unknowns^-r, for the error that is furthest from its tolerance."""
     excesses = target.excesses(estimate.error, estimate.norm)
     worst = max(excesses, key=excesses.__getitem__)

@@ -37,6 +37,11 @@ class Referee:
         self.remark = ""
         self.obstacle = ""
 
+    @property
+    def is_trusting(self) -> bool:
+        """Whether no check has failed."""
+        return self._distrust == 1
+
     def adjusted(self, estimate: Estimate) -> Estimate:
         """Begin a step: return its estimate, as low as earlier checks give reason to believe."""
         self.solves = 0
@@ -56,10 +61,7 @@ class Referee:
         self.obstacle = settlement.obstacle
         if self._target.is_met(settlement.estimate):
             return settlement.estimate
-        only_cells = replace(
-            estimate.indicators, indices=0 * estimate.indicators.indices, stochastic=0
-        )
-        return replace(settlement.estimate, indicators=only_cells)
+        return replace(settlement.estimate, indicators=estimate.indicators.times_stochastic(0))
 
     def closed(self, u: Approximation, estimate: Estimate) -> Estimate:
         """Return the last estimate of a run that missed its target, with its probabilities."""
@@ -85,12 +87,8 @@ class Referee:
         result = raised(estimate, stochastic)
         if result is estimate:
             return estimate
-        square = min(self._growth(estimate, result), MOST_DISTRUST) ** 2
-        found = estimate.indicators
-        scaled = replace(
-            found, indices=square * found.indices, stochastic=square * found.stochastic
-        )
-        return replace(result, indicators=scaled)
+        growth = min(self._growth(estimate, result), MOST_DISTRUST)
+        return replace(result, indicators=estimate.indicators.times_stochastic(growth))
 
     def _growth(self, estimate: Estimate, result: Estimate) -> float:
         """Return the factor by which the stochastic error has been raised."""

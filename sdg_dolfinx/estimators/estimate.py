@@ -1,6 +1,7 @@
 """What an estimator is asked and what it returns: all that the loop knows of one."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
 from math import hypot, inf
 from typing import Protocol
 
@@ -101,6 +102,11 @@ class Indicators:
     spatial: float
     stochastic: float
 
+    def times_stochastic(self, factor: float) -> "Indicators":
+        """Return them for a stochastic error that is so many times as large."""
+        square = factor**2
+        return replace(self, indices=square * self.indices, stochastic=square * self.stochastic)
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
@@ -156,7 +162,10 @@ class Estimate(Errors):
         approximation: The solution that it is an estimate for.
         sharp: Whether it is close to the true error, not only a bound on it.
         evidence: What a sharp estimate rests on. Internal.
+        spatial: The part of a sharp `error` that is due to the mesh, if it is known. Internal.
         stochastic: The part of a sharp `error` that is due to missing indices. Internal.
+        shortcut: Gives, within a number of unknowns, that of the solution with some modes that the
+            estimator has found. Internal.
     """
 
     by_cell: np.ndarray = field(repr=False)
@@ -164,7 +173,9 @@ class Estimate(Errors):
     approximation: Approximation = field(repr=False)
     sharp: bool = field(repr=False)
     evidence: Evidence | None = field(repr=False, default=None)
+    spatial: Error = field(repr=False, default=Error(0.0, 0.0, 0.0))
     stochastic: Error = field(repr=False, default=Error(0.0, 0.0, 0.0))
+    shortcut: "Callable[[int], Estimate] | None" = field(repr=False, default=None)
 
 
 class Estimator(Protocol):

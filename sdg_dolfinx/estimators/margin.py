@@ -136,9 +136,12 @@ class Margin:
         self._scores = np.r_[self._scores, np.zeros(len(self._links))]
         self._is_candidate = ~self._holding(probes - self._active)
 
-    def candidates(self, indicators: np.ndarray) -> tuple[list[Index], np.ndarray]:
-        """Return the leaders that may join the index set, and their share of `indicators`."""
-        return list(compress(self.leaders, self._is_candidate)), indicators[self._is_candidate]
+    def candidates(
+        self, indicators: np.ndarray, among: np.ndarray | bool = True
+    ) -> tuple[list[Index], np.ndarray]:
+        """Return the leaders in a mask that may join the index set, and their `indicators`."""
+        chosen = self._is_candidate & among
+        return list(compress(self.leaders, chosen)), indicators[chosen]
 
     def weights(self, decays: Mapping[Input, float]) -> Weights:
         """Return the weights that give the parametric and the truncation error.

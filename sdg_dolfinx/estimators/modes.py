@@ -8,9 +8,7 @@ import numpy as np
 
 from ..chaos.indices import Index
 from ..galerkin.approximation import Approximation
-from ..galerkin.loads import (
-    dirichlet_modes,
-)
+from ..galerkin.loads import dirichlet_modes
 from ..galerkin.outflow import UnmetFlux
 from ..galerkin.system import SpatialSystem
 

@@ -1,5 +1,6 @@
 """The errors of the mean and of the standard deviation, from changes to those two fields."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +57,12 @@ class Moments:
         self.mean = self.quadrature.values(u[0])
         self.variance = self.quadrature.squares(u[1:])
         self.spatial = self.change_to(in_space.better.values)
+
+    def widened(self, variance: np.ndarray) -> "Moments":
+        """Return them with the variance of further modes, whose spatial error is not known."""
+        result = copy(self)
+        result.variance = self.variance + variance
+        return result
 
     def change_to(self, v: np.ndarray) -> Change:
         """Return the change that leads to the moments of other modes."""

@@ -17,13 +17,10 @@ from ufl import avg, dot, grad, jump
 from ..chaos.indices import Index
 from ..galerkin import forms
 from ..galerkin.approximation import Approximation
-from ..galerkin.loads import (
-    load_terms,
-    without_loads,
-)
+from ..galerkin.loads import load_terms, without_loads
 from ..galerkin.symbols import BOUNDARY, FACETS, FormData, Symbols, dS, ds, dx, product
 from ..galerkin.system import SpatialSystem
-from ..linalg.kronecker import rows_of
+from ..linalg.sparse_entries import rows_of
 from ..mesh import simplex
 from ..mesh.points import barycentric_gradients
 from ..problem.checked import OPERATOR_DATA

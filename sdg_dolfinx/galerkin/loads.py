@@ -10,9 +10,8 @@ import numpy as np
 
 from ..chaos.coupling import MEAN, couplings
 from ..chaos.indices import Index, first_order
-from ..linalg.kronecker import rows_of
 from ..linalg.right_side import RightSide
-from ..linalg.unassembled import row_numbers
+from ..linalg.sparse_entries import row_numbers, rows_of
 from ..parallel import total
 from . import forms
 from .matrix_free.products import on_cells

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..linalg.kronecker import rows_of
+from ..linalg.sparse_entries import rows_of
 from ..mesh import simplex
 from ..parallel import total
 from . import forms

@@ -87,4 +87,4 @@ def _of_input(space: SpatialSystem, source: Input, values: np.ndarray) -> list[F
 def _is_positive(space: SpatialSystem, data: FormData) -> bool:
     if data["diffusion"] is space.data.mean["diffusion"]:
         return True
-    return bool((space.data.least(data["diffusion"]) > 0).all())
+    return bool((space.data.polynomials.least(data["diffusion"]) > 0).all())

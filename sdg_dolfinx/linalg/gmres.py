@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..parallel import total
 from .failures import plain_errors
+from .kernels.mode_sums import squared_distances
 from .kronecker import KroneckerSum
 from .petsc_options import PetscOptions
 from .preconditioner import Preconditioner
@@ -80,16 +81,37 @@ def _on_even_modes(whole: "_System", schur: Schur, is_odd: np.ndarray) -> tuple[
     residual = schur.residual(whole.load)
     change = np.empty(even.shape)
     by_mean(residual, change)
-    if not whole.norm(change) <= SETTLED * size:  # The sweep diverges, and so gives no scale.
+    step = whole.norm(change)
+    if not step <= SETTLED * size:  # The sweep diverges, and so gives no scale.
         whole.u[:] = guess
         return whole.converge()
+    gain = _gain(whole, guess, is_odd, step)
     del guess
+    if step * gain < (1 - gain) * whole.rtol * size and not whole.is_steered:
+        whole.u[~is_odd] += change
+        return Reason.CONVERGED_RTOL, 1
     change[:] = 0
     reduced = _System(schur, by_mean, residual, change, whole.rtol, whole.options, size)
     reason, iterations = reduced.converge()
     if iterations:
         schur.complete(even + change, whole.load)
     return reason, 1 + iterations
+
+
+def _gain(whole: "_System", guess: np.ndarray, is_odd: np.ndarray, step: float) -> float:
+    """Return about the share of a change that a half-sweep passes on, or 1 if that is unknown.
+
+    It is the greater of two signs: the `step` of the even modes over that of the odd ones before
+    it, and the size of the odd modes over that of the even ones.
+    """
+    u = whole.u
+
+    def distance(other: np.ndarray, modes: np.ndarray) -> float:
+        squares = squared_distances(u, other, np.flatnonzero(modes), np.ones(u.shape[1]))
+        return total(whole.operator.mesh.comm, squares.sum()) ** 0.5
+
+    signs = [(step, distance(guess, is_odd)), (distance(u[:0], is_odd), distance(u[:0], ~is_odd))]
+    return max(after / before if after < before else 1.0 for after, before in signs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +133,11 @@ class _System:
     def global_size(self) -> int:
         modes, _, size = self.u.shape
         return modes * self.operator.mesh.num_cells * size
+
+    @property
+    def is_steered(self) -> bool:
+        """Whether the user has options for the outer KSP, which must then run."""
+        return any(key.startswith("ksp_") for key in self.options.chosen())
 
     def converge(self) -> tuple[int, int]:
         """Run GMRES to the tolerance; on long vectors, a short cycle first."""

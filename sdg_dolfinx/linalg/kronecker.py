@@ -3,7 +3,7 @@
 It acts on arrays (modes, owned cells, size). Flattened, they are this rank's part of a PETSc Vec.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +14,8 @@ from ..mesh.refined import RefinedMesh
 from .blocks import Blocks, Pattern
 from .kernels.kronecker_kernel import kronecker_kernel
 from .kernels.simd import LANES, aligned
-from .unassembled import MatrixFree, Unassembled, nonzeros
+from .sparse_entries import nonzeros
+from .unassembled import MatrixFree, Unassembled
 
 Term = tuple[csr_array, Blocks | MatrixFree]
 UNASSEMBLED = 0  # The address of a K that has none.
@@ -56,13 +57,6 @@ class _KernelPlan:
             self.gathered,
             self.sums,
         )
-
-
-def rows_of(G: csr_array) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Yield each row of G that is not empty, with its columns and values."""
-    for row in np.flatnonzero(G.indptr[1:] > G.indptr[:-1]):
-        span = slice(G.indptr[row], G.indptr[row + 1])
-        yield int(row), G.indices[span], G.data[span]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,9 +106,21 @@ class KroneckerSum:
         entries["row"] = chosen.cumsum()[entries["row"]] - 1
         return replace(self, entries=entries)
 
+    @cached_property
+    def without_mean(self) -> "KroneckerSum":
+        """The operator without its first term."""
+        return replace(self, entries=self._entries[self._entries["term"] > 0])
+
+    def reached_from(self, columns: np.ndarray) -> np.ndarray:
+        """Return a mask of the rows that have an entry in a mask of columns, for square G."""
+        entries = self._entries
+        reached = np.zeros(len(columns), dtype=bool)
+        reached[entries["row"][columns[entries["column"]]]] = True
+        return reached
+
     def is_mean_on(self, modes: np.ndarray) -> bool:
         """Return whether only the first term couples the modes in a mask with one another."""
-        return not self.part(modes, modes)._entries["term"].any()
+        return not (self.without_mean.reached_from(modes) & modes).any()
 
     @cached_property
     def _entries(self) -> np.ndarray:

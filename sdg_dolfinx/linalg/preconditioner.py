@@ -11,7 +11,7 @@ from .blocks import Blocks
 from .kronecker import KroneckerSum
 from .mean.inner_iteration import ROUGH_RTOL
 from .mean.mean_solver import MeanSolver
-from .unassembled import row_numbers
+from .sparse_entries import row_numbers
 
 SWEEPS = ("gauss_seidel", "jacobi")
 WORTH_A_FACTOR = 6.0  # A G with a lower condition number gains less than two colours do.

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
+from .sparse_entries import nonzeros
+
 
 class Bundle(NamedTuple):
     """Products that share their row or their column: the data of each K, and its other mode."""
@@ -51,19 +53,6 @@ class MatrixFree:
     def transposed(self) -> "MatrixFree":
         """The transpose."""
         return replace(self, products=self.products.transposed)
-
-
-def row_numbers(G: csr_array) -> np.ndarray:
-    """Return the row of each nonzero."""
-    return G.indptr.searchsorted(np.arange(len(G.data)), side="right") - 1
-
-
-def nonzeros(couplings: Sequence[csr_array]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the term, the row and the column of each nonzero of some G, by term and row."""
-    terms = np.arange(len(couplings)).repeat([len(G.data) for G in couplings])
-    rows = np.concatenate([terms[:0], *map(row_numbers, couplings)])
-    columns = np.concatenate([terms[:0], *(G.indices for G in couplings)])
-    return terms, rows, columns
 
 
 def bundle_sizes(couplings: Sequence[csr_array]) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -152,22 +153,39 @@ class Affine:
             yield from (self.parts[source][term](points) for term in terms)
             return
         factor = self.parts[source][0](points)
-        yield from (factor * term for term in field_terms(source, terms, points))
+        (values,) = field_terms(source, terms, [points])
+        yield from (factor * term for term in values)
 
 
-def field_terms(source: KarhunenLoeve, terms: Sequence[int], points: MeshPoints) -> np.ndarray:
-    """Return √λ_k φ_k for some terms, (terms, simplices, points)."""
-    coordinates = points.coordinates.reshape(-1, points.root.dim)
-    values = source.spectrum.modes(coordinates, np.array(terms))
+def field_terms(
+    source: KarhunenLoeve, terms: Sequence[int], sets: Sequence[MeshPoints]
+) -> list[np.ndarray]:
+    """Return √λ_k φ_k for some terms at each set of points, (terms, simplices, points)."""
+    values = source.spectrum.modes(_joined(sets), np.array(terms))
     values *= np.sqrt(source.eigenvalues(max(terms) + 1)[list(terms), None])
-    return values.reshape(len(terms), *points.shape)
+    return _parted(values, sets)
 
 
-def realised(source: KarhunenLoeve, values: np.ndarray, points: MeshPoints) -> np.ndarray:
-    """Return Σ_k √λ_k φ_k values[k], (samples, simplices, points), for values (terms, samples)."""
-    coordinates = points.coordinates.reshape(-1, points.root.dim)
+def realised(
+    source: KarhunenLoeve, values: np.ndarray, sets: Sequence[MeshPoints]
+) -> list[np.ndarray]:
+    """Return Σ_k √λ_k φ_k values[k] at each set of points, (samples, simplices, points).
+
+    The values are (terms, samples).
+    """
     weights = np.sqrt(source.eigenvalues(len(values)))[:, None] * values
-    return source.spectrum.combined(coordinates, weights).reshape(values.shape[1], *points.shape)
+    return _parted(source.spectrum.combined(_joined(sets), weights), sets)
+
+
+def _joined(sets: Sequence[MeshPoints]) -> np.ndarray:
+    return np.vstack([points.coordinates.reshape(-1, points.root.dim) for points in sets])
+
+
+def _parted(values: np.ndarray, sets: Sequence[MeshPoints]) -> list[np.ndarray]:
+    """Return views of rows of values at the `_joined` points."""
+    ends = np.cumsum([prod(points.shape) for points in sets])
+    parts = zip(np.split(values, ends[:-1], axis=1), sets, strict=True)
+    return [part.reshape(len(values), *points.shape) for part, points in parts]
 
 
 def kriging(name: str, source: KarhunenLoeve, mean: Field, std: Field, root: RootMesh) -> Field:

@@ -11,6 +11,7 @@ from ..parallel import total
 
 SLACK = 2  # The directions may grow to this multiple of their limit before the weakest are dropped.
 PROSPECT = 0.1  # Of the weakest one's mass: a new one with less would only be dropped again.
+NOISE = 100  # Times the precision: a smaller square, of vectors near length 1, cannot be told.
 NULL = 1e-14  # Of the largest variance: a direction with less is round-off.
 
 
@@ -62,28 +63,39 @@ class Compressed:
         """Take in vectors (count, length) with their weights."""
         self._weights = np.r_[self._weights, weights]
         self._roles = np.r_[self._roles, np.full(len(weights), role)]
+        precision = self._directions.dtype
+        vectors = vectors.astype(precision, copy=False)
         known = total(self._comm, vectors @ self._directions.T)
         gram = total(self._comm, vectors @ vectors.T)
         scales = np.sqrt(gram.diagonal()).clip(min=1)[:, None]
         candidates = self._promising(gram - known @ known.T, scales)
         mixing = (candidates / scales).T
-        rest = mixing @ vectors - (mixing @ known) @ self._directions
+        rest = mixing.astype(precision) @ vectors
+        rest -= (mixing @ known).astype(precision) @ self._directions
         squares, mixtures = np.linalg.eigh(total(self._comm, rest @ rest.T))
-        kept = squares > self._accuracy**2
+        kept = squares > max(self._accuracy**2, NOISE * np.finfo(precision).eps)
         lengths = np.sqrt(squares[kept])
-        new = (mixtures[:, kept] / lengths).T @ rest
+        new = (mixtures[:, kept] / lengths).T.astype(precision) @ rest
         along_new = scales * candidates @ mixtures[:, kept] * lengths
 
         self._append(new)
         self._batches.append(np.hstack([known, along_new]))
         self.is_cut |= len(self._directions) > self._limit
         if len(self._directions) > SLACK * self._limit:
-            coordinates = self._coordinates()
-            sizes, axes = self._axes(coordinates, np.abs(self._shares), self._limit)
-            self._weakest_mass = np.sum(sizes[-1:] ** 2) * self.weight
-            self._batches = [coordinates @ axes]
-            self._room[: len(sizes)] = axes.T @ self._directions
-            self._directions = self._room[: len(sizes)]
+            self._cut()
+
+    def _cut(self) -> None:
+        """Drop the weakest directions. If that loses much, single precision does from then on."""
+        coordinates = self._coordinates()
+        sizes, axes = self._axes(coordinates, np.abs(self._shares), self._limit)
+        weakest = np.sum(sizes[-1:] ** 2)
+        self._weakest_mass = weakest * self.weight
+        self._batches = [coordinates @ axes]
+        kept = axes.T.astype(self._directions.dtype) @ self._directions
+        if weakest > NOISE * np.finfo(np.float32).eps and self._room.dtype == float:
+            self._room = np.empty(self._room.shape, np.float32)
+        self._room[: len(sizes)] = kept
+        self._directions = self._room[: len(sizes)]
 
     def principal(self) -> tuple[np.ndarray, np.ndarray]:
         """Return uncorrelated modes (modes, length), and a table (vectors, modes) that mixes them.
@@ -96,7 +108,8 @@ class Compressed:
         centred -= np.outer(is_point, (self._shares * is_point) @ centred)
         deviations, axes = self._axes(centred, self._shares, self.rank)
         table = centred[self._roles == Role.SAMPLE] @ axes / deviations
-        return (axes * deviations).T @ self._directions, table
+        modes = (axes * deviations).T.astype(self._directions.dtype) @ self._directions
+        return modes.astype(float, copy=False), table
 
     def _promising(self, gram: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """Return orthonormal mixtures of the last vectors, as columns, that may outlast a cut.
@@ -119,7 +132,7 @@ class Compressed:
         count = len(self._directions)
         end = count + len(new)
         if end > len(self._room):  # Rows that are never written take no memory.
-            self._room = np.empty((2 * end, new.shape[1]))
+            self._room = np.empty((2 * end, new.shape[1]), new.dtype)
             self._room[:count] = self._directions
         self._room[count:end] = new
         self._directions = self._room[:end]

@@ -8,9 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..galerkin import forms
-from ..galerkin.loads import (
-    load_on,
-)
+from ..galerkin.loads import load_on
 from ..galerkin.symbols import FormData
 from ..galerkin.system import SpatialSystem
 from ..linalg.mean.inner_ksp import INNER_RTOL

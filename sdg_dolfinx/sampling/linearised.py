@@ -15,10 +15,7 @@ import numpy as np
 from ..chaos.indices import first_order
 from ..fields.inputs import Input, KarhunenLoeve
 from ..galerkin import forms
-from ..galerkin.loads import (
-    LOAD_DATA,
-    without_loads,
-)
+from ..galerkin.loads import LOAD_DATA, without_loads
 from ..galerkin.outflow import Outflow
 from ..galerkin.realisations import Draws, fluctuations
 from ..galerkin.symbols import FormData

@@ -5,9 +5,7 @@ from typing import assert_never
 
 import numpy as np
 
-from ...galerkin.loads import (
-    without_loads,
-)
+from ...galerkin.loads import without_loads
 from ...galerkin.outflow import Outflow
 from ...galerkin.symbols import FormData
 from ...galerkin.system import SpatialSystem

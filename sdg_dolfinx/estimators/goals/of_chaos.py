@@ -10,9 +10,7 @@ import numpy as np
 
 from ...chaos.indices import IndexSet
 from ...galerkin.approximation import Approximation
-from ...galerkin.loads import (
-    load_on,
-)
+from ...galerkin.loads import load_on
 from ...galerkin.outflow import first_mesh_outflow
 from ...galerkin.solver import one_thread, solve_galerkin
 from ...galerkin.system import SpatialSystem

@@ -5,9 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...chaos.indices import Index
-from ...galerkin.loads import (
-    load_in_parts,
-)
+from ...galerkin.loads import load_in_parts
 from ...galerkin.system import SpatialSystem
 from ...linalg.failures import LinearSolveError, reason_name
 from ...linalg.gmres import gmres
@@ -32,6 +30,8 @@ def improved(
     indices: Sequence[Index],
     u: np.ndarray,
     allowed: Callable[[float], float],
+    *,
+    is_solved: bool = False,
 ) -> np.ndarray:
     """Return about the Galerkin solution on a space and some indices (collective).
 
@@ -44,12 +44,13 @@ def improved(
         u: The present solution, (modes, owned cells, size). It may lack the last indices and the
             last basis functions.
         allowed: Gives the L² error to allow, from the L² norm of the correction's fluctuation.
+        is_solved: Whether `u` meets its own modes' equations here, until other modes change.
     """
     load = load_in_parts(space, indices)
     operator = space.operator(indices, lazy=True)
     condition = max(conditioning(space.problem.variables, indices), space.weakness(indices))
     if condition <= SWEPT_CONDITION:
-        v = _swept(_Sweeps(space, operator, load, colours(indices), u), allowed)
+        v = _swept(_Sweeps(space, operator, load, colours(indices), u, is_solved), allowed)
         if v is not None:
             return v
 
@@ -81,6 +82,7 @@ class _Sweeps:
         load: RightSide,
         masks: list[np.ndarray],
         u: np.ndarray,
+        is_solved: bool,
     ) -> None:
         self._space = space
         self._load = load
@@ -91,12 +93,11 @@ class _Sweeps:
         self.is_direct = len(operator.terms) == 1
         self.noise = ROUND_OFF * self._distances(u, u[:0], np.arange(len(u))).sum() ** 0.5
         self._is_known = np.arange(len(self.v)) < len(u)  # The other modes are still zero.
+        self._is_stale = ~(self._is_known & is_solved)  # These have to be solved for.
         self._corrections = np.zeros(len(self.v))  # The squared norms of v - u.
-        self._is_exact = (
-            space.mean_solver.exact
-        )  # Else it solves for the change, from the residual.
-        random = KroneckerSum(space.mesh, operator.terms[1:])  # The first term is the mean.
-        self._coupling = random if self._is_exact else operator
+        self._is_exact = space.mean_solver.exact  # Else it solves for the change.
+        self._random = operator.without_mean
+        self._coupling = self._random if self._is_exact else operator
         self._in_place = self._is_exact and all(map(operator.is_mean_on, masks))
 
     @property
@@ -106,13 +107,15 @@ class _Sweeps:
 
     def advance(self, sweep: int) -> float:
         """Make the half-sweep of a number, and return the L² norm of its change."""
-        mask = self._masks[sweep % self.colours]
+        mask = self._masks[sweep % self.colours] & self._is_stale
         modes = np.flatnonzero(mask)
         before = self.v[modes] if sweep >= self.colours else None
         right = self.v if self._in_place else np.empty(self.v.shape)
         self._load.write(right, modes)
         self._coupling.part(mask, self._is_known).add_to(right, self.v, -1.0)
         self._is_known |= mask
+        self._is_stale &= ~mask
+        self._is_stale |= self._random.reached_from(mask)
         self._solve(right, modes, sweep)
 
         self._corrections[modes] = self._distances(self.v, self._u, modes)

@@ -1,14 +1,16 @@
 """The stochastic error: what the leaders of the margin would add to a Galerkin solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from ...chaos.indices import Index
 from ...galerkin.approximation import Approximation
 from ...parallel import total
 from ..energy import EnergyNorm
 from ..estimate import ratio
-from ..margin import Margin
+from ..margin import Margin, Weights
 from ..modes import Modes, Split
 from .correction import ACCURACY, improved
 
@@ -21,21 +23,49 @@ class StochasticError:
         margin: The leaders.
         leaders: Their modes.
         shift: What all missing indices would change in the active modes, (indices, owned, size).
-        parametric: The squared energy error from missing polynomials, (owned cells,).
-        truncation: The same from the inactive terms of untruncated fields.
-        leader_energy: The squared energy of each leader.
+        of_shift: Its squared energy, (owned cells,).
+        by_cell: The squared energy of each leader, (leaders, owned cells).
+        leader_energy: The same on all ranks, (leaders,).
         leader_mass: Its squared L² norm, (leaders, owned cells).
-        multiplicity: How often each leader counts in the variance.
+        weights: How often each leader counts in the energy.
+        multiplicity: How often it counts in the variance.
+        is_missing: Whether the solution lacks it.
     """
 
     margin: Margin
     leaders: Modes
     shift: np.ndarray
-    parametric: np.ndarray
-    truncation: np.ndarray
+    of_shift: np.ndarray
+    by_cell: np.ndarray
     leader_energy: np.ndarray
     leader_mass: np.ndarray
+    weights: Weights
     multiplicity: np.ndarray
+    is_missing: np.ndarray
+
+    @cached_property
+    def parametric(self) -> np.ndarray:
+        """The squared energy error from missing polynomials, (owned cells,)."""
+        return self.weights.parametric @ self.by_cell + self.of_shift
+
+    @cached_property
+    def truncation(self) -> np.ndarray:
+        """The same from the inactive terms of untruncated fields."""
+        return self.weights.truncation @ self.by_cell
+
+    def without(self, leaders: np.ndarray) -> "StochasticError":
+        """Return what is left once some leaders count only for the indices that they stand for."""
+        chosen = np.isin(np.arange(len(self.is_missing)), leaders)
+        return replace(
+            self,
+            weights=Weights(*((part - chosen).clip(0) for part in self.weights)),
+            multiplicity=self.multiplicity - chosen,
+            is_missing=self.is_missing & ~chosen,
+        )
+
+    def candidates(self, indicators: np.ndarray) -> tuple[list[Index], np.ndarray]:
+        """Return the leaders that may join the index set, and their share of `indicators`."""
+        return self.margin.candidates(indicators, self.is_missing)
 
     def index_shares(self, errors: Split[float], missing_share: np.ndarray) -> np.ndarray:
         """Share out squared errors of mean and deviation over the leaders (collective).
@@ -77,11 +107,13 @@ def stochastic_error(u: Approximation, norm: EnergyNorm, spatial_error: float) -
         margin,
         leaders,
         shift,
-        parametric=weights.parametric @ by_cell + norm.in_cells(shift).sum(axis=0),
-        truncation=weights.truncation @ by_cell,
+        of_shift=norm.in_cells(shift).sum(axis=0),
+        by_cell=by_cell,
         leader_energy=leader_energy,
         leader_mass=leader_mass,
+        weights=weights,
         multiplicity=sum(margin.weights(margin.decays(masses))) * margin.chains(masses),
+        is_missing=np.ones(len(leader_energy), dtype=bool),
     )
 
 
@@ -95,6 +127,8 @@ def _change(u: Approximation, margin: Margin, deviation: float, spatial_error: f
 
     if not margin.leaders:
         return np.zeros(u.coefficients.shape)
-    change = improved(u.space, [*u.indices.sparse, *margin.leaders], u.coefficients, allowed)
+    indices = [*u.indices.sparse, *margin.leaders]
+    is_affine = not u.space.problem.nonaffine  # Other data get more coefficients with the leaders.
+    change = improved(u.space, indices, u.coefficients, allowed, is_solved=is_affine)
     change[: len(u.indices)] -= u.coefficients
     return change

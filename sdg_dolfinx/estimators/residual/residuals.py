@@ -10,11 +10,9 @@ from ...chaos.coupling import MEAN
 from ...chaos.indices import Index
 from ...galerkin.approximation import Approximation
 from ...galerkin.assembly import FormOf
-from ...galerkin.loads import (
-    dirichlet_modes,
-)
+from ...galerkin.loads import dirichlet_modes
 from ...galerkin.symbols import FormData
-from ...linalg.kronecker import rows_of
+from ...linalg.sparse_entries import rows_of
 from ...mesh import simplex
 from ...parallel import total
 from ..energy import ALL_TERMS

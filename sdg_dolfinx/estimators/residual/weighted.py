@@ -120,7 +120,7 @@ def _sinks(scales: Scales) -> tuple[np.ndarray, np.ndarray]:
     c = np.zeros(len(scales.space.mesh.root_cells))
     alpha = np.zeros(len(facets.cell))
     if "reaction" in data.mean:
-        c = data.least(data.mean["reaction"])
+        c = data.polynomials.least(data.mean["reaction"])
     if "robin" in data.mean:
         values = scales.traces(data.mean["robin"], facets.side[facets.boundary])
         alpha[facets.boundary] = values.min(axis=1)

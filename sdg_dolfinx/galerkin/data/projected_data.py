@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Any
 
@@ -21,16 +21,17 @@ from ...problem.checked import BOUNDARY_DATA, CheckedProblem
 from ...problem.composite import Projection
 from ...problem.jumps import NEAR
 from ...problem.nonaffine.datum import Datum, NonAffine
-from ...problem.tensors import as_matrices, least_eigenvalues, require_positive, sampled_matrices
+from ...problem.tensors import as_matrices, require_positive
 from ..symbols import FormData
+from .undershoots import CellPolynomials
 
 Sample = Callable[[MeshPoints], Iterable[np.ndarray]]
+Scalars = Callable[[Sequence[MeshPoints]], list[np.ndarray]]
 Sampler = Callable[[Any, MeshPoints], Iterable[np.ndarray]]
 
 EXTRA_DEGREE = 6  # Of the quadrature for user data, which may be narrow or rough. KL modes are not.
 BATCH_VALUES = 2**22  # KL modes share work when sampled together; this many values at a time.
 ROUND_OFF = 1e-24  # Of the squares of a datum: a mode with less is zero.
-UNDERSHOOT = 0.5  # The projected mean diffusion stays above this share of its least sample.
 
 
 def _sample_mean(datum: Datum, points: MeshPoints) -> list[np.ndarray]:
@@ -68,6 +69,7 @@ class ProjectedData:
         self.problem = problem
         self.mesh = mesh
         self.degree = degree
+        self.polynomials = CellPolynomials(mesh.dim, degree)
         self.rule = 2 * degree + EXTRA_DEGREE
         self._points: dict[tuple[str, int], MeshPoints] = {}
         self._narrow: dict[str, Projection] = {}
@@ -112,26 +114,8 @@ class ProjectedData:
                     self.quadrature_points("cells", self.rule), count, values
                 )
                 for arrays, sample in zip(found, samples, strict=True):
-                    arrays["diffusion"] = self.kept_positive(sample, self.rule)
+                    arrays["diffusion"] = self.polynomials.kept_positive(sample, self.rule)
         return found
-
-    def kept_positive(self, samples: np.ndarray, rule: int) -> np.ndarray:
-        """Project a diffusion (1 or dim², cells, points), damped where that undershoots."""
-        projected = samples @ simplex.projector(self.mesh.dim, self.degree, rule)
-        if self.problem.has_tensor:
-            result = np.ascontiguousarray(np.moveaxis(projected, 0, -1))
-            floor = UNDERSHOOT * least_eigenvalues(sampled_matrices(samples)).min(axis=1)
-        else:
-            result = projected[0]
-            floor = UNDERSHOOT * samples[0].min(axis=1)
-        least = self.least(result)
-        cells = np.flatnonzero((least < floor) & (floor > 0))
-        flat = result[cells]
-        flat[:, 1:] = 0
-        level = self.least(flat)
-        share = (level - floor[cells]) / (level - least[cells])
-        result[cells] = flat + np.einsum("c,c...->c...", share, result[cells] - flat)
-        return result
 
     def _coefficients(
         self, name: str, indices: Sequence[Index]
@@ -190,13 +174,19 @@ class ProjectedData:
             if isinstance(datum, Affine) and source in datum.inputs
         }
 
-    def _of_field(
-        self, source: KarhunenLoeve, scalars: Callable[[MeshPoints], np.ndarray], count: int
-    ) -> list[FormData]:
-        """Project the factor of a field in each datum times `count` continuous scalar functions."""
+    def _of_field(self, source: KarhunenLoeve, evaluate: Scalars, count: int) -> list[FormData]:
+        """Project the factor of a field in each datum times `count` continuous scalar functions.
+
+        They are evaluated in one go wherever the data live, as much of that work is shared.
+        """
         data = self._affine_in(source)
         rule = self.rule if data.keys() & {"source", *BOUNDARY_DATA} else 2 * self.degree
-        scalars = cache(scalars)  # Several data may hold the input.
+        homes = sorted({*map(_home, data), *(["facets"] if "velocity" in data else [])})
+        usual = [self.quadrature_points(where, rule) for where in homes]
+        known = dict(zip(usual, evaluate(usual), strict=True)) if usual else {}
+
+        def scalars(points: MeshPoints) -> np.ndarray:
+            return known[points] if points in known else evaluate([points])[0]
 
         def factor(datum: Affine, points: MeshPoints) -> list[np.ndarray]:
             return [datum.parts[source][0](points)]
@@ -317,20 +307,6 @@ class ProjectedData:
         """The mean diffusion itself at the quadrature points, (1 or dim², local cells, points)."""
         return self.problem.data["diffusion"].mean(self.quadrature_points("cells", self.rule))
 
-    def on_lattice(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return polynomials at points all over their cells, (cells, points[, dim, dim])."""
-        basis = simplex.basis(self.degree, simplex.lattice(self.mesh.dim, 2 * self.degree))
-        if coefficients.ndim == 2:
-            return coefficients @ basis.T
-        return as_matrices(basis @ coefficients)
-
-    def least(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return the least value of polynomials on their cells; of matrices, least eigenvalue."""
-        values = self.on_lattice(coefficients)
-        if coefficients.ndim > 2:
-            values = least_eigenvalues(values)
-        return values.min(axis=1)
-
     def across(self, diffusion: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return n·a·n as polynomials (facets, size), from one cell for each leading facet."""
         if not self.problem.has_tensor:
@@ -340,15 +316,6 @@ class ProjectedData:
 
     @cached_property
     def _limiter(self) -> np.ndarray:
-        """Factors, shaped as the diffusion, that flatten it where its projection undershoots.
-
-        That happens where a jump cuts through a cell. All the modes are flattened alike.
-        """
-        samples = self.sampled_diffusion
-        least = require_positive(samples, self.quadrature_points("cells", self.rule))
-        projected = samples @ simplex.projector(self.mesh.dim, self.degree, self.rule)
-        coefficients = np.moveaxis(projected, 0, -1) if self.problem.has_tensor else projected[0]
-        undershoots = self.least(coefficients) < UNDERSHOOT * least.min(axis=1)
-        factors = np.ones(coefficients.shape)
-        factors[undershoots, 1:] = 0
-        return factors
+        """What all the modes of the diffusion are multiplied by, so that its mean is positive."""
+        require_positive(self.sampled_diffusion, self.quadrature_points("cells", self.rule))
+        return self.polynomials.limiter(self.sampled_diffusion, self.rule)

@@ -75,8 +75,8 @@ def _random_contrast(data: ProjectedData) -> np.ndarray | float:
     sizes = _sizes_of_matrix if data.problem.has_tensor else _sizes_of_scalar
     worst = np.ones((len(data.mesh.root_cells), data.mesh.dim + 1))
     for samples in diffusion.examples(data.quadrature_points("cells", rule)):
-        projected = data.kept_positive(samples, rule)
-        invalid = data.least(projected) <= 0
+        projected = data.polynomials.kept_positive(samples, rule)
+        invalid = data.polynomials.least(projected) <= 0
         projected[invalid] = data.mean["diffusion"][invalid]
         worst = np.maximum(worst, sizes(data, projected)[1])
     return worst.clip(max=MOST_CONTRAST)
@@ -116,7 +116,7 @@ def _sizes_of_scalar(data: ProjectedData, diffusion: np.ndarray) -> tuple[np.nda
     _, weights = simplex.quadrature(dim - 1, data.degree)
     averages = weights @ simplex.traces(dim, data.degree, data.degree)
     on_facets = diffusion @ averages.T
-    return on_facets, on_facets / data.least(diffusion)[:, None]
+    return on_facets, on_facets / data.polynomials.least(diffusion)[:, None]
 
 
 def _sizes_of_matrix(data: ProjectedData, diffusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +136,7 @@ def _sizes_of_matrix(data: ProjectedData, diffusion: np.ndarray) -> tuple[np.nda
     weighted = weights[:, None] * an
     on_facets = np.einsum("cspa,csa->cs", weighted, normals)
     squares = (weighted.swapaxes(2, 3) @ an).reshape(cells, dim + 1, dim**2)
-    resistances = inverses(data.on_lattice(diffusion))
+    resistances = inverses(data.polynomials.on_lattice(diffusion))
     entries = resistances.reshape(*resistances.shape[:2], dim**2)
     worst = (entries @ squares.swapaxes(1, 2)).max(axis=1)
     return on_facets, worst / on_facets

@@ -52,6 +52,12 @@ def addresses(arrays: np.ndarray) -> np.ndarray:
     return address(arrays[:1]) + arrays.strides[0] * np.arange(len(arrays))
 
 
+def without_gaps(arrays: np.ndarray) -> np.ndarray:
+    """Return a stack, or a copy of it, whose arrays have `addresses`."""
+    is_dense = arrays[:1].flags.c_contiguous and arrays.dtype == float
+    return arrays if is_dense else np.ascontiguousarray(arrays, float)
+
+
 def add_to_functions(blocks: DataBlocks, terms: Terms) -> None:
     """Add to the function of each term the weighted product of its datum with the blocks."""
     _run(blocks, terms, to_blocks=False)

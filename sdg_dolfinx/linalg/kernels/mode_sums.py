@@ -3,15 +3,15 @@
 import numpy as np
 
 from ..._environment import compiled
-from .many_terms import DataBlocks, Terms, add_to_blocks, add_to_functions, addresses
+from .many_terms import DataBlocks, Terms, add_to_blocks, add_to_functions, addresses, without_gaps
 
 BATCH = 24  # Modes whose images are held at a time.
 
 
 def outer_products(u: np.ndarray, v: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return Σ_m weights[m] u[m, c] ⊗ v[m, c] for each cell, (cells, size of u, size of v)."""
-    u = _without_gaps(u)
-    v = _without_gaps(v)
+    u = without_gaps(u)
+    v = without_gaps(v)
     sums = np.zeros((*u.shape[1:], v.shape[2]))
     terms = Terms(addresses(u), addresses(v), np.asarray(weights, float))
     add_to_blocks(DataBlocks.diagonal(sums), terms)
@@ -42,11 +42,6 @@ def _rows(array: np.ndarray) -> np.ndarray:
     rows = np.ascontiguousarray(array, float).reshape(-1, array.shape[-1])
     rows.flags.writeable = False
     return rows
-
-
-def _without_gaps(modes: np.ndarray) -> np.ndarray:
-    is_dense = modes[:1].flags.c_contiguous and modes.dtype == float
-    return modes if is_dense else np.ascontiguousarray(modes, float)
 
 
 @compiled

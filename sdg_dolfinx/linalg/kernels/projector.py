@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._environment import compiled
-from .many_terms import DataBlocks, Terms, add_to_functions, addresses
+from .many_terms import DataBlocks, Terms, add_to_functions, addresses, without_gaps
 
 HELD_VALUES = 2**20  # Of the maps that have a factor in them, at a time.
 WIDEST = 64  # Coefficients of one simplex, beyond which their sums far outnumber the registers.
@@ -46,7 +46,7 @@ class Projector:
         width = size * len(factor)
         if count < points or width > WIDEST:  # To put the factor into the maps would not pay.
             return self.of_modes((factor * scalar for scalar in scalars), count)
-        scalars = np.ascontiguousarray(scalars, float)
+        scalars = without_gaps(scalars)
         result = np.zeros((count, simplices, size, len(factor)))
         step = max(HELD_VALUES // (points * width), 1)
         for start in range(0, simplices, step):

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from ...chaos.indices import Index
 from ...fields.variables import Variables
-from ...linalg.unassembled import row_numbers
+from ...linalg.sparse_entries import row_numbers
 from ...mesh.points import MeshPoints
 from ...mesh.root import RootMesh
 from ..tensors import as_matrices
