@@ -15,6 +15,7 @@ from .sparse_grid import as_points, smolyak_rule
 SEEDS = range(3)  # Scramblings, of whose errors the median counts.
 FEWEST = 4  # Samples on a level.
 MOST_LEVELS = 5
+FEW_TERMS = 16  # They show cheaply that most meshes are too coarse.
 
 
 @dataclass(frozen=True)
@@ -72,11 +73,11 @@ class Rivals:
     def multilevel(self):
         """Multilevel quasi-Monte Carlo on its own meshes, with the best coarsest and finest."""
 
-        def best(top):
+        def best(top, limit):
             firsts = range(max(top + 1 - MOST_LEVELS, 0), top + 1)
             finishes = []
             for first in firsts:
-                limit = min([self.limit, *(finish.seconds for finish in finishes)])
+                limit = min([limit, *(finish.seconds for finish in finishes)])
                 finishes.append(self._multilevel(first, top, limit))
             return min(finishes, key=lambda finish: finish.seconds)
 
@@ -89,8 +90,8 @@ class Rivals:
     def perturbation(self):
         """First-order perturbation on its own mesh."""
 
-        def perturb(top):
-            seconds, moments, _ = self._linearised(top)
+        def perturb(top, _limit):
+            seconds, moments, _ = self._linearised(self._meshes[top][0], self._terms)
             reached = self._error(moments) <= self.goal
             return Finish(seconds, f"{self._levels[top].cells:,} cells") if reached else Finish()
 
@@ -110,30 +111,31 @@ class Rivals:
 
     @cached_property
     def _linearised(self):
-        """A function of the level; a new `Level` has nothing assembled yet."""
-        meshes = [mesh for mesh, _ in self._meshes]
-        return cache(lambda k: Level(self.course, meshes[k], self._terms, self.goal).linearised())
+        """A function of a mesh and the terms; a new `Level` has nothing assembled yet."""
+        return cache(lambda mesh, terms: Level(self.course, mesh, terms, self.goal).linearised())
 
     @cached_property
     def _differences(self):
         """A function of a level, and of whether it is the coarsest in use."""
         return cache(lambda k, first: _Samples(self._levels[k - (not first) : k + 1], k + 1))
 
-    @cached_property
-    def _linearised_on_our_mesh(self):
-        _, moments, _ = Level(self.course, self.mesh, self._terms, self.goal).linearised()
-        return moments
+    def _is_too_coarse(self, mesh):
+        """Return whether the linearised solution there is further than the goal from ours."""
 
-    def _distance_from_our_mesh(self, top):
-        _, moments, _ = self._linearised(top)
-        return self.course.error(moments, self._linearised_on_our_mesh)
+        def distance(terms):
+            theirs, ours = (self._linearised(each, terms)[1] for each in (mesh, self.mesh))
+            return self.course.error(theirs, ours)
+
+        return (
+            distance(min(FEW_TERMS, self._terms)) > self.goal or distance(self._terms) > self.goal
+        )
 
     def _on_own_meshes(self, method):
         """Return the first finish on a mesh that may be fine enough, with the time to make it."""
-        for top, (_, meshing) in enumerate(self._meshes):
-            if meshing > self.limit or self._distance_from_our_mesh(top) > self.goal:
+        for top, (mesh, meshing) in enumerate(self._meshes):
+            if meshing > self.limit or self._is_too_coarse(mesh):
                 continue
-            finish = method(top)
+            finish = method(top, self.limit - meshing)
             if finish.seconds < inf:
                 return Finish(meshing + finish.seconds, finish.work)
         return Finish()
@@ -153,16 +155,15 @@ class Rivals:
             counts[max(levels, key=lambda k: scatters[k] / k.seconds(counts[k]))] *= 2
         return Finish()
 
-    def _sparse_grid(self, top):
+    def _sparse_grid(self, top, limit):
         level = self._levels[top]
-        responses = np.mean(self._linearised(top)[2] ** 2, axis=1)
+        _, _, modes = self._linearised(self._meshes[top][0], self._terms)
+        responses = np.mean(modes**2, axis=1)
         weights = responses / np.mean(self.true.mean**2)
         solved = {}
         count = level.terms + 1
         errors = [inf, inf]
-        while (
-            level.seconds(len(rule := smolyak_rule(leading_indices(weights, count)))) <= self.limit
-        ):
+        while level.seconds(len(rule := smolyak_rule(leading_indices(weights, count)))) <= limit:
             new = [node for node in rule if node not in solved]
             solved.update(zip(new, level.values(as_points(new, level.terms)), strict=True))
             values = np.array([solved[node] for node in rule])

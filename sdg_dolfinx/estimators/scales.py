@@ -9,7 +9,10 @@ import numpy as np
 from ..galerkin.system import SpatialSystem
 from ..linalg.kernels.mode_sums import dots
 from ..mesh import simplex
+from ..mesh.points import barycentric_gradients
 from ..problem.tensors import as_matrices, least_eigenvalues
+
+SLIM = 0.1  # Of a cell's diameter: a path through it, or a layer, that is shorter is thin.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,20 @@ class Scales:
         if "facet_velocity" not in mean:
             return np.zeros((len(sides), len(self.weights)))
         return self.traces(mean["facet_velocity"], sides)
+
+    @property
+    def lies_across_flow(self) -> np.ndarray:
+        """Whether a cell is thin along a flow that prevails over diffusion, (owned,)."""
+        mesh = self.space.mesh
+        owned = slice(mesh.num_owned)
+        if "velocity" not in self.space.data.mean:
+            return np.zeros(mesh.num_owned, dtype=bool)
+        b = self.space.data.mean["velocity"][owned, 0] * simplex.constant_value(mesh.dim)
+        gradients = barycentric_gradients(mesh.vertices[owned])
+        crossings = np.einsum("cva,ca->cv", gradients, b).clip(0).sum(axis=1)  # In unit time.
+        speed = np.linalg.norm(b, axis=1)
+        thin = SLIM * mesh.diameters[owned]
+        return (speed < thin * crossings) & (self.in_cells("diffusion")[owned] < thin * speed)
 
     @property
     def penalty(self) -> np.ndarray:

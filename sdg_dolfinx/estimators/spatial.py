@@ -8,6 +8,9 @@ from ..parallel import total
 from .energy import EnergyNorm
 from .misfit import doubtful_share
 from .modes import Modes, Split, split
+from .scales import Scales
+
+MOST_AFAR = 4  # Times its share in L²: the most that energy claims for a cell in an outflow layer.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +37,23 @@ class SpatialError:
         """Share out squared errors of mean and deviation over the owned cells (collective).
 
         Energy shows where an error is made, but overlooks regions of low diffusion; L² shows where
-        it ends up. Each decides half.
+        it ends up. Each decides half, but an error that is made in an outflow layer stays there.
         """
-        mesh = self.better.space.mesh
-        measures = [np.add(self.energy, self.misfit), self.mass]
-        shares = np.zeros(mesh.num_owned)
-        for measure in measures:
-            for error, by_cell in zip(errors, measure, strict=True):
-                whole = total(mesh.comm, by_cell.sum())
-                if whole > 0:
-                    shares += error / whole * by_cell
-        return shares / len(measures)
+        space = self.better.space
+        comm = space.mesh.comm
+        in_outflow_layer = Scales(space).lies_across_flow
+
+        def normalised(by_cell: np.ndarray) -> np.ndarray:
+            return by_cell / (total(comm, by_cell.sum()) or 1)
+
+        shares = np.zeros(space.mesh.num_owned)
+        energies = np.add(self.energy, self.misfit)
+        for error, energy, mass in zip(errors, energies, self.mass, strict=True):
+            made = normalised(energy)
+            found = normalised(mass)
+            made = np.where(in_outflow_layer, np.minimum(made, MOST_AFAR * found), made)
+            shares += error * normalised(made + found)
+        return shares
 
 
 def spatial_error(norm: EnergyNorm, u: np.ndarray, better: Modes) -> SpatialError:
