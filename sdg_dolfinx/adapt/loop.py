@@ -40,13 +40,10 @@ def steps(u: Approximation, settings: Settings, history: np.recarray, seed: int)
         u = solve_galerkin(u, rtol=rtol)
         estimate = referee.adjusted(settings.estimator(u, target))
         prospect = _prospect(estimate, referee, settings)
-        if target.is_met(prospect):
-            estimate = prospect
-            u = estimate.approximation
         estimate = replace(estimate, shortcut=None)  # Frees the leaders.
-        if target.is_met(estimate):
-            u = _polished(u)
-            estimate = referee.checked(u, estimate)
+        if target.is_met(prospect):
+            u = _polished(prospect.approximation)
+            estimate = prospect = referee.checked(u, prospect)
         converged = target.is_met(estimate) and not referee.obstacle
         sequel = MET if converged else _sequel(estimate, prospect, referee, settings, history)
         if isinstance(sequel, str) and not converged:
@@ -67,7 +64,7 @@ def _prospect(estimate: Estimate, referee: Referee, settings: Settings) -> Estim
     may_take = referee.is_trusting and settings.strategy == "adaptive"
     is_missed = 1 < settings.target.excess(estimate.error, estimate.norm) < np.inf
     if not (estimate.shortcut and may_take and is_missed):
-        return estimate
+        return replace(estimate, shortcut=None)
     return estimate.shortcut(settings.max_dofs)
 
 

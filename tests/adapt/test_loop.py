@@ -13,6 +13,8 @@ import pytest
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.adapt.marking import bulk
+from sdg_dolfinx.galerkin.approximation import Approximation
+from sdg_dolfinx.galerkin.system import SpatialSystem
 
 pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
@@ -267,3 +269,19 @@ def test_indices_that_the_tolerance_needs_come_in_one_step():
     solution = sdg.solve(problem, theta_q=0.1)
     assert solution.history.num_indices.tolist() == [2, 10]
     assert solution.at([0.3, 0.6]).std == pytest.approx(0.104 * (9 / 3) ** 0.5, rel=1e-3)
+
+
+def test_energy_in_an_outflow_layer_does_not_draw_the_marks():
+    """Nearly all the energy error lies in the thin cells there, and nearly none of that in L²."""
+    cut = sdg.solve(example(viscosity=1e-4), rtol=5e-3).refined_mesh
+    first = sdg.discretise(example(viscosity=1e-4), sdg.IndexSet.total_degree(3, 1))
+    space = SpatialSystem(first.space.problem, cut, first.space.options)
+    u = sdg.solve_galerkin(Approximation(space, first.indices, np.zeros((4, *space.shape))))
+    estimate = sdg.estimate(u)
+    is_thin = space.mesh.heights.min(axis=1)[: space.mesh.num_owned] < 0.01
+
+    def share(by_cell):
+        return COMM.allreduce(by_cell[is_thin].sum()) / COMM.allreduce(by_cell.sum())
+
+    assert share(estimate.by_cell[0]) > 0.9
+    assert share(estimate.indicators.cells) < 0.1

@@ -168,3 +168,15 @@ def test_a_loose_solve_is_as_near_as_asked_whether_or_not_the_sweeps_diverge(mea
     true = sdg.solve_galerkin(by_jacobi, rtol=1e-11).coefficients
     error = sdg.solve_galerkin(guess, rtol=1e-4).coefficients - true
     assert COMM.allreduce(np.sum(error**2)) < 1e-3**2 * COMM.allreduce(np.sum(true**2))
+
+
+@pytest.mark.parametrize("kappa", [0.02, 0.1, 0.4])
+@pytest.mark.parametrize("rtol", [1e-2, 1e-3, 1e-4, 1e-5])
+def test_a_guess_from_fewer_indices_is_improved_to_about_the_tolerance(kappa, rtol):
+    u = solved(sdg.examples.convectivity(kappa=kappa, terms=4))
+    guess = sdg.refine(u, sdg.Marking(np.zeros(u.space.shape[0], bool), [(2,), (3,), (0, 2)]))
+    exact = sdg.solve_galerkin(guess, rtol=1e-12).coefficients
+    found = sdg.solve_galerkin(guess, rtol=rtol).coefficients
+    assert COMM.allreduce(np.sum((found - exact) ** 2)) < COMM.allreduce(
+        np.sum((2 * rtol * exact) ** 2)
+    )

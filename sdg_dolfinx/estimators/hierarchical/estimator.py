@@ -28,7 +28,8 @@ def hierarchical(u: Approximation, target: Target) -> Estimate:
     in_chaos = stochastic_error(u, norm, total(comm, in_space.mass.fluctuation.sum()) ** 0.5)
     findings = Findings.of(u, norm, in_space, in_chaos)
     estimate = findings.estimate(target)
-    if target.name != "moments" or not is_nearly_linear(findings):
+    has_tolerance = target.name == "moments" and (target.rtol or target.atol)
+    if not (has_tolerance and is_nearly_linear(findings)):
         return estimate
     return replace(estimate, shortcut=partial(shortcut, findings, estimate, target))
 
