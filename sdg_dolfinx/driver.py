@@ -80,7 +80,7 @@ def solve(
         estimator: "hierarchical", or the paper's "residual" or "printed", which imply "energy".
         refinement: "auto" stretches cells where that pays; "isotropic" never does, and neither do
             the paper's estimators.
-        theta_h: The share of the squared spatial error that a step refines.
+        theta_h: The share of the squared spatial error that a step usually refines.
         theta_q: The share of the squared stochastic error that a step adds indices for; more
             if the tolerance needs them on any mesh.
         penalty: σ of the paper's penalty σ/h_E. By default it follows the shape of the cells.

@@ -8,14 +8,16 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
+from ...chaos.indices import Index
 from ...galerkin.approximation import Approximation
-from ..estimate import Error, Estimate, Target, ratio
+from ..estimate import Error, Estimate, Indicators, Target, ratio
 from .findings import Findings
 
 UNCREDITED = 0.2  # Twice the usual saturation, as the leaders' spatial error is not measured.
 AIM = 0.95  # Of the tolerance: no more leaders are taken than reach this.
 MOST_HIGHER = 0.15  # Of the active indices: the share of higher order in a nearly linear set.
 PORTIONS = 6  # They are tried in so many, the best first.
+DIGITS = 7  # Shares that agree this far are equal, so that round-off does not order them.
 
 
 def is_nearly_linear(findings: Findings) -> bool:
@@ -33,11 +35,9 @@ def shortcut(findings: Findings, estimate: Estimate, target: Target, max_dofs: i
     """
     u = findings.u
     leaders = findings.in_chaos.margin.leaders
-    room = min(len(u.indices), max_dofs // u.space.num_dofs - len(u.indices))
-    numbers = {index: k for k, index in enumerate(leaders)}
+    room = np.clip(max_dofs // u.space.num_dofs - len(u.indices), 0, len(u.indices))
     found = estimate.indicators
-    ranked = (found.candidates[k] for k in np.argsort(-found.indices, kind="stable"))
-    firsts = np.array([numbers[index] for index in ranked if len(index) == 1], int)[:room]
+    firsts = _best_first(leaders, found)[:room]
 
     def with_leaders(count: int) -> Estimate:
         return _credited(findings.taking(firsts[:count]).estimate(target), estimate)
@@ -54,6 +54,14 @@ def shortcut(findings: Findings, estimate: Estimate, target: Target, max_dofs: i
     indices = u.indices.enriched(leaders[k] for k in taken)
     modes = np.concatenate([u.coefficients, findings.in_chaos.leaders.values[taken]])
     return replace(best, approximation=Approximation(u.space, indices, modes, u.iterations))
+
+
+def _best_first(leaders: list[Index], found: Indicators) -> np.ndarray:
+    """Return the numbers among the leaders of the candidates of first order."""
+    numbers = {index: k for k, index in enumerate(leaders)}
+    shares = np.round(found.indices / (found.indices.sum() or 1), DIGITS)
+    ranked = (found.candidates[k] for k in np.argsort(-shares, kind="stable"))
+    return np.array([numbers[index] for index in ranked if len(index) == 1], int)
 
 
 def _credited(after: Estimate, before: Estimate) -> Estimate:
