@@ -16,7 +16,7 @@ from .iteration import Iteration
 from .replica import Replica
 
 MATRIX_VALUES = 2**25  # Of the realisations' matrices, at a time.
-BATCH_VALUES = 2**21  # Of the solutions, at a time, ...
+BATCH_VALUES = 2**22  # Of the solutions, at a time, ...
 LARGEST_BATCH = 128  # ... up to so many, which share the evaluation of the KL modes.
 
 

@@ -43,12 +43,13 @@ def own_scheme(
     if realisation["diffusion"] is not data.mean["diffusion"]:
         own = _interior_penalty(data, realisation["diffusion"], penalty)
         differs = _differs(own, shared)
-        scheme |= {name: np.where(differs, array, shared[name]) for name, array in own.items()}
+        if differs.any():  # An array that stays the same object is not packed again.
+            scheme |= {name: np.where(differs, array, shared[name]) for name, array in own.items()}
     if "velocity" in realisation:
-        num_facets = len(data.mesh.facets.cell)
         scheme["facet_mean_velocity"] = realisation["facet_velocity"]
-        scheme["facet_keeps_sign"] = np.ones(num_facets)
-        scheme["facet_dissipation"] = np.zeros(num_facets)
+        if not shared["facet_keeps_sign"].all():
+            scheme["facet_keeps_sign"] = np.ones_like(shared["facet_keeps_sign"])
+            scheme["facet_dissipation"] = np.zeros_like(shared["facet_keeps_sign"])
     return scheme
 
 
