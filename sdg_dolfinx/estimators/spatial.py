@@ -10,7 +10,7 @@ from .misfit import doubtful_share
 from .modes import Modes, Split, split
 from .scales import Scales
 
-MOST_AFAR = 4  # Times its share in L²: the most that energy claims for a cell in an outflow layer.
+MOST_AFAR = 4  # Times their share in L²: the most that energy claims for the outflow layers.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,9 @@ class SpatialError:
         for error, energy, mass in zip(errors, energies, self.mass, strict=True):
             made = normalised(energy)
             found = normalised(mass)
-            made = np.where(in_outflow_layer, np.minimum(made, MOST_AFAR * found), made)
+            claimed, shown = total(comm, [made @ in_outflow_layer, found @ in_outflow_layer])
+            if claimed > MOST_AFAR * shown:
+                made[in_outflow_layer] *= MOST_AFAR * shown / claimed
             shares += error * normalised(made + found)
         return shares
 
