@@ -11,7 +11,6 @@ from ..galerkin.system import SpatialSystem
 from ..linalg.blocks import Blocks
 from ..linalg.kronecker import KroneckerSum
 
-WITHOUT_DIFFUSION = 0.5  # Of the cost of assembling all the terms.
 ONE = csr_array(np.ones((1, 1)))
 
 
@@ -24,11 +23,6 @@ class Assembly:
         is_fixed = not space.problem.data["diffusion"].inputs
         # A matrix that is too large to be factorised is also too large to be kept twice.
         self._shares_diffusion = is_fixed and bool(self._others) and not space.is_iterated
-
-    @property
-    def cost(self) -> float:
-        """That of one matrix, in matrix-free products."""
-        return self.space.worth_assembling * (WITHOUT_DIFFUSION if self._shares_diffusion else 1)
 
     def of(self, data: FormData) -> Blocks:
         """Return the matrix of a realisation."""
@@ -57,7 +51,8 @@ class Matrices:
         self._space = assembly.space
         self._assembly = assembly
         self._group = group
-        self._blocks = [assembly.of(data) for data in group] if products >= assembly.cost else []
+        pays = products >= self._space.worth_assembling
+        self._blocks = [assembly.of(data) for data in group] if pays else []
         self._operators = [KroneckerSum(self._space.mesh, [(ONE, K)]) for K in self._blocks]
 
     def assembled(self, k: int) -> Blocks:
