@@ -1,4 +1,4 @@
-"""Sizes the next step: as marked, unless about that will reach the tolerance, or not fit."""
+"""Sizes the next step: as marked, unless another size will just reach the tolerance, or fit."""
 
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
