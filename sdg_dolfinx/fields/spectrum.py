@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from .closed_form.separable import SeparableSpectrum
 from .covariances import Array, Covariance, SeparableExponential, from_model
 from .numerical.eigenpairs import NumericalSpectrum
-from .separable import SeparableSpectrum
 from .spectrum_base import Spectrum
 
 #: Relative error of a coordinate that has been through a few operations, or a text file.

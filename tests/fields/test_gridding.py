@@ -1,9 +1,10 @@
-"""Sums of waves from a grid, against the plain formula."""
+"""Tables of waves, and their sums from a grid, against the plain formula."""
 
 import numpy as np
 import pytest
 
-from sdg_dolfinx.fields.gridding import WaveSums
+from sdg_dolfinx.fields.closed_form.gridding import WaveSums
+from sdg_dolfinx.fields.closed_form.waves import waves as tabulated
 
 
 def waves(frequencies, t):
@@ -15,6 +16,17 @@ def summed(frequencies, amplitudes, positions, places, factors):
     out = np.zeros((len(places), amplitudes.shape[2]), np.float32)
     WaveSums(frequencies, amplitudes, positions).add_to(out, places, factors)
     return out
+
+
+@pytest.mark.parametrize("highest", [1e-3, 3.0, 1e5])
+def test_a_table_is_right_to_the_round_off_of_its_phases(highest):
+    generator = np.random.default_rng(0)
+    frequencies = np.linspace(0, highest, 41)
+    amplitudes = generator.uniform(0.5, 1, 41)
+    t = np.r_[-1, 0, 1, generator.uniform(-1, 1, 1000)]
+    found = tabulated(frequencies, np.arange(41) % 2 == 1, amplitudes, t)
+    expected = amplitudes * waves(frequencies, t)
+    np.testing.assert_allclose(found.T, expected, rtol=0, atol=1e-15 * (1 + highest))
 
 
 @pytest.mark.parametrize("count", [2, 7, 40])

@@ -11,9 +11,10 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from .covariances import Array
+from ..covariances import Array
+from ..spectrum_base import Spectrum
 from .gridding import Single, WaveSums
-from .spectrum_base import Spectrum
+from .waves import multiply_rows, waves
 
 #: Far more terms than a solve can activate, yet ordered in a fraction of a second.
 CAPACITY = 100_000
@@ -22,8 +23,7 @@ CAPACITY = 100_000
 NEWTON_STEPS = 8
 
 #: Points handled at once, so that the one-dimensional factors stay in the cache.
-CHUNK = 8192
-RUN_CHUNK = 2048
+CHUNK = 2048
 
 #: Later terms are faint, and single precision sums them to 1e-5 of the field's deviation.
 PRECISE_TERMS = 128
@@ -107,8 +107,8 @@ class SeparableSpectrum(Spectrum):
         for axis in np.unique(highest):
             terms = faint[highest == axis]
             self._add_along(axis, terms, weights[terms], points, rest)
-        for start in range(0, len(points), RUN_CHUNK):
-            chunk = slice(start, start + RUN_CHUNK)
+        for start in range(0, len(points), CHUNK):
+            chunk = slice(start, start + CHUNK)
             sums[:, chunk] += rest[chunk].T
         return sums
 
@@ -124,9 +124,10 @@ class SeparableSpectrum(Spectrum):
         positions, places = np.unique(self._centred(axis, points[:, axis]), return_inverse=True)
         bands = list(self._bands(axis, self._orders[terms], weights, positions))
         counts = self._orders[terms].max(axis=0) + 1
-        for chunk in np.array_split(np.argsort(places), len(points) // RUN_CHUNK + 1):
+        for chunk in np.array_split(np.argsort(places), len(points) // CHUNK + 1):
             across = [
-                self._factors(k, np.arange(counts[k]), points[chunk, k], np.float32) for k in others
+                self._factors(k, np.arange(counts[k]), points[chunk, k]).astype(np.float32)
+                for k in others
             ]
             part = out[chunk]
             for runs, along in bands:
@@ -156,31 +157,19 @@ class SeparableSpectrum(Spectrum):
             yield runs[members], WaveSums(self._roots[axis, :count], amplitudes, positions)
 
     def _evaluate(self, points: Array, terms: NDArray[np.integer]) -> Array:
-        values = np.empty((len(terms), len(points)))
         distinct = [np.unique(orders, return_inverse=True) for orders in self._orders[terms].T]
+        values = np.empty((len(terms), len(points)))
         for start in range(0, len(points), CHUNK):
-            chunk = slice(start, start + CHUNK)
+            chunk = points[start : start + CHUNK]
             for axis, (orders, rows) in enumerate(distinct):
-                positions, place = np.unique(points[chunk, axis], return_inverse=True)
-                factors = self._factors(axis, orders, positions).take(place, axis=1)
-                for value, row in zip(values[:, chunk], rows, strict=True):
-                    if axis == 0:
-                        value[:] = factors[row]
-                    else:
-                        value *= factors[row]
+                factors = self._factors(axis, orders, chunk[:, axis])
+                multiply_rows(values, start, factors, rows, axis == 0)
         return values
 
-    def _factors(
-        self, axis: int, orders: NDArray[np.intp], x: Array, precision: type = np.float64
-    ) -> Array:
+    def _factors(self, axis: int, orders: NDArray[np.intp], x: Array) -> Array:
         """Return the normalised eigenfunctions of one axis at x, shape (len(orders), len(x))."""
-        w = self._roots[axis, orders]
-        t = self._centred(axis, x)
-        factors = np.multiply.outer(w.astype(precision), t.astype(precision))
-        factors -= (orders % 2 * np.pi / 2).astype(precision)[:, None]  # Makes the odd ones sines.
-        np.cos(factors, out=factors)
-        factors /= self._norms(axis, orders).astype(precision)[:, None]
-        return factors
+        amplitudes = 1 / self._norms(axis, orders)
+        return waves(self._roots[axis, orders], orders % 2 == 1, amplitudes, self._centred(axis, x))
 
     def _centred(self, axis: int, x: Array) -> Array:
         """Return coordinates along one axis, with the box mapped to [-1, 1]."""

@@ -9,8 +9,8 @@ as in non-uniform fast Fourier transforms. Everything is in single precision.
 import numpy as np
 from numpy.typing import NDArray
 
-from .._environment import compiled
-from .covariances import Array
+from ..._environment import compiled
+from ..covariances import Array
 
 Single = NDArray[np.float32]
 Rows = NDArray[np.intp]

@@ -1,0 +1,1 @@
+"""Eigenpairs of the separable exponential covariance on a box, and long sums of them."""
