@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..linalg.kernels.mode_sums import dots
 from ..linalg.sparse_entries import rows_of
 from ..mesh import simplex
 from ..parallel import total
@@ -18,6 +19,7 @@ from . import forms
 from .approximation import Approximation
 from .assembly import Assembler
 from .loads import load_terms, without_loads
+from .matrix_free.products import on_cells
 from .symbols import FormData
 from .system import SpatialSystem
 
@@ -52,9 +54,29 @@ class OverFacets:
     def modes(self, u: Approximation) -> np.ndarray:
         """Return their chaos modes, (indices, boundary facets) (collective)."""
         result = np.zeros((len(u.indices), len(self._cell)))
-        for row, data, w in _terms(u, self._cell):
-            result[row] += self.of(data, w)
+        indices = u.indices.sparse
+        for row, arrays in load_terms(self._space, indices):
+            result[row] += self.of(arrays)
+        G = self._space.couplings(indices)
+        operators = [without_loads(mode) for mode in self._space.data_modes(G).values()]
+        at_facets = u.coefficients[:, self._cell]
+        for own, of_basis in zip(G.values(), self._of_basis(operators), strict=True):
+            for row, columns, weights in rows_of(own):
+                result[row] += dots(np.einsum("c,cfk->fk", weights, at_facets[columns]), of_basis)
         return result
+
+    def _of_basis(self, operators: list[FormData]) -> np.ndarray:
+        """Return it for each mode of the data and basis function, (modes, facets, size)."""
+        space = self._space
+        size = space.shape[1]
+        cells, places = np.unique(self._cell, return_inverse=True)
+        values = np.empty((len(operators), len(self._cell), size))
+        for k, unit in enumerate(np.eye(size)):
+            in_every_cell = np.tile(unit, (len(space.mesh.root_cells), 1))
+            shared = space.scheme | self._sides | {"u": in_every_cell}
+            by_side = on_cells(self._assembler, shared, operators, cells)
+            values[..., k] = by_side[:, places, self._side]
+        return values
 
 
 class UnmetFlux(OverFacets):
@@ -170,7 +192,7 @@ def boundary_outflow(u: Approximation) -> np.ndarray:
         return result
 
     left = np.zeros((len(u.indices), space.mesh.num_owned))
-    for row, data, w in _terms(u, np.arange(space.mesh.num_owned)):
+    for row, data, w in _terms(u):
         left[row] += outflow.left_in_cells(data, w)
     result, shift = outflow.balanced(result, left)
     if swamped:
@@ -198,10 +220,8 @@ def _warn_of_drift(u: Approximation, shift: np.ndarray) -> None:
         )
 
 
-def _terms(
-    u: Approximation, cells: np.ndarray
-) -> Iterator[tuple[int, FormData, np.ndarray | None]]:
-    """Yield each term of the system: its row, its data, and in some cells what they act on."""
+def _terms(u: Approximation) -> Iterator[tuple[int, FormData, np.ndarray | None]]:
+    """Yield each term of the system: its row, its data, and what they act on."""
     space = u.space
     indices = u.indices.sparse
     for row, arrays in load_terms(space, indices):
@@ -209,9 +229,7 @@ def _terms(
     G = space.couplings(indices)
     for index, mode in space.modes(G).items():
         for row, columns, weights in rows_of(G[index]):
-            w = np.zeros(space.shape)
-            w[cells] = np.tensordot(weights, u.coefficients[columns[:, None], cells], 1)
-            yield row, without_loads(mode), w
+            yield row, without_loads(mode), np.tensordot(weights, u.coefficients[columns], 1)
 
 
 def first_mesh_outflow(u: Approximation) -> np.ndarray:
