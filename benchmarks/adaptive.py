@@ -5,12 +5,15 @@ import warnings
 from math import inf
 from unittest.mock import patch
 
+from mpi4py import MPI
+
 import sdg_dolfinx as sdg
 from sdg_dolfinx.adapt import referee
 
 from .measure import at_least, at_most, figure, isolated, medians, timed, typical
 
-LONG_RUNS = {"auto": 6e-4, "isotropic": 1.1e-3}  # The rtol that takes over ten seconds.
+LONG_RUNS = {"auto": 5e-4, "isotropic": 1.1e-3}  # The rtol that takes over ten seconds, ...
+LONG_BUDGET = 3 * 10**7  # ... and the `max_dofs` that has room for it.
 CHECKED = [(0.03, 1e-2), (0.03, 2e-3), (0.15, 1e-2)]  # Deviation and rtol.
 CHOSEN = [(0.03, None), (0.15, None), (0.29, None), (0.5, 3)]  # Deviation and terms.
 CHOSEN_RTOL = 0.02
@@ -21,8 +24,11 @@ def rank_rows():
     found = []
     for refinement, rtol in LONG_RUNS.items():
         one, two = (medians(run, refinement, rtol, ranks=ranks) for ranks in (1, 2))
+        apart = medians(run, refinement, rtol, "apart", ranks=2)
+        most = 2 * one["seconds"] / apart["seconds"]
         what = f"Speed on 2 ranks over 1, {refinement} refinement"
         details = f"{figure(two['seconds'])} s against {figure(one['seconds'])} s"
+        details += f"; two separate runs gain {figure(most)}×"
         found.append(at_least(what, one["seconds"] / two["seconds"], 1.7, details))
     details = f"{one['steps']} steps, to {one['dofs']:,} unknowns"
     return [
@@ -59,9 +65,12 @@ def method_rows():
     ]
 
 
-def run(refinement, rtol):
+def run(refinement, rtol, ranks="together"):
+    """Time a run. Ranks that each make their own show what the machine's cores can give."""
+    comm = {"together": MPI.COMM_WORLD, "apart": MPI.COMM_SELF}[ranks]
+    options = {"rtol": rtol, "refinement": refinement, "max_dofs": LONG_BUDGET}
     _compile(refinement=refinement)
-    seconds, solution = timed(lambda: sdg.solve(_example(), rtol=rtol, refinement=refinement))
+    seconds, solution = timed(lambda: sdg.solve(_example(comm=comm), **options))
     steps = {"steps": len(solution.history), "last": float(solution.history[-1].seconds)}
     return {"seconds": seconds, "dofs": solution.num_dofs, **steps}
 
@@ -106,8 +115,8 @@ def _time_to_converge(deviation, terms, method, limit):
     return seconds if solution.converged else inf
 
 
-def _example(deviation=0.03, terms=None):
-    return sdg.examples.convectivity(kappa=3**0.5 * deviation, terms=terms)
+def _example(deviation=0.03, terms=None, comm=MPI.COMM_WORLD):
+    return sdg.examples.convectivity(kappa=3**0.5 * deviation, terms=terms, comm=comm)
 
 
 def _compile(**options):
