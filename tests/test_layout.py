@@ -16,8 +16,8 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 MOST_FILES = 14
 # From the bottom up: each may import only those before it.
 ROOMS = [
-    *("_environment", "checks", "parallel", "mesh", "chaos", "fields", "linalg", "problem"),
-    *("galerkin", "sampling", "estimators", "adapt", "flux", "results", "plots", "io"),
+    *("_environment", "policy", "checks", "parallel", "mesh", "chaos", "fields", "linalg"),
+    *("problem", "galerkin", "sampling", "estimators", "adapt", "flux", "results", "plots", "io"),
     *("solution", "driver", "examples", "__init__", "cli", "__main__"),
 ]
 
