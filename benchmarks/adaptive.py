@@ -8,7 +8,7 @@ from unittest.mock import patch
 from mpi4py import MPI
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx.adapt import referee
+from sdg_dolfinx.adapt.methods import galerkin_method
 
 from .measure import at_least, at_most, figure, isolated, medians, timed, typical
 
@@ -77,7 +77,7 @@ def run(refinement, rtol, ranks="together"):
 
 def checked_run(deviation, rtol):
     _compile()
-    check = referee.check
+    check = galerkin_method.checked_in_xi
     times = []
 
     def timed_check(*arguments):
@@ -85,7 +85,7 @@ def checked_run(deviation, rtol):
         times.append(seconds)
         return finding
 
-    with patch.object(referee, "check", timed_check):
+    with patch.object(galerkin_method, "checked_in_xi", timed_check):
         seconds, solution = timed(lambda: sdg.solve(_example(deviation), rtol=rtol))
     return {"seconds": seconds, "check": sum(times), "solves": int(solution.history.solves.sum())}
 

@@ -10,7 +10,6 @@ from .adapt.marking import Marking, mark
 from .adapt.refining import refine
 from .chaos.indices import IndexSet
 from .driver import ConvergenceWarning, solve
-from .estimators.choice import estimate
 from .estimators.goals.definitions import Flux, Integral, PointValue, Probability
 from .fields.algebra import dispersion, exp
 from .fields.covariances import Exponential, Gaussian, Matern, SeparableExponential
@@ -27,6 +26,7 @@ from .problem.conditions import Dirichlet, Neumann, Robin
 from .problem.equation import ConvectionDiffusion
 from .results.quantity import Quantity
 from .solution import Solution, load
+from .targets.field_target import estimate
 
 __all__ = [
     "ConvectionDiffusion",

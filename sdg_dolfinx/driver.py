@@ -4,8 +4,6 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from math import isnan
 from os import PathLike
 from typing import Any
 
@@ -16,26 +14,24 @@ from petsc4py import PETSc
 
 from . import checks
 from .adapt import history as histories
-from .adapt.loop import Step
 from .adapt.marking import REFINEMENTS, check_marking
-from .adapt.methods import METHODS, Start, run
-from .adapt.planning import Settings, check_first_step
+from .adapt.memory import check_first_step
+from .adapt.methods.choice import METHODS, Start, run
 from .adapt.reference_error import Reference
-from .adapt.step import ConvergenceWarning, RunStep
+from .adapt.step import Continued, ConvergenceWarning, Settings, Step, Stopped
 from .chaos.indices import IndexSet
-from .estimators.choice import choose
-from .estimators.estimate import Target
+from .estimators.budget import Tolerance
 from .estimators.goals.definitions import Goal, goals_of
-from .estimators.goals.of_chaos import goal_estimate
-from .estimators.goals.outcome import GoalErrors
-from .estimators.goals.pursuit import Pursuit
 from .galerkin.approximation import discretise
+from .galerkin.solver import one_thread
 from .io.checkpoint import Checkpoint
 from .linalg.petsc_options import PREFIX
 from .parallel import together, total
 from .problem.equation import ConvectionDiffusion
 from .sampling.ensemble import Ensemble
 from .solution import Solution
+from .targets.field_target import ESTIMATORS, FieldTarget
+from .targets.goal_target import GoalTarget
 
 
 def solve(
@@ -105,15 +101,17 @@ def solve(
     check_marking(theta_h, theta_q, strategy)
     checks.choice("refinement", refinement, REFINEMENTS)
     goals = goals_of(target)
-    pursuit = Pursuit(goals, rtol, atol) if goals else None
-    function, served = choose(estimator, Target("moments" if goals else str(target), rtol, atol))
-    if pursuit:
-        function, served = partial(goal_estimate, pursuit), pursuit.target
-    budget = checks.integer("max_dofs", max_dofs, 1)
-    settings = Settings(function, served, theta_h, theta_q, strategy, refinement, budget, pursuit)
+    tolerance = Tolerance(rtol, atol)
+    checks.choice("estimator", estimator, ESTIMATORS)
+    served = (
+        GoalTarget(goals, tolerance) if goals else FieldTarget(str(target), tolerance, estimator)
+    )
+    max_dofs = checks.integer("max_dofs", max_dofs, 1)
+    seed = checks.integer("seed", seed, 0)
+    settings = Settings(served, theta_h, theta_q, strategy, refinement, max_dofs, seed)
     _check_reporting(callback, progress, reference)
     method = _served_method(method, estimator, strategy, reference, bool(goals))
-    seed = checks.integer("seed", seed, 0)
+
     u = discretise(
         problem,
         indices,
@@ -123,26 +121,27 @@ def solve(
         petsc_options_prefix=petsc_options_prefix,
         jit_options=jit_options,
     )
-    if pursuit:
-        pursuit.functionals(u.space)  # Refuses goals that are not in the mesh.
+    if isinstance(served, GoalTarget):
+        served.functionals(u.space)  # Refuses goals that are not in the mesh.
     comm = u.space.mesh.comm
     saved = None if checkpoint is None else Checkpoint(checkpoint, u)
     start = saved.resume() if saved else None
     if not start:
-        check_first_step(u, budget)
+        check_first_step(u, max_dofs)
         start = Start(u, histories.empty())
-    steps = run(start, settings, method, seed)
+    steps = run(start, settings, method)
     del u, start  # No mesh outlives its step.
 
     shown = comm.rank == 0 and (_is_interactive() if progress is None else progress)
     earlier = Reference(theta_q) if reference else None
     last = _follow(steps, _Observers(comm, settings, shown, earlier, saved, callback))
-    if earlier and isinstance(last, Step):
+    if earlier:
         last = replace(last, history=histories.compared(last.history, earlier.errors(last)))
-    if not last.converged and (rtol or atol):
-        warnings.warn(f"the tolerance was not met: {last.reason}", ConvergenceWarning, stacklevel=2)
+    if isinstance(last.outcome, Stopped) and tolerance:
+        message = f"the tolerance was not met: {last.outcome.reason}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     solution = Solution.of_step(last, settings)
-    del steps, last, earlier, saved, settings, function, pursuit
+    del steps, last, earlier, saved, settings, served
     PETSc.garbage_cleanup(comm)  # On several ranks, the last factors would outlive the run.
     return solution
 
@@ -158,17 +157,18 @@ class _Observers:
     checkpoint: Checkpoint | None
     callback: Callable[[Solution], Any] | None
 
-    def attend(self, step: RunStep) -> bool:
+    def attend(self, step: Step) -> bool:
         """Report and save a step, and return whether the callback asks to stop (collective)."""
         if self.progress:
             print(_progress_line(step), flush=True)
-        if self.reference and isinstance(step, Step):
+        if self.reference:
             self.reference.record(step)
         if not (self.checkpoint or self.callback):
             return False
         solution = Solution.of_step(step, self.settings)
         if self.checkpoint:
-            self.checkpoint.save(solution, step.u.design if isinstance(step.u, Ensemble) else None)
+            u = step.estimate.approximation
+            self.checkpoint.save(solution, u.design if isinstance(u, Ensemble) else None)
         if not self.callback:
             return False
         with together(self.comm):
@@ -176,15 +176,15 @@ class _Observers:
         return total(self.comm, isinstance(answer, bool | np.bool_) and answer) > 0
 
 
-def _follow(steps: Iterator[RunStep], observers: _Observers) -> RunStep:
+def _follow(steps: Iterator[Step], observers: _Observers) -> Step:
     """Show each step to the observers, and return the last."""
     while True:
-        step = next(steps)
+        step = one_thread(next)(steps)
         stopped = observers.attend(step)
-        if step.reason:
+        if not isinstance(step.outcome, Continued):
             return step
         if stopped:
-            return replace(step, sequel="the callback ended the run")
+            return replace(step, outcome=Stopped("the callback ended the run"))
         del step  # Frees its mesh before the next is factorised.
 
 
@@ -218,19 +218,10 @@ def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stdout is not None and sys.stdout.isatty())
 
 
-def _progress_line(step: RunStep) -> str:
+def _progress_line(step: Step) -> str:
     row = step.history[-1]
-    errors = {"goals": row.error_goal} if step.estimate.goals else vars(step.estimate.error)
-    known = "  ".join(f"{name} {error:.2e}" for name, error in errors.items() if not isnan(error))
     modes = f"{row.samples:>5,} samples" if row.samples else f"{row.num_indices:>5,} indices"
     sizes = f"{row.cells:>7,} cells  {modes}  {row.dofs:>10,} unknowns"
-    line = f"step {row.step:>2}  {sizes}  error: {known}  {row.seconds:.1f} s"
-    if step.estimate.goals:
-        line += "  " + "  ".join(_goal_values(step.estimate.goals))
+    errors = step.estimate.budget.describe()
+    line = f"step {row.step:>2}  {sizes}  error: {errors}  {row.seconds:.1f} s"
     return f"{line}  ({step.remark})" if step.remark else line
-
-
-def _goal_values(found: GoalErrors) -> Iterator[str]:
-    for position, (mean, std) in enumerate(found.moments.T):
-        chance = found.chances.get(position)
-        yield f"P = {chance.value:.3g}" if chance else f"{mean:.4g} ± {std:.3g}"

@@ -30,8 +30,9 @@ class Solution(Result):
 
         Args:
             path: The file.
-            flux_field: Whether to compute and save that too, which makes the file several times as
-                large. By default, if it has been used or the problem has no velocity.
+            flux_field: Whether to save that too, which makes the file several times as large. True
+                computes it, which may take further solves. By default it is saved if it has been
+                used; and if the problem has no velocity, as far as the solution holds it.
         """
         storage.write(path, self, flux=modes_to_save(self.flow, flux_field))
 

@@ -16,9 +16,19 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 MOST_FILES = 14
 # From the bottom up: each may import only those before it.
 ROOMS = [
-    *("_environment", "policy", "checks", "parallel", "mesh", "chaos", "fields", "linalg"),
-    *("problem", "galerkin", "sampling", "estimators", "adapt", "flux", "results", "plots", "io"),
-    *("solution", "driver", "examples", "__init__", "cli", "__main__"),
+    *(
+        "_environment",
+        "policy",
+        "checks",
+        "ratios",
+        "parallel",
+        "mesh",
+        "chaos",
+        "fields",
+        "linalg",
+    ),
+    *("problem", "galerkin", "sampling", "estimators", "targets", "adapt", "flux", "results"),
+    *("plots", "io", "solution", "driver", "examples", "__init__", "cli", "__main__"),
 ]
 
 

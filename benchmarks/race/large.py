@@ -11,8 +11,9 @@ import numpy as np
 import sdg_dolfinx as sdg
 from sdg_dolfinx.galerkin.system import SpatialSystem
 from sdg_dolfinx.problem.weights import weight_moments
-from sdg_dolfinx.sampling.design import SCRAMBLINGS, Design, first_design
+from sdg_dolfinx.sampling.design import Design, first_design
 from sdg_dolfinx.sampling.sampler import Sampler
+from sdg_dolfinx.sampling.scatter import SCRAMBLINGS
 from sdg_dolfinx.sampling.sequence import Sequence
 
 from .. import cubes

@@ -6,18 +6,15 @@ It holds numbers only, so it keeps no mesh alive. `history.dofs`, `history["dofs
 
 import numpy as np
 
-from ..estimators.estimate import Errors
-from ..galerkin.approximation import Approximation
+from ..estimators.estimate import Estimate
+from ..estimators.field_budget import ETAS
 from ..sampling.ensemble import Ensemble
 
-COUNTS = ("step", "cells", "spatial_dofs", "num_indices", "num_variables", "dofs", "iterations")
-MEASURES = (
-    *("seconds", "eta", "eta_h", "eta_theta", "eta_q", "eta_z", "energy_norm"),
-    *("error_mean", "error_std", "error_energy", "reference_error", "effectivity"),
-)
 ROW = np.dtype(
-    [(name, np.int64) for name in COUNTS]
-    + [(name, float) for name in MEASURES]
+    [(name, np.int64) for name in ("step", "cells", "spatial_dofs", "num_indices")]
+    + [(name, np.int64) for name in ("num_variables", "dofs", "iterations")]
+    + [(name, float) for name in ("seconds", "eta", *ETAS, "energy_norm", "error_mean")]
+    + [(name, float) for name in ("error_std", "error_energy", "reference_error", "effectivity")]
     + [("samples", np.int64), ("solves", np.int64), ("error_goal", float)]
 )
 COLUMNS = tuple(ROW.names or ())
@@ -28,46 +25,26 @@ def empty() -> np.recarray:
     return np.empty(0, ROW).view(np.recarray)
 
 
-def extended(
-    history: np.ndarray, u: Approximation | Ensemble, found: Errors, seconds: float, solves: int
-) -> np.recarray:
-    """Return a history with one more step, which took some `solves` at given ξ (collective)."""
+def extended(history: np.ndarray, estimate: Estimate, seconds: float) -> np.recarray:
+    """Return a history with one more step. What the step lacks is NaN, or 0 (collective)."""
+    u = estimate.approximation
     if isinstance(u, Ensemble):
         sizes = {"num_variables": sum(u.design.terms.values()), "samples": len(u.weights)}
     else:
         sizes = {"num_variables": len(u.indices.variables), "iterations": u.iterations}
-    values = dict.fromkeys(COLUMNS, 0.0) | sizes
-    values |= {
+    values = {
+        **sizes,
+        **estimate.budget.columns(),
         "step": len(history),
         "cells": u.space.mesh.num_cells,
         "spatial_dofs": u.space.num_dofs,
         "num_indices": u.num_dofs // u.space.num_dofs,
         "dofs": u.num_dofs,
-        "solves": solves,
+        "solves": estimate.solves,
         "seconds": u.space.mesh.comm.bcast(seconds),
-        "eta": found.eta,
-        "eta_h": found.eta_h,
-        "eta_theta": found.eta_theta,
-        "eta_q": found.eta_q,
-        "eta_z": found.eta_z,
-        "energy_norm": found.norm.energy,
-        "error_mean": found.error.mean,
-        "error_std": found.error.std,
-        "error_energy": found.error.energy,
-        "error_goal": found.goals.worst if found.goals else np.nan,
-        "reference_error": np.nan,
-        "effectivity": np.nan,
     }
-    row = tuple(values[name] for name in COLUMNS)
+    row = tuple(values.get(name, np.nan if ROW[name].kind == "f" else 0) for name in COLUMNS)
     return np.array([*history.tolist(), row], ROW).view(np.recarray)
-
-
-def without_field_errors(history: np.recarray) -> np.recarray:
-    """Return a history without what the loop of a run with goals has kept in their place."""
-    history = history.copy()
-    for name in ("error_mean", "error_std", "error_energy", "energy_norm"):
-        history[name][~np.isnan(history.error_goal)] = np.nan
-    return history
 
 
 def compared(history: np.recarray, errors: np.ndarray) -> np.recarray:

@@ -10,24 +10,16 @@ import numpy as np
 
 from .. import checks
 from ..chaos.indices import Index, IndexSet
-from ..estimators.estimate import Estimate, ratio
+from ..estimators.estimate import GalerkinEstimate
 from ..galerkin.approximation import Approximation
 from ..mesh.refinement import divisible
 from ..parallel import total
+from ..policy.adaptivity import STEPS
+from ..policy.machine import NOISE, ROUND_OFF, TIE
+from ..ratios import ratio
 
 STRATEGIES = ("adaptive", "uniform")
 REFINEMENTS = ("auto", "isotropic")
-TIE = 1e-6  # Indicators this close are marked together, so that round-off does not choose.
-LOWEST = 1e-30  # Of the largest indicator: far below round-off, so no threshold lies lower.
-BISECTIONS = 32  # Of the logarithm of the threshold: enough to narrow it from `LOWEST` to `TIE`.
-MOST_LISTED = 0.9  # Of the candidates' error: the last tenth lies on many worthless indices.
-LEAST_LEFT = 0.01  # Of the candidates' error, however far off the tolerance is.
-WORTHWHILE = 0.5  # Of the better one's gain per added unknown: then the other is done as well.
-CLOSURE = 1.5  # Cells that are split for each marked one, to keep the mesh conforming.
-SMALL_STEP = 50_000  # Unknowns: a smaller step costs little more than its fixed overhead.
-LEAST_GROWTH = 0.5  # Of a larger step, so that a whole run costs a few times its last step.
-NEGLIGIBLE = 1e-8  # Of the squared error: a part this small is not worth a step.
-STUCK = 1e-3  # Of the squared error: if no more can be reached, further steps are in vain.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +36,11 @@ class Marking:
 
 
 def mark(
-    estimate: Estimate, *, theta_h: float = 0.5, theta_q: float = 0.5, strategy: str = "adaptive"
+    estimate: GalerkinEstimate,
+    *,
+    theta_h: float = 0.5,
+    theta_q: float = 0.5,
+    strategy: str = "adaptive",
 ) -> Marking:
     """Choose the cells and indices that hold given shares of the error (collective).
 
@@ -57,7 +53,7 @@ def mark(
         theta_q: The share of the squared stochastic error to mark.
         strategy: "uniform" marks every cell, or one more term and one more degree.
     """
-    if not isinstance(estimate, Estimate):
+    if not isinstance(estimate, GalerkinEstimate):
         raise TypeError(f"estimate must come from `estimate`, not be {type(estimate).__name__}")
     check_marking(theta_h, theta_q, strategy)
     u = estimate.approximation
@@ -70,12 +66,12 @@ def mark(
 
     chosen = _chosen(estimate, theta_q)
     cells = bulk(mesh.comm, of_cells, theta_h)
-    refine = reachable > NEGLIGIBLE * error
-    enrich = listed > NEGLIGIBLE * error
-    if not estimate.sharp:
+    refine = reachable > NOISE * error
+    enrich = listed > NOISE * error
+    if not estimate.sharp:  # Line 8 of Algorithm 1.
         enrich &= found.stochastic > found.spatial or not refine
         refine &= not enrich
-    elif reachable + listed <= STUCK * error:
+    elif reachable + listed <= error / 1000:  # All that a step could reach is next to nothing.
         refine = enrich = False
     else:
         refine, enrich, cells, chosen = _weigh(u, of_cells, cells, found.indices, chosen)
@@ -85,15 +81,18 @@ def mark(
     return Marking(cells & refine, list(compress(found.candidates, chosen & enrich)))
 
 
-def mark_indices(estimate: Estimate, theta_q: float) -> list[Index]:
+def mark_indices(estimate: GalerkinEstimate, theta_q: float) -> list[Index]:
     """Return the indices that hold a share of the stochastic error, whatever the cells hold."""
     return list(compress(estimate.indicators.candidates, _chosen(estimate, theta_q)))
 
 
-def mark_down_to(estimate: Estimate, share: float) -> list[Index]:
-    """Return the fewest indices that leave a share of the stochastic error on the candidates."""
+def mark_down_to(estimate: GalerkinEstimate, share: float, least: float = 0.01) -> list[Index]:
+    """Return the fewest indices that leave a share of the stochastic error on the candidates.
+
+    They leave at `least` so much of the candidates' own, however far off the tolerance is.
+    """
     found = estimate.indicators
-    left = max(ratio(share * found.stochastic, found.indices.sum()), LEAST_LEFT)
+    left = max(ratio(share * found.stochastic, found.indices.sum()), least)
     if left >= 1:
         return []
     return list(compress(found.candidates, bulk(MPI.COMM_SELF, found.indices, 1 - left)))
@@ -106,7 +105,7 @@ def check_marking(theta_h: float, theta_q: float, strategy: str) -> None:
     checks.choice("strategy", strategy, STRATEGIES)
 
 
-def resized(estimate: Estimate, marking: Marking, portion: float) -> Marking:
+def resized(estimate: GalerkinEstimate, marking: Marking, portion: float) -> Marking:
     """Return so many times as many cells and indices as are marked: the best (collective)."""
     found = estimate.indicators
     mesh = estimate.approximation.space.mesh
@@ -120,15 +119,15 @@ def resized(estimate: Estimate, marking: Marking, portion: float) -> Marking:
 
 
 def bulk(comm: MPI.Comm, indicators: np.ndarray, share: float, least: float = 0) -> np.ndarray:
-    """Mark the fewest indicators, over all ranks, that hold a share of their sum (collective).
+    """Mark the fewest indicators that hold a share of their sum (Dörfler, 1996) (collective).
 
     At least `least` are marked, if so many are not zero. The threshold is found by bisection, so
     that no rank has to see the others' indicators.
     """
     high = comm.allreduce(indicators.max(initial=0), op=MPI.MAX)
-    low = LOWEST * high
+    low = ROUND_OFF**2 * high
     wanted = share * total(comm, indicators.sum())
-    for _ in range(BISECTIONS):
+    while high > low * (1 + TIE / 10) > 0:
         middle = np.sqrt(low) * np.sqrt(high)
         above = indicators[indicators >= middle]
         held, count = total(comm, [above.sum(), len(above)])
@@ -139,13 +138,16 @@ def bulk(comm: MPI.Comm, indicators: np.ndarray, share: float, least: float = 0)
     return indicators > low * (1 - TIE)
 
 
-def _chosen(estimate: Estimate, theta_q: float) -> np.ndarray:
-    """Return a mask of the fewest candidates that hold a share of the stochastic error."""
+def _chosen(estimate: GalerkinEstimate, theta_q: float, most: float = 0.9) -> np.ndarray:
+    """Return a mask of the fewest candidates that hold a share of the stochastic error.
+
+    Those of a sharp estimate also stand in for the error that falls on none of them. But no more
+    than the `most` of their own error is marked, as the rest lies on many worthless indices.
+    """
     found = estimate.indicators
     share = theta_q
-    if estimate.sharp:  # The candidates also stand in for the error that falls on none of them.
-        stand_in = ratio(found.stochastic, found.indices.sum())
-        share = min(theta_q * stand_in, max(theta_q, MOST_LISTED))
+    if estimate.sharp:
+        share = min(theta_q * ratio(found.stochastic, found.indices.sum()), max(theta_q, most))
     return bulk(MPI.COMM_SELF, found.indices, share)
 
 
@@ -158,12 +160,13 @@ def _weigh(
 ) -> tuple[bool, bool, np.ndarray, np.ndarray]:
     """Return whether to refine and whether to enrich, and the marks for a step that is not tiny.
 
-    The number of unknowns is a product, so each is judged by its gain per logarithm of growth.
+    The number of unknowns is a product, so each is judged by the squared error that it removes
+    over the logarithm of its growth.
     """
     mesh = u.space.mesh
     held, count = total(mesh.comm, [of_cells[cells].sum(), cells.sum()])
     added = 2**mesh.dim - 1  # Cells that splitting one adds.
-    per_cell = CLOSURE * added / mesh.num_cells
+    per_cell = STEPS.closure * added / mesh.num_cells
     per_index = 1 / len(u.indices)
     mesh_growth = min(count * per_cell, added)
     index_growth = chosen.sum() * per_index
@@ -171,13 +174,13 @@ def _weigh(
     kept = 4.0**-u.space.degree  # Of a squared error ~ h^2p, when h is halved.
     mesh_return = ratio(held * (1 - kept), log1p(mesh_growth))
     index_return = ratio(of_indices[chosen].sum(), log1p(index_growth))
-    enough = WORTHWHILE * max(mesh_return, index_return)
+    enough = STEPS.comparable_gain * max(mesh_return, index_return)
     refine = mesh_return >= enough
     enrich = index_return >= enough
 
     growth = mesh_growth * refine + index_growth * enrich
-    if u.num_dofs > SMALL_STEP and growth < LEAST_GROWTH:
-        more = LEAST_GROWTH / growth
+    if u.num_dofs > STEPS.small_step and growth < STEPS.least_growth:
+        more = STEPS.least_growth / growth
         cells = bulk(mesh.comm, of_cells, share=0, least=more * count)
         chosen = bulk(MPI.COMM_SELF, of_indices, share=0, least=more * chosen.sum())
     return refine, enrich, cells, chosen

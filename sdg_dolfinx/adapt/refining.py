@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..chaos.indices import IndexSet
-from ..estimators.estimate import Evidence, check_approximation
+from ..estimators.estimate import Estimate, check_approximation
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
 from ..linalg.kernels.copies import padded
@@ -17,7 +17,7 @@ from .stretching.stretch import stretched
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class Enlargement:
     """The next mesh and index set, before anything of their product's size is allocated.
 
     Attributes:
@@ -40,10 +40,10 @@ class Proposal:
         return Approximation(space, self.indices, padded(modes, (len(self.indices), *space.shape)))
 
 
-def propose(u: Approximation, marking: Marking, evidence: Evidence | None = None) -> Proposal:
+def enlarged(u: Approximation, marking: Marking, stretching: Estimate | None = None) -> Enlargement:
     """Return the mesh and the index set that a marking asks for (collective).
 
-    Cells are stretched only where `evidence` speaks for it.
+    Cells are stretched only where the estimate that is given for `stretching` speaks for it.
     """
     mesh = u.space.mesh
     with together(mesh.comm):
@@ -60,16 +60,16 @@ def propose(u: Approximation, marking: Marking, evidence: Evidence | None = None
                 raise ValueError(f"marking.indices: {index} holds a variable that does not exist")
     indices = u.indices.enriched(tuple(sorted(index)) for index in marking.indices)
     if not total(mesh.comm, np.count_nonzero(marking.cells)):
-        return Proposal(mesh, indices, None)
-    refinement = refinement_of(u.space, marking.cells, evidence)
-    return Proposal(refinement.mesh, indices, refinement)
+        return Enlargement(mesh, indices, None)
+    refinement = refinement_of(u.space, marking.cells, stretching)
+    return Enlargement(refinement.mesh, indices, refinement)
 
 
 def refinement_of(
-    space: SpatialSystem, cells: np.ndarray, evidence: Evidence | None
+    space: SpatialSystem, cells: np.ndarray, stretching: Estimate | None
 ) -> Subdivision:
-    """Return the refinement of the marked owned cells; isotropic without evidence (collective)."""
-    pieces = stretched(space, cells, evidence) if evidence else None
+    """Return the refinement of the marked owned cells; by default isotropic (collective)."""
+    pieces = stretched(space, cells, stretching) if stretching else None
     return Subdivision(pieces) if pieces else Refinement(space.mesh, cells)
 
 
@@ -80,4 +80,4 @@ def refine(u: Approximation, marking: Marking) -> Approximation:
         The same function as `u` in the larger space: the guess for `solve_galerkin`.
     """
     check_approximation(u)
-    return propose(u, marking).carry(u)
+    return enlarged(u, marking).carry(u)

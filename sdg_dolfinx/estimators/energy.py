@@ -18,12 +18,12 @@ from ..galerkin.system import SpatialSystem
 from ..linalg.kernels.mode_sums import quadratic_forms
 from ..mesh import simplex
 from ..parallel import total
+from ..policy.machine import RESOLVED
 from .layers.heights import Heights
 from .layers.layer_norms import Layers
 from .modes import Modes
 from .scales import Scales
 
-ROUND_OFF = 1e-8  # Of the size of u: a smaller gradient or deviation cannot be told from zero.
 ALL_TERMS: frozenset[str] = frozenset()  # The estimators' forms hold every datum, so compile once.
 
 
@@ -106,7 +106,7 @@ class EnergyNorm:
         scales = self.scales
         on_boundary = self.layers.convected(u) @ scales.singularity_weights
         diffusion = scales.in_cells("diffusion")[: self.space.mesh.num_owned]
-        least = (ROUND_OFF / scales.length) ** 2 * u.squared_norms().sum(axis=0) @ diffusion
+        least = (RESOLVED / scales.length) ** 2 * u.squared_norms().sum(axis=0) @ diffusion
         return float(np.sqrt(energy + total(self.space.mesh.comm, on_boundary + least)))
 
     @cached_property

@@ -1,11 +1,11 @@
-"""The indices just outside the index set: too many to look at, so a few stand for the rest.
+"""The margin of an index set: too many indices to look at, so a few stand for the rest.
 
-The *leaders* are the first-order indices that are missing, for a KL field only those in a window
+The *candidates* are the first-order indices that are missing, for a KL field only those in a window
 of terms; the next powers of single variables; the largest missing coefficients of data that are not
 affine; and the higher-order indices that a cheap score ranks first. An estimator measures the error
-on each leader. Weights on those values then count in what was not measured:
+on each candidate. Weights on those values then count in what was not measured:
 
-- the other indices, in proportion to their scores, through the lower half of the ranked leaders;
+- the other indices, in proportion to their scores, through the lower half of the ranked candidates;
 - the KL terms beyond the window, in proportion to their trace, through its last terms.
 """
 
@@ -25,28 +25,17 @@ from ..fields.variables import Variables
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
 from ..parallel import total
+from ..policy.estimation import ESTIMATION
+from ..policy.machine import NOISE, TIE
 from ..problem.checked import CELL_DATA, OPERATOR_DATA
-from .estimate import ratio
+from ..ratios import ratio
 from .scales import Scales
 
-LEAST_WINDOW = 16  # KL terms: enough to average the response over modes of different shapes.
-WINDOW_REACH = 2  # Times the terms up to the last active one: its upper octave is then inactive.
-LEAST_LEADERS = 24  # Of higher order.
-DATA_LEADERS = 8  # Scores are of first order in the data, and miss what only these hold.
-INDICES_PER_LEADER = 2  # Beyond that, so that the leaders cost less than the active indices.
-HIGHER_REACH = 2  # Times the active indices of higher order: a nearly linear set needs no more.
-PROBES = 1 / 8  # The last share of the terms that a field can supply only serves to gauge the tail.
-FASTEST_DECAY = 0.5  # Of the response per octave, as for 1/ω²; more may be the mesh hiding it.
-SLOWEST_CHAIN = 0.5  # A slower fall with the degree is seen by the next steps, not extrapolated.
-SLOW_DEGREE = 3  # Beyond it, leaders reach half as many degrees higher again, ...
-SLOW = 0.1  # ... if each degree keeps more than this of the energy of the one below.
 HIGHEST_DEGREE = 96  # If that does not do, no degree will.
-TIE = 1e-6  # Scores this close are equal, so that round-off does not choose between them.
-NOISE = 1e-20  # Of the energy of u: a score below this is round-off.
 
 
 class Weights(NamedTuple):
-    """What turns the squared errors on the leaders into two parts of the error, each (leaders,)."""
+    """What turns the squared errors on the candidates into two parts of the error."""
 
     parametric: np.ndarray
     truncation: np.ndarray
@@ -82,15 +71,23 @@ class Window:
         return left * ratio((1 - kept) * decay, 1 - kept * decay)
 
 
+def decay_per_octave(late: float, early: float) -> float:
+    """Return √(late / early) for responses two octaves apart, as far as it can be believed.
+
+    Modes of like shape come in runs, so the decay over a single octave is erratic.
+    """
+    return float(np.clip((late / early) ** 0.5, ESTIMATION.fastest_decay, 1)) if early else 1.0
+
+
 class Margin:
-    """The leaders of an approximation. Making them is collective; all ranks find the same.
+    """The candidates of an approximation. Making them is collective; all ranks find the same.
 
     Args:
         u: The Galerkin solution.
         energies: Of its modes, (indices, owned cells).
 
     Attributes:
-        leaders: The indices to measure the error on.
+        candidates: The indices to measure the error on.
     """
 
     def __init__(self, u: Approximation, energies: np.ndarray) -> None:
@@ -105,11 +102,12 @@ class Margin:
             variables = numbering.of(source)
             if isinstance(source, KarhunenLoeve):
                 reached = numbering.terms_reached(source, u.indices)
-                count = max(LEAST_WINDOW, WINDOW_REACH * reached)
+                count = max(ESTIMATION.least_window, 2 * reached)
                 self._windows.append(Window(source, variables[:count]))
                 if not source.truncated:
                     self._truncated |= set(variables[:count]) - self._active
-                    probes |= set(variables[int(len(variables) * (1 - PROBES)) : count])
+                    # The last eighth of what a field can supply only serves to gauge its tail.
+                    probes |= set(variables[len(variables) * 7 // 8 : count])
                 variables = variables[:count]
             self._variables += variables
 
@@ -119,12 +117,14 @@ class Margin:
         firsts = first_order(v for v in self._variables if v not in self._active)
         powers = self._next_powers(numbering)
         if u.space.problem.nonaffine:
-            missing = u.space.problem.expansions.largest_missing(self._indices, DATA_LEADERS)
+            # Scores are of first order in the data, and miss what only these coefficients hold.
+            count = ESTIMATION.least_candidates // 3
+            missing = u.space.problem.expansions.largest_missing(self._indices, count)
             powers = list(dict.fromkeys(powers + missing))
         for index in [*self._indices, *firsts, *powers]:
             self._take(scores, index)
         ranked = self._best(scores, _num_ranked(self._indices))
-        self.leaders = firsts + powers + ranked
+        self.candidates = firsts + powers + ranked
         self._scores = np.array(
             [0.0] * len(firsts + powers) + [self._take(scores, i) for i in ranked]
         )
@@ -132,16 +132,19 @@ class Margin:
         self._links = self._ladders(
             powers + ranked, u, total(u.space.mesh.comm, energies.sum(axis=1))
         )
-        self.leaders += self._links
+        self.candidates += self._links
         self._scores = np.r_[self._scores, np.zeros(len(self._links))]
-        self._is_candidate = ~self._holding(probes - self._active)
+        self._is_eligible = ~self._holding(probes - self._active)
 
-    def candidates(
+    def eligible(
         self, indicators: np.ndarray, among: np.ndarray | bool = True
     ) -> tuple[list[Index], np.ndarray]:
-        """Return the leaders in a mask that may join the index set, and their `indicators`."""
-        chosen = self._is_candidate & among
-        return list(compress(self.leaders, chosen)), indicators[chosen]
+        """Return the candidates in a mask that may join the index set, and their `indicators`.
+
+        The candidates are the last axis of those.
+        """
+        chosen = self._is_eligible & among
+        return list(compress(self.candidates, chosen)), indicators[..., chosen]
 
     def weights(self, decays: Mapping[Input, float]) -> Weights:
         """Return the weights that give the parametric and the truncation error.
@@ -159,13 +162,13 @@ class Margin:
 
     def _extrapolated(
         self,
-        of_leaders: np.ndarray,
+        of_candidates: np.ndarray,
         of_variables: np.ndarray,
         windows: list[Window],
         decays: Mapping[Input, float],
     ) -> np.ndarray:
         """Return the weights of one part, given the masks and the windows of what belongs to it."""
-        weights = of_leaders.astype(float)
+        weights = of_candidates.astype(float)
         rest = self._rest[of_variables].sum()
         for window in windows:
             sample = [variable for variable in window.octave(0) if variable not in self._active]
@@ -181,37 +184,35 @@ class Margin:
         return weights
 
     def decays(self, squares: np.ndarray) -> dict[Input, float]:
-        """Return the decays that the squared norms of the active modes and the leaders show.
-
-        Each is the mean over two octaves: modes of like shape come in runs, so one is erratic.
-        """
+        """Return the decays that the squared norms of the active modes and candidates show."""
         responses = dict.fromkeys(self._variables, 0.0)
-        for index, square in zip([*self._indices, *self.leaders], squares, strict=True):
+        for index, square in zip([*self._indices, *self.candidates], squares, strict=True):
             for variable in set(index):
                 responses[variable] += square
         decays: dict[Input, float] = {}
         for window in self._windows:
-            late = window.response(responses, back=0)
-            early = window.response(responses, back=2)
-            decay = (late / early) ** 0.5 if early else 1.0
-            decays[window.field] = float(np.clip(decay, FASTEST_DECAY, 1))
+            late, early = (window.response(responses, back) for back in (0, 2))
+            decays[window.field] = decay_per_octave(late, early)
         return decays
 
     def chains(self, squares: np.ndarray) -> np.ndarray:
-        """Return factors that count in the higher degrees above each leader, as a geometric series.
+        """Return 1 / (1 − q), which counts in the degrees above each candidate.
 
-        Its ratio is that of the leader's square to its largest parent's; `squares` is as above.
+        q is its square over its largest parent's; `squares` is as above. A fall that is slower
+        than a half is not extrapolated, as the next steps will see it.
         """
-        ratios = np.zeros(len(self.leaders))
+        ratios = np.zeros(len(self.candidates))
         rungs = set(self._links.values())
-        rows = self._row | {i: len(self._row) + k for k, i in enumerate(self.leaders) if i in rungs}
-        for k, index in enumerate(self.leaders):
+        rows = self._row | {
+            i: len(self._row) + k for k, i in enumerate(self.candidates) if i in rungs
+        }
+        for k, index in enumerate(self.candidates):
             if index in rungs:
                 continue
             known = rows if index in self._links else self._row
             below = [squares[known[p]] for *_, p in parents(index) if p and p in known]
             ratios[k] = ratio(squares[len(self._indices) + k], max(below, default=0))
-        return 1 / (1 - ratios.clip(max=SLOWEST_CHAIN))
+        return 1 / (1 - ratios.clip(max=0.5))
 
     def _next_powers(self, numbering: Variables) -> list[Index]:
         """Return the next degree of each active variable, but for the linear terms of KL fields.
@@ -227,20 +228,24 @@ class Margin:
         ]
 
     def _ladders(
-        self, ranked: list[Index], u: Approximation, energies: np.ndarray
+        self, ranked: list[Index], u: Approximation, energies: np.ndarray, slow: float = 0.1
     ) -> dict[Index, Index]:
-        """Return further leaders above those that converge slowly, each with the one below it."""
+        """Return further candidates above those that converge slowly, each with the one below it.
+
+        They reach half as many degrees higher again, if each degree so far has kept more than
+        `slow` of the energy of the one below.
+        """
         links: dict[Index, Index] = {}
-        taken = {*self.leaders}
+        taken = {*self.candidates}
         for index in ranked:
             variable, degree, parent = max(parents(index), key=lambda step: step[1])
             is_wide = isinstance(u.space.problem.variables.law(variable), WideLaw)
             is_slow = False
-            if degree > SLOW_DEGREE and parent in self._row:
+            if degree > ESTIMATION.slow_degree and parent in self._row:
                 # The ratio is a mean, since the highest modes of any Galerkin solution fall fast.
                 foot = raised(tuple(v for v in index if v != variable), variable)
                 fall = ratio(energies[self._row[parent]], energies[self._row[foot]])
-                is_slow = fall > SLOW ** (degree - 2)
+                is_slow = fall > slow ** (degree - 2)
             if not (is_slow or (is_wide and degree == len(index))):
                 continue
             below = index
@@ -254,7 +259,7 @@ class Margin:
         return links
 
     def _holding(self, variables: set[int]) -> np.ndarray:
-        return np.array([not variables.isdisjoint(index) for index in self.leaders], dtype=bool)
+        return np.array([not variables.isdisjoint(index) for index in self.candidates], dtype=bool)
 
     def _take(self, scores: np.ndarray, index: Index) -> float:
         """Remove the scores of all the steps that lead to an index, and return their sum."""
@@ -276,9 +281,12 @@ class Margin:
 
 
 def _num_ranked(indices: Sequence[Index]) -> int:
-    """Return how many leaders of higher order the scores are to choose."""
+    """Return how many candidates of higher order the scores are to choose.
+
+    Half as many as there are indices cost less than those; a nearly linear set needs fewer still.
+    """
     higher = sum(len(index) > 1 for index in indices)
-    return max(LEAST_LEADERS, min(len(indices) // INDICES_PER_LEADER, HIGHER_REACH * higher))
+    return max(ESTIMATION.least_candidates, min(len(indices) // 2, 2 * higher))
 
 
 def _shares_of_load(space: SpatialSystem, name: str, variables: list[int]) -> np.ndarray:
@@ -291,7 +299,13 @@ def _shares_of_load(space: SpatialSystem, name: str, variables: list[int]) -> np
 
 
 def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.ndarray:
-    """Return roughly the energy that each mode passes on through each variable: one product."""
+    """Return roughly the energy that mode ν passes on through variable i, (indices, variables).
+
+        score = Σ_K energy_K(u_ν) Σ_d (‖d_i‖_K / ‖d_0‖_K)² β_(n+1) / β_1
+
+    The d are the operator's data, n is the degree of ν in ξ_i, and the β are the recurrence
+    coefficients of its law.
+    """
     space = u.space
     owned = u.space.mesh.num_owned
     scales = Scales(space)
@@ -320,5 +334,5 @@ def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.
         for variable, degree, _ in parents(index):
             _, beta = space.problem.variables.law(variable).recurrence(degree + 1)
             row[column[variable]] *= beta[-1] / beta[1]
-    scores[scores < NOISE * total(space.mesh.comm, energies.sum())] = 0
+    scores[scores < NOISE**2 * total(space.mesh.comm, energies.sum())] = 0
     return scores

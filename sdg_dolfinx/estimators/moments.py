@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..parallel import total
+from ..policy.estimation import ESTIMATION
+from ..policy.machine import RESOLVED
+from ..ratios import ratio
 from ..sampling.cell_quadrature import CellQuadrature
-from .energy import ROUND_OFF
 from .modes import Split
 from .spatial import SpatialError
-
-SATURATION = 0.1  # Of an error: what the corrected solution is taken to keep of it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,17 @@ class Change:
 
 def moment_norms(of_mean: float, of_std: float) -> Split[float]:
     """Return what errors are relative to, from the integrals of the squared mean and deviation."""
-    return Split((of_mean + of_std) ** 0.5, (of_std + ROUND_OFF**2 * of_mean) ** 0.5)
+    return Split((of_mean + of_std) ** 0.5, (of_std + RESOLVED**2 * of_mean) ** 0.5)
+
+
+def misfit_errors(eta_theta: float, norms: np.ndarray, is_random: bool) -> np.ndarray:
+    """Return the errors of mean, deviation and energy from data that the cells do not resolve.
+
+    The relative error in L² is the square of that in energy, by the duality of Aubin and Nitsche.
+    """
+    of_mean, of_std, energy = norms
+    square = ratio(eta_theta, energy) ** 2
+    return np.array([square * of_mean, square * of_std * is_random, eta_theta])
 
 
 class Moments:
@@ -77,13 +87,16 @@ class Moments:
         of_std = max(of_std, self._in_layers.fluctuation)  # It may all lie in missed layers.
         return moment_norms(of_mean, of_std)
 
-    def errors(self, change: Change, norms: Split[float], *, layers: bool) -> Split[float]:
-        """Return the relative errors that a change shows, with or without the missed `layers`."""
+    def errors(self, change: Change, *, layers: bool) -> np.ndarray:
+        """Return the L² errors of mean and deviation, with or without the missed `layers`.
+
+        A correction shows only 1 − β of an error, for the saturation β.
+        """
         std_change = np.sqrt((self.variance + change.variance).clip(0)) - np.sqrt(self.variance)
         of_std = max(self.quadrature.integral(std_change**2) - change.noise, 0)
         squares = np.array([self.quadrature.integral(change.mean**2), of_std])
-        squares = squares / (1 - SATURATION) ** 2 + layers * np.array(self._in_layers)
-        return Split(*(np.sqrt(squares) / np.where(norms, norms, 1)).tolist())
+        squares /= (1 - ESTIMATION.saturation) ** 2
+        return np.sqrt(squares + layers * np.array(self._in_layers))
 
     def missing_share(self, added: np.ndarray) -> np.ndarray:
         """Return the share of the deviation in each owned cell that some added variance gives."""

@@ -10,9 +10,8 @@ from ..galerkin.system import SpatialSystem
 from ..linalg.kernels.mode_sums import dots
 from ..mesh import simplex
 from ..mesh.points import barycentric_gradients
+from ..policy.adaptivity import STRETCHING
 from ..problem.tensors import as_matrices, least_eigenvalues
-
-SLIM = 0.1  # Of a cell's diameter: a path through it, or a layer, that is shorter is thin.
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +95,7 @@ class Scales:
         gradients = barycentric_gradients(mesh.vertices[owned])
         crossings = np.einsum("cva,ca->cv", gradients, b).clip(0).sum(axis=1)  # In unit time.
         speed = np.linalg.norm(b, axis=1)
-        thin = SLIM * mesh.diameters[owned]
+        thin = STRETCHING.slim * mesh.diameters[owned]
         return (speed < thin * crossings) & (self.in_cells("diffusion")[owned] < thin * speed)
 
     @property

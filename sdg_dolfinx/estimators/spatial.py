@@ -10,8 +10,6 @@ from .misfit import doubtful_share
 from .modes import Modes, Split, split
 from .scales import Scales
 
-MOST_AFAR = 4  # Times their share in L²: the most that energy claims for the outflow layers.
-
 
 @dataclass(frozen=True, eq=False)
 class SpatialError:
@@ -33,11 +31,12 @@ class SpatialError:
     layers: Split[np.ndarray]
     content: float
 
-    def cell_shares(self, errors: Split[float]) -> np.ndarray:
-        """Share out squared errors of mean and deviation over the owned cells (collective).
+    def cell_shares(self, most_afar: float = 4.0) -> np.ndarray:
+        """Return the cells' shares in the errors of mean, deviation and energy (collective).
 
         Energy shows where an error is made, but overlooks regions of low diffusion; L² shows where
-        it ends up. Each decides half, but an error that is made in an outflow layer stays there.
+        it ends up. For the moments each decides half. But an error that is made in an outflow
+        layer stays there, so those claim in energy at most `most_afar` times their share in L².
         """
         space = self.better.space
         comm = space.mesh.comm
@@ -46,16 +45,16 @@ class SpatialError:
         def normalised(by_cell: np.ndarray) -> np.ndarray:
             return by_cell / (total(comm, by_cell.sum()) or 1)
 
-        shares = np.zeros(space.mesh.num_owned)
+        shares = []
         energies = np.add(self.energy, self.misfit)
-        for error, energy, mass in zip(errors, energies, self.mass, strict=True):
+        for energy, mass in zip(energies, self.mass, strict=True):
             made = normalised(energy)
             found = normalised(mass)
             claimed, shown = total(comm, [made @ in_outflow_layer, found @ in_outflow_layer])
-            if claimed > MOST_AFAR * shown:
-                made[in_outflow_layer] *= MOST_AFAR * shown / claimed
-            shares += error * normalised(made + found)
-        return shares
+            if claimed > most_afar * shown:
+                made[in_outflow_layer] *= most_afar * shown / claimed
+            shares.append(normalised(made + found))
+        return np.array([*shares, normalised(energies.sum(axis=0))])
 
 
 def spatial_error(norm: EnergyNorm, u: np.ndarray, better: Modes) -> SpatialError:

@@ -13,25 +13,22 @@ from ..chaos.indices import IndexSet
 from ..chaos.laws import Law
 from ..chaos.random_input import RandomInput
 from ..chaos.wide_laws import WideLaw
-from ..estimators.estimate import Error
+from ..estimators.field_budget import Error
 from ..fields.inputs import Input
 from ..galerkin.approximation import Approximation
 from ..galerkin.options import Options
 from ..galerkin.realisations import Draws
 from ..galerkin.system import SpatialSystem
-from ..linalg.failures import LinearSolveError
 from ..mesh.refined import RefinedMesh
 from ..mesh.root import gather_root
 from ..parallel import total
+from ..policy.machine import HELD_VALUES, ROUND_OFF
 from ..problem.checked import CheckedProblem
 from ..problem.fluxes.whole_flux import WholeFlux
+from ..sampling.ensemble import Ensemble
 from ..sampling.replica import Replica
-from .flux_modes import FluxModes, FluxSolver, fitted_modes, galerkin_modes
-
-TOLERANCE = 1e-2  # For the polynomials of the flux, if no run has set one.
-SAME_DATA = 1e-12  # Relative: the norms of data that are projected again differ by no more.
-MOST_ITERATIONS = 400  # Of a Galerkin solve on more indices; solves at given ξ then cost less.
-KEPT_VALUES = 2**24  # Of fluxes at given ξ, since the next mesh is sampled at the same points.
+from .enrichment import enriched_modes
+from .flux_modes import FluxModes, FluxOptions, FluxSolver, KeptSamples, fitted_modes, modes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,37 +40,33 @@ class Flow:
         options: The user's options.
         mesh: The last mesh.
         data_norms: Those of this rank's share of the mean data, as they were solved with.
-        tolerance: For the polynomials of the flux.
-        galerkin: The index set and the modes; None if the solution was sampled, ...
-        samples: ... at so many points.
+        limits: Those of the run, which hold for the flux too.
+        solution: The index set and the modes, or the first samples.
     """
 
     problem: CheckedProblem
     options: Options
     mesh: RefinedMesh
     data_norms: np.ndarray
-    tolerance: float
-    galerkin: tuple[IndexSet, np.ndarray] | None
-    samples: int
+    limits: FluxOptions
+    solution: tuple[IndexSet, np.ndarray] | KeptSamples
 
     @classmethod
-    def of(
-        cls,
-        space: SpatialSystem,
-        tolerance: float,
-        galerkin: tuple[IndexSet, np.ndarray] | None = None,
-        samples: int = 0,
-    ) -> "Flow":
-        """Return the flow of a problem on a mesh."""
-        norms = _data_norms(space)
-        return cls(space.problem, space.options, space.mesh, norms, tolerance, galerkin, samples)
+    def of(cls, u: Approximation | Ensemble, limits: FluxOptions) -> "Flow":
+        """Return the flow of a solution."""
+        space = u.space
+        solution = KeptSamples.of(u) if isinstance(u, Ensemble) else (u.indices, u.coefficients)
+        return cls(space.problem, space.options, space.mesh, _data_norms(space), limits, solution)
 
-    def space(self) -> SpatialSystem:
-        """Return the problem on the mesh, anew (collective)."""
+    def space(self, most_iterations: int = 400) -> SpatialSystem:
+        """Return the problem on the mesh, anew (collective).
+
+        If a Galerkin solve takes more than the `most_iterations`, solves at given ξ cost less.
+        """
         petsc = self.options.petsc
-        petsc = replace(petsc, given={"ksp_max_it": MOST_ITERATIONS, **(petsc.given or {})})
+        petsc = replace(petsc, given={"ksp_max_it": most_iterations, **(petsc.given or {})})
         space = SpatialSystem(self.problem, self.mesh, replace(self.options, petsc=petsc))
-        changed = not np.allclose(_data_norms(space), self.data_norms, rtol=SAME_DATA, atol=0)
+        changed = not np.allclose(_data_norms(space), self.data_norms, rtol=ROUND_OFF, atol=0)
         if total(self.mesh.comm, changed):
             raise ValueError(
                 "flux_field: a callable among the data no longer gives the values that were solved "
@@ -83,11 +76,18 @@ class Flow:
 
     @cached_property
     def modes(self) -> FluxModes:
-        """The flux as a polynomial (collective)."""
+        """The flux as a polynomial, for which more is solved if need be (collective)."""
         space = self.space()
-        if self.galerkin is None:
-            return fitted_modes(space, self.samples, self.tolerance)
-        return galerkin_modes(Approximation(space, *self.galerkin), self.tolerance)
+        if isinstance(self.solution, KeptSamples):
+            return fitted_modes(space, self.solution.count, self.limits)
+        return enriched_modes(Approximation(space, *self.solution), self.limits)
+
+    def modes_at_hand(self) -> FluxModes:
+        """Return the flux of the solution as it is, with no further solve (collective)."""
+        space = self.space()
+        if isinstance(self.solution, KeptSamples):
+            return self.solution.modes(space, self.limits.rtol)
+        return modes_of(Approximation(space, *self.solution), self.limits.rtol)
 
 
 def modes_to_save(flow: Flow | FluxModes | None, wanted: bool | None) -> FluxModes | None:
@@ -105,8 +105,8 @@ def modes_to_save(flow: Flow | FluxModes | None, wanted: bool | None) -> FluxMod
     if "velocity" in flow.problem.data:
         return None
     try:
-        return flow.modes
-    except (ValueError, LinearSolveError) as error:
+        return flow.modes_at_hand()
+    except ValueError as error:
         warnings.warn(f"the solution is saved without its flux_field: {error}", stacklevel=3)
         return None
 
@@ -132,7 +132,7 @@ def whole_flux(flow: Flow | FluxModes, mesh: RefinedMesh, degree: int, error: Er
         caveat += f", and the {misfit} that its saved polynomials miss"
         warnings.warn(
             f"flux_field: the saved polynomials miss about {misfit}, which is more than the "
-            "tolerance; the solution that `solve` returns does not depend on them",
+            "tolerance; save with flux_field=True, or use the solution that `solve` returns",
             ConvergenceWarning,
             stacklevel=1,
         )
@@ -140,7 +140,10 @@ def whole_flux(flow: Flow | FluxModes, mesh: RefinedMesh, degree: int, error: Er
 
 
 class _Solves:
-    """Solves at given ξ on a copy of the mesh, for one rank alone. Making one is collective."""
+    """Solves at given ξ on a copy of the mesh, for one rank alone. Making one is collective.
+
+    It keeps some fluxes, since the next mesh is sampled at the same points.
+    """
 
     def __init__(self, flow: Flow) -> None:
         space = flow.space()
@@ -148,7 +151,7 @@ class _Solves:
             space = Replica(space).space
         self._space = space
         self._order = np.argsort(gather_root(space.mesh.dolfinx_mesh)[1])
-        self._room = KEPT_VALUES // (space.mesh.dim * space.num_dofs)
+        self._room = 4 * HELD_VALUES // (space.mesh.dim * space.num_dofs)
         self._kept: dict[bytes, np.ndarray | None] = {}
         self._last: dict[bytes, np.ndarray | None] = {}
 

@@ -1,42 +1,42 @@
 """The flux as a polynomial in the variables, from a Galerkin solution or from solves at given ξ."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import compress
-
-from mpi4py import MPI
 
 import numpy as np
 
-from ..adapt.marking import bulk
-from ..adapt.refining import Proposal
-from ..chaos.indices import Index, IndexSet
+from ..chaos.indices import IndexSet
 from ..chaos.polynomials import Chaos
 from ..chaos.regression import fit
 from ..chaos.wide_laws import at_scores
-from ..estimators.estimate import ratio
 from ..estimators.margin import Margin
 from ..fields.numbering import compact
 from ..galerkin.approximation import Approximation
 from ..galerkin.realisations import Draws, realisations
-from ..galerkin.solver import one_thread, solve_galerkin
+from ..galerkin.solver import one_thread
+from ..galerkin.symbols import FormData
 from ..galerkin.system import SpatialSystem
-from ..linalg.failures import LinearSolveError
 from ..mesh.refined import RefinedMesh
 from ..parallel import total
-from ..sampling.design import SCRAMBLINGS, first_design, first_terms
+from ..policy.machine import HELD_VALUES
+from ..ratios import ratio
+from ..sampling.design import first_design, first_terms
+from ..sampling.ensemble import LEAST_SAMPLES, PILOT_SAMPLES, Ensemble
 from ..sampling.iteration import Iteration
-from ..sampling.sequence import Sequence, Stream
+from ..sampling.scatter import SCRAMBLINGS
+from ..sampling.sequence import Points, Sequence, Stream
 from .raviart_thomas import Reconstruction
 
 CONSERVING = 1e-11  # The tolerance of the linear solves, which is that of the balance of the cells.
-LEAST_DEVIATION = 0.05  # Of the mean: a flux that varies less is judged as if it varied this much.
-MOST_ROUNDS = 12  # Of enrichment; each adds at least one degree.
-MARKED = 0.9  # Of what the polynomials miss: the share that a round adds indices for.
-GROWTH = 2  # Enrichment ends at this many times the solution's indices, ...
-FEW_INDICES = 128  # ... or at so many if that is more, ...
-MOST_DOFS = 10**7  # ... and in any case at so many unknowns.
-FEWEST_SAMPLES, MOST_SAMPLES = 64, 512  # For a fit.
-HELD_VALUES = 2**26  # Of those samples, on all ranks.
+
+
+@dataclass(frozen=True)
+class FluxOptions:
+    """The arguments of `solve` that hold for the flux too, with their defaults."""
+
+    rtol: float = 1e-2
+    max_dofs: int = 10**7
+    seed: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,47 +56,78 @@ class FluxModes:
     tolerance: float
 
 
-@one_thread
-def galerkin_modes(u: Approximation, tolerance: float) -> FluxModes:
-    """Return the flux of a Galerkin solution, with more indices if it needs them (collective).
+@dataclass(frozen=True, eq=False)
+class ChaosFlux:
+    """The flux on the index set of a Galerkin solution, and what it lacks. Making it is collective.
 
-    It often does: under a uniform random conductivity, the head does not vary at all.
+    Attributes:
+        modes: The flux, (indices, owned cells, size, dim).
+        margin: The indices beyond it.
+        missed: The squared L² norms of the flux on their candidates.
+        norm: What its misfit is relative to.
     """
-    space = u.space
-    reconstruction = Reconstruction(space)
-    most = min(max(GROWTH * len(u.indices), FEW_INDICES), MOST_DOFS // space.num_dofs)
-    u = solve_galerkin(u, rtol=CONSERVING)
-    for _ in range(MOST_ROUNDS):
-        modes, wanted = _measured(reconstruction, u, tolerance)
-        if modes.misfit <= tolerance or len(u.indices) >= most or not wanted:
-            break
-        guess = Proposal(space.mesh, u.indices.enriched(wanted), None).carry(u)
-        try:
-            u = solve_galerkin(guess, rtol=CONSERVING)
-        except (LinearSolveError, ValueError):  # High degrees reach where the scheme is not stable.
-            fitted = fitted_modes(space, MOST_SAMPLES, tolerance)
-            return fitted if fitted.misfit < modes.misfit else modes
-    return modes
+
+    modes: np.ndarray
+    margin: Margin
+    missed: np.ndarray
+    norm: float
+
+    @classmethod
+    def of(cls, u: Approximation, reconstruction: Reconstruction) -> "ChaosFlux":
+        """Return that of a solution."""
+        mesh = u.space.mesh
+        modes = reconstruction.of_chaos(u, u.indices.sparse)
+        squares = _squared_norms(mesh, modes)
+        margin = Margin(u, squares)
+        beyond = reconstruction.of_chaos(u, margin.candidates) if margin.candidates else modes[:0]
+        missed = total(mesh.comm, _squared_norms(mesh, beyond).sum(axis=1))
+        sizes = total(mesh.comm, squares.sum(axis=1))
+        return cls(modes, margin, missed, _deviation(sizes[1:].sum(), sizes[0]))
+
+    @property
+    def error(self) -> float:
+        """The L² norm of what all the missing indices would add."""
+        return float(sum(self.margin.weights({})) @ self.missed) ** 0.5
 
 
-def _measured(
-    reconstruction: Reconstruction, u: Approximation, tolerance: float
-) -> tuple[FluxModes, list[Index]]:
-    """Return the flux on the index set of a solution, and the indices that it lacks most."""
-    mesh = u.space.mesh
+@one_thread
+def modes_of(u: Approximation, tolerance: float, flux: ChaosFlux | None = None) -> FluxModes:
+    """Return the flux of a Galerkin solution, which may have been computed (collective)."""
+    flux = flux or ChaosFlux.of(u, Reconstruction(u.space))
     chaos = Chaos(*compact(u.space.problem.variables, u.indices))
-    modes = reconstruction.of_chaos(u, u.indices.sparse)
-    squares = _squared_norms(mesh, modes)
-    margin = Margin(u, squares)
-    if not margin.leaders:
-        return FluxModes(chaos, modes, 0.0, tolerance), []
-    beyond = _squared_norms(mesh, reconstruction.of_chaos(u, margin.leaders))
-    missed = total(mesh.comm, beyond.sum(axis=1))
-    sizes = total(mesh.comm, squares.sum(axis=1))
-    misfit = _relative(sum(margin.weights({})) @ missed, sizes[1:].sum(), sizes[0])
-    candidates, indicators = margin.candidates(missed)
-    wanted = list(compress(candidates, bulk(MPI.COMM_SELF, indicators, MARKED)))
-    return FluxModes(chaos, modes, misfit, tolerance), wanted
+    return FluxModes(chaos, flux.modes, ratio(flux.error, flux.norm), tolerance)
+
+
+@dataclass(frozen=True, eq=False)
+class KeptSamples:
+    """The first samples of a run, which give a flux without further solves.
+
+    Attributes:
+        count: How many the run took in all.
+        sequence: Their points.
+        values: The first ones, (samples, owned cells, size).
+    """
+
+    count: int
+    sequence: Sequence
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, ensemble: Ensemble) -> "KeptSamples":
+        """Return those of an ensemble; none with a velocity, as its flux is not saved unasked."""
+        is_needed = "velocity" not in ensemble.space.problem.data
+        values = ensemble.kept if is_needed else ensemble.kept[:0].copy()
+        return cls(len(ensemble.weights), ensemble.sequence, values)
+
+    @one_thread
+    def modes(self, space: SpatialSystem, tolerance: float) -> FluxModes:
+        """Return the best fit to their fluxes, as conservative as their solves were exact."""
+        points = self.sequence.take(0, _fitted_count(space, len(self.values)))
+        flux = Reconstruction(space).of_realisation
+        pairs = zip(_each_realisation(space, points.draws), self.values, strict=False)
+        return _fit(
+            space, points, [flux(data, u) if data else None for data, u in pairs], tolerance
+        )
 
 
 class FluxSolver:
@@ -111,32 +142,48 @@ class FluxSolver:
     def __call__(self, draws: Draws) -> list[np.ndarray | None]:
         """Return (owned cells, size, dim) at each point; None if its diffusion is not positive."""
         found: list[np.ndarray | None] = []
-        for start in range(0, draws.count, SCRAMBLINGS):
-            for data in realisations(self._space, draws[start : start + SCRAMBLINGS]):
-                if data is None:
-                    found.append(None)
-                    continue
-                u = self._iteration.mean_solution[None].copy()
-                self._iteration.solve([data], u, CONSERVING, balanced=True)
-                found.append(self._reconstruction.of_realisation(data, u[0]))
+        for data in _each_realisation(self._space, draws):
+            if data is None:
+                found.append(None)
+                continue
+            u = self._iteration.mean_solution[None].copy()
+            self._iteration.solve([data], u, CONSERVING, balanced=True)
+            found.append(self._reconstruction.of_realisation(data, u[0]))
         return found
 
 
 @one_thread
-def fitted_modes(space: SpatialSystem, samples: int, tolerance: float) -> FluxModes:
-    """Return the best fit to the fluxes at up to so many points (collective).
+def fitted_modes(space: SpatialSystem, samples: int, limits: FluxOptions) -> FluxModes:
+    """Return the best fit to the fluxes of new solves at about so many points (collective)."""
+    most = min(max(samples, 2 * PILOT_SAMPLES), 2 * LEAST_SAMPLES)
+    count = _fitted_count(space, most)
+    sequence = Sequence(
+        space.problem.variables, first_design(space, count), (limits.seed, Stream.FLUX)
+    )
+    points = sequence.take(0, count)
+    return _fit(space, points, FluxSolver(space)(points.draws), limits.rtol)
 
-    Each mode is a combination of those fluxes, and so is as conservative as they are.
-    """
+
+def _fitted_count(space: SpatialSystem, most: int) -> int:
+    """Return the power of two up to `most` whose fluxes have room."""
+    room = max(16 * HELD_VALUES // (space.mesh.dim * space.num_dofs), 2 * PILOT_SAMPLES)
+    return 2 ** int(np.log2(min(most, room)))
+
+
+def _each_realisation(space: SpatialSystem, draws: Draws) -> Iterator[FormData | None]:
+    for start in range(0, draws.count, SCRAMBLINGS):
+        yield from realisations(space, draws[start : start + SCRAMBLINGS])
+
+
+def _fit(
+    space: SpatialSystem, points: Points, found: list[np.ndarray | None], tolerance: float
+) -> FluxModes:
+    """Fit polynomials. Each mode combines the fluxes, and so is as conservative as they are."""
     mesh = space.mesh
     variables = space.problem.variables
-    affordable = min(samples, MOST_SAMPLES, HELD_VALUES // (mesh.dim * space.num_dofs))
-    count = 2 ** int(np.log2(max(affordable, FEWEST_SAMPLES)))
-    points = Sequence(variables, first_design(space, count), (0, Stream.FLUX)).take(0, count)
-    found = FluxSolver(space)(points.draws)
     valid = np.array([flux is not None for flux in found])
     fluxes = np.array([flux for flux in found if flux is not None])
-    del found
+    found.clear()
     weights = points.weights[valid] / points.weights[valid].sum()
     mean = np.tensordot(weights, fluxes, 1)
     fluxes -= mean
@@ -155,8 +202,8 @@ def fitted_modes(space: SpatialSystem, samples: int, tolerance: float) -> FluxMo
     modes[0] += mean
     missed = (best.misfits**2).sum(axis=0) @ squares
     variance = weights @ table**2 @ squares
-    misfit = _relative(missed, variance, total(mesh.comm, _squared_norms(mesh, mean[None]).sum()))
-    return FluxModes(best.chaos, modes, misfit, tolerance)
+    norm = _deviation(variance, total(mesh.comm, _squared_norms(mesh, mean[None]).sum()))
+    return FluxModes(best.chaos, modes, ratio(missed**0.5, norm), tolerance)
 
 
 def _squared_norms(mesh: RefinedMesh, modes: np.ndarray) -> np.ndarray:
@@ -164,5 +211,6 @@ def _squared_norms(mesh: RefinedMesh, modes: np.ndarray) -> np.ndarray:
     return np.einsum("mcka,mcka->mc", modes, modes) * mesh.determinants[: mesh.num_owned]
 
 
-def _relative(missed: float, variance: float, mean_square: float) -> float:
-    return float(ratio(missed, max(variance, LEAST_DEVIATION**2 * mean_square)) ** 0.5)
+def _deviation(variance: float, mean_square: float, least: float = 0.05) -> float:
+    """Return the L² norm of a flux's deviation, but at `least` this share of its mean's."""
+    return float(max(variance, least**2 * mean_square)) ** 0.5

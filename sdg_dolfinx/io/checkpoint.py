@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 
-from ..adapt.methods import Start
+from ..adapt.methods.choice import Start
 from ..fields.numbering import spread
 from ..fields.variables import Variables
 from ..galerkin.approximation import Approximation
@@ -12,7 +12,7 @@ from ..mesh.root import RootMesh
 from ..results.result import Result
 from ..results.samples import Samples
 from ..sampling.design import Design
-from ..sampling.tilts import Tilt
+from ..sampling.proposals import ProposalDensity
 from . import storage
 from .files import PathLike, as_path, require_writable
 from .fingerprint import Fingerprint, agree, fingerprint
@@ -101,10 +101,10 @@ def _design_arrays(design: Design) -> dict[str, np.ndarray]:
     arrays = {
         "design/terms": np.array(list(design.terms.values()), dtype=np.int64),
         "design/leading": np.array(design.leading, dtype=np.int64),
-        "design/tilted": np.array(list(design.tilts), dtype=np.int64),
+        "design/tilted": np.array(list(design.proposals), dtype=np.int64),
     }
-    for variable, tilt in design.tilts.items():
-        arrays[f"design/tilts/{variable}"] = np.array([tilt.knots, tilt.levels])
+    for variable, proposal in design.proposals.items():
+        arrays[f"design/tilts/{variable}"] = np.array([proposal.knots, proposal.levels])
     return arrays
 
 
@@ -112,10 +112,11 @@ def _read_design(group: h5py.Group, variables: Variables, count: int) -> Design:
     terms = get(group, "terms", np.int64, len(variables.inputs)).tolist()
     leading = get(group, "leading", np.int64, None).tolist()
     tilted = get(group, "tilted", np.int64, None).tolist()
-    tilts = {
-        variable: Tilt(*get(group, f"tilts/{variable}", float, 2, None)) for variable in tilted
+    proposals = {
+        variable: ProposalDensity(*get(group, f"tilts/{variable}", float, 2, None))
+        for variable in tilted
     }
-    return Design(count, dict(zip(variables.inputs, terms, strict=True)), tuple(leading), tilts)
+    return Design(count, dict(zip(variables.inputs, terms, strict=True)), tuple(leading), proposals)
 
 
 def _data_differences(ours: Fingerprint, theirs: h5py.Group) -> list[str]:

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from ..adapt.history import COLUMNS, ROW
-from ..estimators.estimate import Error
+from ..estimators.field_budget import Error
 from ..flux.flux_modes import FluxModes
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh

@@ -6,7 +6,7 @@ from math import nan
 import h5py
 import numpy as np
 
-from ..estimators.estimate import Error
+from ..estimators.field_budget import Error
 from ..results.basis import Basis
 from ..results.goals import GoalProbability, GoalQuantity, GoalResult
 from .hdf5 import get

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 ROUND_OFF = 1e-12
 # ... and what comes from a linear solve, a quadrature or a difference of such sums, to this.
 NOISE = 1e-9
+RESOLVED = 1e-8  # Of a solution: a smaller gradient, deviation or goal cannot be told from zero.
+TIE = 1e-6  # Indicators this close count as equal, so that round-off does not choose between them.
 
 CACHED_VALUES = 2**17  # Doubles that stay in a core's cache while a loop passes over them (1 MB).
 HELD_VALUES = 2**22  # Doubles in a temporary array: BLAS is efficient, and memory is not missed.

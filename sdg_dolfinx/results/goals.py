@@ -1,14 +1,14 @@
 """What the goals of a run came to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf, isnan, nan
 
 import numpy as np
 
-from ..estimators.estimate import Error
-from ..estimators.goals.definitions import Probability
-from ..estimators.goals.outcome import GoalErrors
-from ..estimators.goals.pursuit import Pursuit
+from ..estimators.field_budget import Error
+from ..estimators.goals.definitions import Goal, Probability
+from ..estimators.goals.goal_budget import GoalBudget
 from .basis import Basis
 from .quantity import Quantity
 
@@ -86,18 +86,18 @@ GoalResult = GoalQuantity | GoalProbability
 
 
 def results_of(
-    pursuit: Pursuit, found: GoalErrors, modes: np.ndarray, basis: Basis
+    goals: Sequence[Goal], found: GoalBudget, modes: np.ndarray, basis: Basis
 ) -> tuple[GoalResult, ...]:
     """Return the goals of a step, from the modes (modes, goals) of the numbers they are about."""
     results: list[GoalResult] = []
-    for k, goal in enumerate(pursuit.goals):
+    for k, goal in enumerate(goals):
         of_mean, of_std = found.relative[:, k].tolist()
         error = Error(of_mean, of_std, nan)
-        number = GoalQuantity(modes[:, k], basis, np.array(found.parts[k]), str(goal), error)
+        number = GoalQuantity(modes[:, k], basis, np.array(found.summands[k]), str(goal), error)
         if not isinstance(goal, Probability):
             results.append(number)
-        elif chance := found.chances.get(k):
-            results.append(GoalProbability(str(goal), chance.value, chance.error))
+        elif computed := found.probabilities.get(k):
+            results.append(GoalProbability(str(goal), computed.value, computed.error))
         else:
             results.append(
                 GoalProbability(str(goal), float(number.probability_above(goal.above)), nan)

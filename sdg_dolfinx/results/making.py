@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ..adapt.history import empty, without_field_errors
-from ..adapt.planning import Settings
-from ..adapt.step import RunStep
+from ..adapt.history import empty
+from ..adapt.step import Converged, Settings, Step
 from ..chaos.polynomials import Chaos
-from ..estimators.estimate import Error, check_approximation
+from ..estimators.budget import Budget
+from ..estimators.estimate import check_approximation
+from ..estimators.field_budget import Error, FieldBudget
+from ..estimators.goals.goal_budget import GoalBudget
+from ..estimators.goals.goal_set import GoalSet
 from ..fields.numbering import compact
-from ..flux.flow import TOLERANCE, Flow
+from ..flux.flow import Flow, FluxOptions
 from ..galerkin.approximation import Approximation
 from ..galerkin.outflow import first_mesh_outflow
 from ..galerkin.system import SpatialSystem
@@ -35,35 +38,36 @@ def of_approximation(
         raise TypeError(f"history must be the history of a run, not {type(history).__name__}")
     return {
         **_of_space(u.space),
-        **_of_polynomials(u, TOLERANCE),
+        **_of_polynomials(u, FluxOptions()),
         "error": error or UNKNOWN,
         "norm": norm or UNKNOWN,
         "history": empty() if history is None else history.view(np.recarray),
     }
 
 
-def of_step(step: RunStep, settings: Settings) -> dict[str, Any]:
+def of_step(step: Step, settings: Settings) -> dict[str, Any]:
     """Return the attributes for a step of a run."""
-    u = step.u
-    found = step.estimate
+    u = step.estimate.approximation
+    budget = step.estimate.budget
     target = settings.target
-    flux_tolerance = target.rtol or TOLERANCE
-    if isinstance(u, Approximation):
-        held = _of_polynomials(u, flux_tolerance)
+    flux = FluxOptions(target.tolerance.rtol or FluxOptions.rtol, settings.max_dofs, settings.seed)
+    held = (
+        _of_polynomials(u, flux) if isinstance(u, Approximation) else _of_samples(u, flux, budget)
+    )
+    if isinstance(budget, FieldBudget):
+        errors: dict[str, Any] = {"error": budget.error, "norm": budget.norm}
     else:
-        held = _of_samples(u, flux_tolerance, target.tolerance(found.norm.std) or found.error.std)
-    errors: dict[str, Any] = {"error": found.error, "norm": found.norm}
-    if settings.pursuit and found.goals:
-        modes = settings.pursuit.functionals(u.space)(held["coefficients"], held["outflow"])
-        goals = results_of(settings.pursuit, found.goals, modes, held["basis"])
+        assert isinstance(target, GoalSet) and isinstance(budget, GoalBudget)
+        modes = target.functionals(u.space)(held["coefficients"], held["outflow"])
+        goals = results_of(target.goals, budget, modes, held["basis"])
         errors = {"error": UNKNOWN, "norm": UNKNOWN, "goals": goals}
     return {
         **_of_space(u.space),
         **held,
         **errors,
-        "history": without_field_errors(step.history),
-        "converged": step.converged,
-        "reason": step.reason or "the run had not ended",
+        "history": step.history,
+        "converged": isinstance(step.outcome, Converged),
+        "reason": step.outcome.reason,
     }
 
 
@@ -77,22 +81,25 @@ def _of_space(space: SpatialSystem) -> dict[str, Any]:
     }
 
 
-def _of_polynomials(u: Approximation, flux_tolerance: float) -> dict[str, Any]:
+def _of_polynomials(u: Approximation, flux: FluxOptions) -> dict[str, Any]:
     """Return the attributes that hold a Galerkin solution."""
     return {
         "coefficients": u.coefficients,
         "outflow": first_mesh_outflow(u),
         "basis": Polynomials(Chaos(*compact(u.space.problem.variables, u.indices))),
-        "flow": Flow.of(u.space, flux_tolerance, (u.indices, u.coefficients)),
+        "flow": Flow.of(u, flux),
     }
 
 
-def _of_samples(u: Ensemble, flux_tolerance: float, tolerance: float) -> dict[str, Any]:
+def _of_samples(u: Ensemble, flux: FluxOptions, budget: Budget) -> dict[str, Any]:
     """Return the attributes that hold a sampled solution."""
     modes = u.modes()
+    tolerance = budget.sampling_tolerance * (1 if budget.tolerance else budget.share(budget.total))
+    if tolerance == np.inf:  # The deviation is not part of the target.
+        tolerance = flux.rtol
     return {
         "coefficients": modes.coefficients,
         "outflow": modes.outflow,
         "basis": samples_of(u, modes, tolerance),
-        "flow": Flow.of(u.space, flux_tolerance, samples=len(u.weights)),
+        "flow": Flow.of(u, flux),
     }

@@ -9,14 +9,13 @@ import numpy as np
 
 from .. import checks
 from ..chaos.random_input import RandomInput, checked_xi
+from ..policy.machine import HELD_VALUES, RESOLVED, ROUND_OFF, batches
 from .basis import Basis, Weighted
 
+CERTAIN = RESOLVED
 SAMPLES = 2**17  # Even independent samples would then give a probability to 0.0014.
-MOST_SAMPLES = 10**8  # Some minutes' worth.
+MOST_SAMPLES = 10**8  # Some minutes' weights.
 MOST_VALUES = 2 * 10**8  # Of an array of samples that is returned: 1.6 GB.
-HELD_VALUES = 2**25  # Samples that are kept at once to be sorted: 270 MB.
-CERTAIN = 1e-8  # Of the size of a number's parts: a smaller deviation is the linear solve's error.
-SHIFT = 1e-4  # What a number that is added counts as such a part: it brings only round-off.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +67,7 @@ class Quantity:
     @property
     def varies(self) -> Any:
         """Whether the deviation is more than the error of the linear solve. Internal."""
-        return self.std > CERTAIN * self._scale
+        return self.std > RESOLVED * self._scale
 
     def sobol(self, total: bool = False, *, by: str = "variable") -> np.ndarray:
         """Return the Sobol indices, (variables or inputs, *shape); 0 where nothing varies.
@@ -115,9 +114,7 @@ class Quantity:
         samples = checks.integer("samples", samples, 1, MOST_SAMPLES)
         columns = self._columns
         result = np.empty((*p.shape, columns.shape[1]))
-        width = max(1, HELD_VALUES // samples)
-        for start in range(0, columns.shape[1], width):
-            part = slice(start, start + width)
+        for part in batches(columns.shape[1], samples, 8 * HELD_VALUES):
             result[..., part] = _quantiles(list(self._even(columns[:, part], samples, seed)), p)
         return result.reshape(p.shape + self.shape)[()]
 
@@ -156,7 +153,8 @@ class Quantity:
         if isinstance(other, Real):
             shifted = self._modes.copy()
             shifted[0] += other
-            return Quantity(shifted, self._basis, self._scale + SHIFT * abs(other))
+            scale = self._scale + ROUND_OFF / RESOLVED * abs(other)  # It brings only round-off.
+            return Quantity(shifted, self._basis, scale)
         if not isinstance(other, Quantity):
             return NotImplemented
         if other._basis is not self._basis:

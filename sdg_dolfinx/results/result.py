@@ -9,11 +9,10 @@ import dolfinx
 import numpy as np
 
 from .. import checks
-from ..adapt.planning import Settings
-from ..adapt.step import RunStep
+from ..adapt.step import Settings, Step
 from ..chaos.indices import IndexSet
 from ..chaos.random_input import RandomInput, checked_xi
-from ..estimators.estimate import Error
+from ..estimators.field_budget import Error
 from ..flux.flow import Flow, whole_flux
 from ..flux.flux_modes import FluxModes
 from ..galerkin.approximation import Approximation
@@ -23,6 +22,7 @@ from ..mesh.nodal import Nodal, moments, sum_of_squares
 from ..mesh.refined import RefinedMesh
 from ..mesh.tags import NamedTags
 from ..parallel import together, total
+from ..policy.machine import RESOLVED
 from ..problem.fluxes.whole_flux import FluxField
 from ..problem.jumps import Jumps
 from ..problem.weights import weight_moments
@@ -30,7 +30,7 @@ from . import making
 from .arguments import checked_points, require_same
 from .basis import Basis
 from .goals import GoalResult
-from .quantity import CERTAIN, Quantity, checked_count, fraction
+from .quantity import Quantity, checked_count, fraction
 from .samples import Samples
 
 SOBOL_PREFIX = "sobol_"  # Of the names of Sobol fields, by which plots know them.
@@ -119,7 +119,7 @@ class Result:
         return cls(**attributes, converged=bool(converged), reason=str(reason))
 
     @classmethod
-    def of_step(cls, step: RunStep, settings: Settings) -> Self:
+    def of_step(cls, step: Step, settings: Settings) -> Self:
         """Return the Solution of a step of a run (collective). Internal."""
         return cls(**making.of_step(step, settings))
 
@@ -266,7 +266,7 @@ class Result:
         part = sum_of_squares(modes, explained, basis)
         whole = sum_of_squares(modes, range(1, len(modes)), basis)
         scale = np.abs(modes[0] @ basis.T) + AFAR * self._typical_size
-        shares = fraction(part, whole, np.sqrt(whole) > CERTAIN * scale)
+        shares = fraction(part, whole, np.sqrt(whole) > RESOLVED * scale)
         return self._squared.function(f"{SOBOL_PREFIX}{of}", shares)
 
     def _chaos_modes(self, positions: list[int] | slice) -> np.ndarray:

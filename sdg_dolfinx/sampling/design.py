@@ -9,17 +9,14 @@ from ..chaos.indices import first_order
 from ..fields.inputs import Input, KarhunenLoeve
 from ..galerkin.system import SpatialSystem
 from ..parallel import total
+from ..policy.estimation import SAMPLING
+from ..policy.machine import TIE
 from ..problem.checked import CELL_DATA
-from .tilts import Tilt
+from .proposals import ProposalDensity
 
-SCRAMBLINGS = 8  # Independent ones, whose spread gives the error. Points take them in turn.
-BY_SCRAMBLING = tuple(slice(k, None, SCRAMBLINGS) for k in range(SCRAMBLINGS))
-FIRST_TERMS = 128  # Of an untruncated field. They cost little beside a solve.
-MOST_LEADING = 128  # Variables with Sobol' coordinates; beyond them random ones do as well.
-WEIGHT_SQUARE = 2.0  # The mean square of the first weights: the price of looking into the tails.
-WIDEST = 2.0  # One in a hundred scores is then beyond 5.
-NEGLIGIBLE = 0.01  # A variable with a smaller share of the variance is not widened.
-DIGITS = 6  # Shares that agree this far are equal, so that round-off does not order them.
+# Terms of an untruncated field, which cost little beside a solve; and variables with Sobol'
+# coordinates, beyond which random ones do as well.
+FIRST_TERMS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +27,13 @@ class Design:
         count: How many points: `SCRAMBLINGS` times a power of two.
         terms: How many terms of each input they have.
         leading: The variables that have Sobol' coordinates, the most important first.
-        tilts: What some of those are drawn from in the place of their own law.
+        proposals: What some of those are drawn from in the place of their own law.
     """
 
     count: int
     terms: Mapping[Input, int]
     leading: tuple[int, ...]
-    tilts: Mapping[int, Tilt]
+    proposals: Mapping[int, ProposalDensity]
 
 
 def first_terms(source: Input) -> int:
@@ -49,6 +46,8 @@ def first_design(
 ) -> Design:
     """Return points that are drawn wider than the law, so as to reach its tails (collective).
 
+    Each variable with over a hundredth of the variance is widened by its share of it.
+
     Args:
         space: The problem on a mesh.
         count: How many points.
@@ -58,16 +57,20 @@ def first_design(
     if known and sum(known.values()):
         whole = sum(known.values())
         shares = {v: (shares.get(v, 0) + known.get(v, 0) / whole) / 2 for v in shares}
-    leading = sorted(shares, key=lambda v: (-round(shares[v], DIGITS), v))[:MOST_LEADING]
-    tilts = {v: Tilt.widened(_width(shares[v])) for v in leading if shares[v] > NEGLIGIBLE}
+    leading = sorted(shares, key=lambda v: (-round(shares[v] / TIE), v))[:FIRST_TERMS]
+    widened = [v for v in leading if shares[v] > 0.01]
+    proposals = {v: ProposalDensity.widened(_width(shares[v])) for v in widened}
     terms = {source: first_terms(source) for source in space.problem.variables.inputs}
-    return Design(count, terms, tuple(leading), tilts)
+    return Design(count, terms, tuple(leading), proposals)
 
 
 def _width(share: float) -> float:
-    """Return the width whose weights have a mean square of WEIGHT_SQUARE ** share."""
-    square = WEIGHT_SQUARE**share
-    return min(WIDEST, float(np.sqrt(square**2 + square * np.sqrt(square**2 - 1))))
+    """Return the deviation s of a normal proposal that costs a share of the weights' mean square.
+
+    It solves E[w²] = s² / √(2s² − 1). From s = 2 on, one score in a hundred would be beyond 5.
+    """
+    square = SAMPLING.weight_square**share
+    return min(float(np.sqrt(square**2 + square * np.sqrt(square**2 - 1))), 2.0)
 
 
 def _expected_shares(space: SpatialSystem) -> dict[int, float]:

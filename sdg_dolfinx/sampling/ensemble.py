@@ -14,22 +14,21 @@ from ..fields.numbering import compact
 from ..galerkin.positivity import PositivityWarning
 from ..galerkin.system import SpatialSystem
 from ..parallel import total
+from ..policy.adaptivity import SHARES
+from ..policy.estimation import SAMPLING
+from ..ratios import ratios
 from .cell_quadrature import CellQuadrature
-from .compression import Role
 from .design import FIRST_TERMS, Design, first_terms
-from .held import Held, Outcomes
 from .linearised import Linearised
+from .pod.incremental_pod import Role
+from .pod.snapshots import Outcomes, Snapshots
 from .sampler import Sampler, Solved
 from .sequence import Points, Sequence, Stream
 from .sums import Sums
 
-SOLVE_ACCURACY = 0.01  # Of the tolerance: what a linear solve may leave of a sample's deviation.
-LEAST_KEPT = 32  # Samples that are also kept whole, for the estimator, ...
-MOST_KEPT = 256  # ... and the most, if `max_dofs` has room for them.
-NOT_POSITIVE = 0.01  # A greater chance of a diffusion that is not positive is refused.
-OBSERVED_ACCURACY = 1e-4  # Times that of the solves: a number may be a small part of a solution.
-NEARLY_LINEAR = 0.05  # Of the variance: with more beyond the first order, a control gains little.
-TAIL_NOISE = 0.15  # Of the tolerance: the error from the terms that a control leaves to chance.
+PILOT_SAMPLES = 32  # The mesh is adapted on so many, ...
+LEAST_SAMPLES = 256  # ... but fewer than these cannot be trusted to show their own error.
+SMALL_PART = 1e-4  # Of a solution: a goal may be so little of it, and its solves are the tighter.
 
 Observer = Callable[[SpatialSystem, Solved], np.ndarray]
 
@@ -72,7 +71,7 @@ class Ensemble:
         explained: The part of those that the control variate takes out.
         sums: Over all samples.
         earlier_sums: Over the first half of them, unless they came in one batch.
-        kept: The first samples, (samples, owned cells, size).
+        kept: The first samples whole, for the estimator, (samples, owned cells, size).
     """
 
     def __init__(
@@ -108,7 +107,9 @@ class Ensemble:
         weights = points.weights * solved.valid
         if not weights.any():
             raise ValueError("diffusion is not positive in any sample; lower its deviation")
-        self._held = Held(space, first, weights / weights.sum(), tolerance, self._affordable - 1)
+        self._snapshots = Snapshots(
+            space, first, weights / weights.sum(), tolerance, self._affordable - 1
+        )
         self.observed = first.numbers[:0]
         self.sums = Sums.of(self.quadrature, self.kept, self.weights)
         self._add(points, solved, first)
@@ -117,12 +118,12 @@ class Ensemble:
     @property
     def centre(self) -> np.ndarray:
         """The mean of the first few samples, (owned cells, size)."""
-        return self._held.centre.values[0]
+        return self._snapshots.centre.values[0]
 
     @property
     def num_modes(self) -> int:
         """How many modes hold the samples, the mean included."""
-        return 1 + self._held.compressed.rank
+        return 1 + self._snapshots.pod.rank
 
     @property
     def num_dofs(self) -> int:
@@ -132,7 +133,7 @@ class Ensemble:
     @property
     def is_cut(self) -> bool:
         """Whether the samples need more modes than they may have."""
-        return self._held.compressed.is_cut
+        return self._snapshots.pod.is_cut
 
     @property
     def is_controlled(self) -> bool:
@@ -144,7 +145,8 @@ class Ensemble:
         """Whether the run is about a field that is nearly linear in very many variables."""
         if not self._can_be_linearised or self._ignored:
             return False
-        is_linear = self._beyond_first_order < NEARLY_LINEAR * float(self.weights @ self.distances)
+        variance = float(self.weights @ self.distances)
+        is_linear = self._beyond_first_order < SAMPLING.control_residual * variance
         return is_linear and sum(self.design.terms.values()) >= FIRST_TERMS
 
     def scores(self, source: Input) -> np.ndarray:
@@ -161,7 +163,7 @@ class Ensemble:
 
     def accuracy(self, rtol: float) -> float:
         """Return the tolerance of a solve that is to give what the run is about to `rtol`."""
-        return rtol if self.observe is nothing else rtol * OBSERVED_ACCURACY
+        return rtol if self.observe is nothing else rtol * SMALL_PART
 
     def grow(self, design: Design) -> None:
         """Solve at the further points of a design that differs in its count alone."""
@@ -173,20 +175,23 @@ class Ensemble:
             self._add(*self._solve(start, start + min(self.sampler.batch, start)))
         self._report_ignored()
 
-    def control(self) -> None:
-        """Take the linearised solution as a control variate, for all samples so far and to come."""
+    def control(self, tail_noise: float = 0.15) -> None:
+        """Take the linearised solution as a control variate, for all samples so far and to come.
+
+        The terms that it leaves to chance add an error of `tail_noise` times the tolerance.
+        """
         self._linearised = Linearised(self.sampler, self.quadrature)
         # An octave has about the variance of all later terms, and n samples find that to √(2/n).
-        share = TAIL_NOISE * self.tolerance * np.sqrt(2 * len(self.weights))
+        share = tail_noise * self.tolerance * np.sqrt(2 * len(self.weights))
         negligible = share * self.quadrature.integral(self.sums.variance(self.quadrature))
         for modes in self._linearised.head_modes(self.design.terms, negligible):
-            self._held.add(modes, np.ones(len(modes.values)), Role.SPREAD)
+            self._snapshots.add(modes, np.ones(len(modes.values)), Role.SPREAD)
         for batch in self._batches:
             self._control(batch)
 
     def modes(self) -> SampleModes:
         """Return the samples as modes."""
-        coefficients, outflow, table = self._held.principal()
+        coefficients, outflow, table = self._snapshots.principal()
         if self.is_cut:
             coefficients *= self._inflation(coefficients)[:, None]
         mean = self.centre + self.sums.offset
@@ -207,14 +212,12 @@ class Ensemble:
         true = self.sums.variance(quadrature)
         if quadrature.integral(true) > (1 + self.tolerance) ** 2 * quadrature.integral(held):
             return np.ones(len(held))
-        in_cells = held.sum(axis=1)
-        return np.sqrt((true.sum(axis=1) / np.where(in_cells > 0, in_cells, np.inf)).clip(min=1))
+        return np.sqrt(ratios(true.sum(axis=1), held.sum(axis=1)).clip(min=1))
 
     def _solve(self, start: int, stop: int) -> tuple[Points, Solved, Outcomes]:
         points = self.sequence.take(start, stop)
-        guesses = np.broadcast_to(self.sampler.mean_solution, (stop - start, *self.space.shape))
-        rtol = self.accuracy(SOLVE_ACCURACY * self.tolerance)
-        solved = self.sampler.solve(points.draws, guesses, rtol, balanced=True)
+        rtol = self.accuracy(SHARES.algebraic * self.tolerance)
+        solved = self.sampler.solve(points.draws, None, rtol, balanced=True)
         numbers = self.observe(self.space, solved)
         return points, solved, Outcomes(solved.values, solved.outflow, numbers)
 
@@ -225,16 +228,16 @@ class Ensemble:
         self._ignored += points.weights @ ~solved.valid
         self.weights = np.r_[self.weights, weights]
         self._scores.append(points.scores)
-        if len(self.kept) < min(MOST_KEPT, max(self._affordable, LEAST_KEPT)):
+        if len(self.kept) < min(LEAST_SAMPLES, max(self._affordable, PILOT_SAMPLES)):
             self.kept = np.concatenate([self.kept, solved.values])
 
-        offsets = outcomes - self._held.centre
+        offsets = outcomes - self._snapshots.centre
         offsets.outflow[~solved.valid] = 0
         self.observed = np.vstack([self.observed, outcomes.numbers])
-        self.distances = np.r_[self.distances, self._held.distances(offsets)]
+        self.distances = np.r_[self.distances, self._snapshots.distances(offsets)]
         self.explained = np.r_[self.explained, np.zeros(len(weights))]
         self.sums += Sums.of(self.quadrature, offsets.values, weights)
-        self._held.add(offsets, weights, Role.SAMPLE)
+        self._snapshots.add(offsets, weights, Role.SAMPLE)
 
         if self._can_be_linearised:
             rest = solved.values - self.sampler.mean_solution - solved.first_change
@@ -249,11 +252,13 @@ class Ensemble:
         assert linearised
         weights = self.weights[batch]
         head, tail = linearised.responses(self.sequence.take(batch.start, batch.stop).draws)
-        headless = tail + (linearised.at_mean - self._held.centre)
+        headless = tail + (linearised.at_mean - self._snapshots.centre)
         whole = headless + head
-        self._held.add(headless, weights, Role.CONTROL)
-        self._held.add(whole, -weights, Role.CONTROL)
-        self.explained[batch] = self._held.distances(whole) - self._held.distances(headless)
+        self._snapshots.add(headless, weights, Role.CONTROL)
+        self._snapshots.add(whole, -weights, Role.CONTROL)
+        self.explained[batch] = self._snapshots.distances(whole) - self._snapshots.distances(
+            headless
+        )
 
         given = Sums.of(self.quadrature, headless.values, weights)
         exact = np.multiply.outer(given.weights, linearised.variance)
@@ -263,9 +268,9 @@ class Ensemble:
         if self.earlier_sums and 2 * batch.stop <= self.design.count:
             self.earlier_sums += change
 
-    def _report_ignored(self) -> None:
+    def _report_ignored(self, most: float = 0.01) -> None:
         chance = self._ignored / (self._ignored + self.weights.sum())
-        if chance > NOT_POSITIVE and len(self.weights) > LEAST_KEPT:
+        if chance > most and len(self.weights) > PILOT_SAMPLES:
             raise ValueError(
                 f"diffusion is not positive, with a probability of about {chance:.2g}; lower its "
                 "standard deviation or give it a distribution with a narrower range"

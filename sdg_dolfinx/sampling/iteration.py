@@ -14,13 +14,11 @@ from ..galerkin.system import SpatialSystem
 from ..linalg.mean.inner_ksp import INNER_RTOL
 from ..linalg.mean.mean_solver import MeanSolver
 from ..parallel import total
+from ..policy.adaptivity import SHARES
+from ..policy.machine import ROUND_OFF
 from .matrices import Assembly, Matrices
 
 MOST_ITERATIONS = {2: 24, 3: 100}  # By dimension: they cost about as much as to factorise.
-FIRST_PACE = 2.0  # Iterations for each digit, until they are known: they range from 1 to 4.
-ROUND_OFF = 1e-13  # Of a solution: a smaller change is noise.
-BALANCE_LIMIT = 100  # Times the error that is allowed: a larger step would do harm.
-INNER_SHARE = 0.25  # Of the error that is allowed: what an iteration with the mean may leave.
 
 
 class _Iterated(NamedTuple):
@@ -39,7 +37,7 @@ class Iteration:
         self._space = space
         self._comm = space.mesh.comm
         self._assembly = Assembly(space)
-        self._pace = FIRST_PACE  # That of the last group; ∞ if any of it was factorised.
+        self._pace = 2.0  # The last group's iterations a digit; ∞ if any of it was factorised.
 
     @cached_property
     def mean_solution(self) -> np.ndarray:
@@ -51,7 +49,7 @@ class Iteration:
     ) -> np.ndarray:
         """Improve guesses (realisations, owned cells, size) in place, to `rtol` of their change.
 
-        A `balanced` solution conserves mass, at the price of up to `BALANCE_LIMIT` times that.
+        A `balanced` solution conserves mass, unless that would cost the run its tolerance.
 
         Returns:
             The change that one solve with the mean matrix would have made to the guesses.
@@ -64,7 +62,7 @@ class Iteration:
         loads = np.array([load.vector(data) for data in group])
         residuals = loads - matrices.times(u, everyone)
         lost = self._masses(residuals)
-        first = self._precondition(residuals, INNER_SHARE * rtol)
+        first = self._precondition(residuals, rtol / 4)
         found = self._iterate(matrices, u, first, rtol)
         u += found.change
         lost -= found.masses
@@ -87,7 +85,7 @@ class Iteration:
         metric = metric.repeat(u.shape[2], axis=1).reshape(u.shape)
         change = np.zeros(u.shape)
         masses = np.zeros(len(u))
-        noise = ROUND_OFF * self._sizes(metric, u)
+        noise = ROUND_OFF / 10 * self._sizes(metric, u)
         start = self._sizes(metric, first)
         active = np.flatnonzero(start > noise)
         metric = metric[active]  # This and z have rows for the active ones alone.
@@ -100,7 +98,7 @@ class Iteration:
             iterations += len(active)
             products = matrices.times(z, active)
             mass = self._masses(products)
-            image = self._precondition(products, INNER_SHARE * rtol)
+            image = self._precondition(products, rtol / 4)
             weighted = metric * image
             length = self._inner(weighted, z) / self._inner(weighted, image)
             masses[active] += length * mass
@@ -128,7 +126,7 @@ class Iteration:
         """Add the multiple of a positive function that gives each solution its `lost` mass."""
         response, size = self._unit_response
         gained = self._masses(matrices.times(np.tile(response, (len(u), 1, 1)), np.arange(len(u))))
-        harmless = np.abs(lost) * size < BALANCE_LIMIT * allowed * np.abs(gained)
+        harmless = np.abs(lost) * size < allowed / SHARES.algebraic * np.abs(gained)
         u[harmless] += (lost[harmless] / gained[harmless])[:, None, None] * response
 
     def _masses(self, loads: np.ndarray) -> np.ndarray:

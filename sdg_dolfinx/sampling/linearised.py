@@ -23,10 +23,8 @@ from ..linalg.unassembled import Bundle
 from ..problem.checked import OPERATOR_DATA
 from .cell_quadrature import CellQuadrature
 from .design import FIRST_TERMS
-from .held import Outcomes
+from .pod.snapshots import Outcomes
 from .sampler import Sampler
-
-MODES_PER_SAMPLE = 2  # In a batch: a response takes about half the memory of a solve.
 
 
 class Linearised:
@@ -41,7 +39,7 @@ class Linearised:
     def __init__(self, sampler: Sampler, quadrature: CellQuadrature) -> None:
         space = sampler.space
         self._space = space
-        self._batch = MODES_PER_SAMPLE * sampler.batch
+        self._batch = 2 * sampler.batch  # A response takes half the memory of a solve.
         self._quadrature = quadrature
         self._outflow = Outflow(space)
         self._mean = space.scheme | space.data.mean

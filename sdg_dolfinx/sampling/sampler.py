@@ -11,13 +11,10 @@ from ..galerkin.system import SpatialSystem
 from ..linalg.kernels.cell_lu import PANEL
 from ..linalg.mean.inner_ksp import REPLICATED_SIZE
 from ..parallel import together
-from .design import SCRAMBLINGS
+from ..policy.machine import HELD_VALUES
 from .iteration import Iteration
 from .replica import Replica
-
-MATRIX_VALUES = 2**25  # Of the realisations' matrices, at a time.
-BATCH_VALUES = 2**22  # Of the solutions, at a time, ...
-LARGEST_BATCH = 128  # ... up to so many, which share the evaluation of the KL modes.
+from .scatter import SCRAMBLINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +35,7 @@ class Solved:
 
 
 class Sampler:
-    """Solves one problem on one mesh. Everything is collective.
+    """Maps draws to solutions on one level: a mesh and a degree. Everything is collective.
 
     Args:
         space: The problem on the mesh.
@@ -77,17 +74,24 @@ class Sampler:
     @property
     def batch(self) -> int:
         """How many points to solve for at a time: a power of two, on any number of ranks."""
-        fitting = 2 ** int(np.log2(max(BATCH_VALUES // self.space.num_dofs, 1)))
-        return int(np.clip(fitting, SCRAMBLINGS, LARGEST_BATCH))
+        fitting = 2 ** int(np.log2(max(HELD_VALUES // self.space.num_dofs, 1)))
+        return int(np.clip(fitting, SCRAMBLINGS, 16 * SCRAMBLINGS))
 
     def solve(
-        self, draws: Draws, guesses: np.ndarray, rtol: float, *, balanced: bool = False
+        self,
+        draws: Draws,
+        guesses: np.ndarray | None,
+        rtol: float,
+        *,
+        balanced: bool = False,
     ) -> Solved:
         """Return the solutions, each to `rtol` of its distance from its guess.
 
-        `guesses` is (points, owned cells, size). `balanced` solutions conserve mass, but are too
-        rough to take differences of.
+        `guesses` is (points, owned cells, size), or None for the solution for the mean data.
+        `balanced` solutions conserve mass, but are too rough to take differences of.
         """
+        if guesses is None:
+            guesses = np.broadcast_to(self.mean_solution, (draws.count, *self.space.shape))
         replica = self._replica
         if not replica:
             return self._solve_here(draws, guesses.copy(), rtol, balanced)
@@ -106,7 +110,7 @@ class Sampler:
         facets = space.mesh.facets
         found = realisations(space, draws)
         data = {k: arrays for k, arrays in enumerate(found) if arrays is not None}
-        size = int(np.clip(MATRIX_VALUES // space.matrix_values, 1, PANEL))
+        size = int(np.clip(8 * HELD_VALUES // space.matrix_values, 1, PANEL))
 
         first_change = np.zeros(u.shape)
         for start in range(0, len(data), size):

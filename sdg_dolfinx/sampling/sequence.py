@@ -11,7 +11,8 @@ from ..chaos.wide_laws import at_scores
 from ..fields.inputs import Input
 from ..fields.variables import Variables
 from ..galerkin.realisations import Draws
-from .design import SCRAMBLINGS, Design, first_terms
+from .design import Design, first_terms
+from .scatter import SCRAMBLINGS
 
 BITS = 30  # Of a Sobol' coordinate.
 SOBOL_STREAM, RANDOM_STREAM = range(2)
@@ -71,10 +72,10 @@ class Sequence:
         weights = np.ones(stop - start)
         for variable, uniform in zip(design.leading, self._sobol(start, stop).T, strict=False):
             source, term = self._variables.locate(variable)
-            tilt = design.tilts.get(variable)
-            scores[source][term] = tilt.scores(uniform) if tilt else ndtri(uniform)
-            if tilt:
-                weights *= tilt.weights(scores[source][term])
+            proposal = design.proposals.get(variable)
+            scores[source][term] = proposal.scores(uniform) if proposal else ndtri(uniform)
+            if proposal:
+                weights *= proposal.weights(scores[source][term])
         values = {}
         for source, z in scores.items():
             law = self._variables.laws[source]

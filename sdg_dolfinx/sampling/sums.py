@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .cell_quadrature import CellQuadrature
-from .design import BY_SCRAMBLING
+from .scatter import BY_SCRAMBLING
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,7 @@
 """The flux field against closed forms, and its balance as DOLFINx computes it."""
 
+import warnings
+
 import chaospy
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 import sdg_dolfinx as sdg
+from sdg_dolfinx.linalg.mean.mean_solver import MeanSolver
 from tests.fixed_mesh import COMM, side, solved, square
 from tests.irregular_meshes import rotation, unstructured, wall
 
@@ -156,6 +159,37 @@ def test_a_loaded_flow_drives_a_run_that_resumes(shared_path):
         _ = stored.flux_field
     with pytest.raises(ValueError, match=r"different problem .* velocity"):
         sdg.solve(carried(flow, flow.flux_field * 1.01), checkpoint=shared_path / "plume.h5")
+
+
+@pytest.mark.parametrize("method", ["galerkin", "sampling"])
+def test_saving_solves_nothing_and_keeps_the_flux_that_is_at_hand(method, shared_path, monkeypatch):
+    flow = darcy(layers(), method=method)
+    with monkeypatch.context() as patch:
+        patch.setattr(MeanSolver, "solve", None)
+        flow.save(shared_path / "flow.h5")
+    loaded = sdg.load(shared_path / "flow.h5")
+    with warnings.catch_warnings(action="ignore", category=sdg.ConvergenceWarning):
+        saved, used = (sdg.preview(s.mesh, s.flux_field) for s in (loaded, flow))
+    for name in ("mean", "std"):
+        found, expected = (integral(getattr(q, name)[0] * ufl.dx) for q in (saved, used))
+        assert found == pytest.approx(expected, rel=0.01)
+
+
+def test_the_flux_keeps_to_max_dofs():
+    def unknowns(**options):
+        flow = darcy(sdg.exp(sdg.parameter(chaospy.Normal(0, 0.5))), rtol=1e-3, **options)
+        return len(flow.flow.modes.coefficients) * flow.history.spatial_dofs[-1]
+
+    budget = unknowns() - 1
+    assert unknowns(max_dofs=budget) <= budget
+
+
+def test_the_seed_of_the_run_fixes_the_points_of_its_flux():
+    def mean_flux(seed):
+        flow = darcy(layers(), method="sampling", rtol=0.1, seed=seed)
+        return integral(sdg.preview(flow.mesh, flow.flux_field).mean[0] * ufl.dx)
+
+    assert mean_flux(0) == mean_flux(0) != mean_flux(1)
 
 
 def test_misuse_is_named(shared_path):

@@ -151,7 +151,7 @@ def test_another_problem_is_refused_and_the_file_left_alone(written, changes, di
 
 @pytest.mark.parallel
 def test_bad_checkpoints_are_refused_before_anything_is_solved(shared_path, written, monkeypatch):
-    monkeypatch.setattr("sdg_dolfinx.adapt.loop.solve_galerkin", None)
+    monkeypatch.setattr("sdg_dolfinx.adapt.methods.galerkin_method.solve_galerkin", None)
     sdg.load(written).save(shared_path / "saved.h5")
     if COMM.rank == 0:
         (shared_path / "notes.txt").write_text("my notes")

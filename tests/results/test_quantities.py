@@ -118,7 +118,7 @@ def test_quantiles_and_probabilities_match_quadrature(solution):
 def test_quantiles_of_many_points_are_found_in_parts(solution, monkeypatch):
     probe = solution.at(np.linspace([0.1, 0.1], [0.9, 0.9], 5))
     whole = probe.quantile([0.1, 0.9], samples=100)
-    monkeypatch.setattr("sdg_dolfinx.results.quantity.HELD_VALUES", 200)
+    monkeypatch.setattr("sdg_dolfinx.results.quantity.HELD_VALUES", 25)
     assert_allclose(probe.quantile([0.1, 0.9], samples=100), whole, rtol=1e-13)
 
 

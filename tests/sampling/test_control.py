@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx.estimators.sampled.noise import Statistics, sampling_error
+from sdg_dolfinx.estimators.sampled.sampling_error import Statistics, sampling_error
 from sdg_dolfinx.galerkin.outflow import first_mesh_outflow
 from sdg_dolfinx.sampling.design import first_design
 from sdg_dolfinx.sampling.ensemble import Ensemble
@@ -54,9 +54,9 @@ def deviation_error(ensemble, chaos):
 
 
 def bound(ensemble):
-    statistics = Statistics.of(ensemble, ensemble.sums)
+    statistics = Statistics.of_field(ensemble, ensemble.sums)
     deviation = ensemble.quadrature.integral(statistics.variance) ** 0.5
-    return sampling_error(ensemble, statistics).fluctuation / deviation
+    return sampling_error(ensemble, statistics, None, deviation)[1] / deviation
 
 
 @pytest.mark.parametrize(("tolerance", "most"), [(1e-3, 2e-3), (0.03, 0.015)])

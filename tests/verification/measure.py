@@ -9,7 +9,7 @@ from collections import Counter
 import numpy as np
 
 from sdg_dolfinx import discretise
-from sdg_dolfinx.estimators.estimate import Error
+from sdg_dolfinx.estimators.field_budget import Error
 from sdg_dolfinx.galerkin.system import SpatialSystem
 from sdg_dolfinx.mesh import simplex
 from tests.irregular_meshes import rotation

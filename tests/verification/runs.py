@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx.estimators.estimate import Error
+from sdg_dolfinx.estimators.field_budget import Error
 
 from .cases import CASES
 from .measure import true_error

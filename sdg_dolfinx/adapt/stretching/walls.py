@@ -18,20 +18,25 @@ from ...mesh.grading import Walls
 from ...mesh.points import MeshPoints
 from ...mesh.refinement import MIN_SPACINGS, divisible
 from ...parallel import together, total
-
-THIN = 7.7  # Widths in the height of a cell, from which on cuts are cheaper than halving.
-PLAIN = 0.85  # Of a cell's squared error: a layer that is missed holds about all of it, ...
-LIKELY = 0.1  # ... and beside such layers this will do.
-MOST = 0.6  # Of the squared error in the cells that could have a layer.
-FAINT = 1e-3  # Of the largest squared gap at a marked cell: a smaller one can wait.
-REACH = 3**0.5  # Deviations of the data that the cuts cover: all of a uniform law.
-WIDEST = 10.0  # Times its least width; a layer that spreads more is left to halving.
-NEAREST = 0.35  # Widths from the wall to the first cut, for each degree.
-FARTHEST = 9.0  # Widths to the last: the wide slabs damp what is left less than the layer does.
+from ...policy.adaptivity import STRETCHING
 
 
-def find_walls(in_space: SpatialError, worth: Split[float], marked: np.ndarray) -> Walls | None:
-    """Return the walls to cut along, or None if no marked owned cell is at one (collective)."""
+def find_walls(
+    in_space: SpatialError,
+    weights: Split[float],
+    marked: np.ndarray,
+    likely: float = 0.1,
+    faint: float = 1e-3,
+) -> Walls | None:
+    """Return the walls to cut along, or None if no marked owned cell is at one (collective).
+
+    Args:
+        in_space: The spatial error.
+        weights: Of the mean and of the fluctuation.
+        marked: A mask of the owned cells.
+        likely: Beside plain layers, one that holds this share of its cell's error is cut too.
+        faint: Of the largest squared gap at a marked cell: a smaller one can wait.
+    """
     better = in_space.better
     space = better.space
     mesh = space.mesh
@@ -41,8 +46,10 @@ def find_walls(in_space: SpatialError, worth: Split[float], marked: np.ndarray) 
     with together(mesh.comm):
         thinnest, widest = _widths(scales, found)
     height = mesh.heights[found.cell, found.side]
-    nearest = NEAREST * space.options.degree * thinnest
-    can_be_cut = (height > THIN * thinnest) & (nearest > MIN_SPACINGS * mesh.root.spacing)
+    nearest = STRETCHING.first_cut * space.options.degree * thinnest
+    can_be_cut = (height > STRETCHING.thin * thinnest) & (
+        nearest > MIN_SPACINGS * mesh.root.spacing
+    )
     can_be_cut &= divisible(mesh)[found.cell]
 
     # Arrays over (mean and fluctuation, sides).
@@ -59,39 +66,41 @@ def find_walls(in_space: SpatialError, worth: Split[float], marked: np.ndarray) 
     stiffness = of_layer + np.where(is_wall, scales.penalty[found.facet], found.resolving)
     smeared = ~is_wall * layers.shapes.leak  # A Robin wall forces the layer into the whole cell.
     energies = (stiffness + smeared) * gaps * found.areas
-    is_plain = (energies > PLAIN * of_layer / stiffness * errors).any(axis=0)
-    is_likely = (energies > LIKELY * of_layer / stiffness * errors).any(axis=0)
+    is_plain = (energies > STRETCHING.missed * of_layer / stiffness * errors).any(axis=0)
+    is_likely = (energies > likely * of_layer / stiffness * errors).any(axis=0)
 
     # One facet may have such a gap by chance, so those that have must hold most of the error.
     is_otherwise_marked = marked[found.cell] & ~np.isin(found.cell, found.cell[is_plain])
     could_have = is_wall | (found.is_inner & is_otherwise_marked)
-    at_stake = np.dot(worth, errors) * (is_plain | could_have)
+    at_stake = np.dot(weights, errors) * (is_plain | could_have)
     for_it, whole = total(mesh.comm, [at_stake[is_plain].sum(), at_stake.sum()])
-    sizes = np.dot(worth, gaps)
+    sizes = np.dot(weights, gaps)
     largest = mesh.comm.allreduce(sizes[is_plain & marked[found.cell]].max(initial=0), op=MPI.MAX)
-    if not largest or for_it < MOST * whole:
+    if not largest or for_it < STRETCHING.majority * whole:
         return None
 
     # What is left of the layer spreads over the next cell, and must be small in L² even so.
-    farthest = widest * (FARTHEST + np.log(height / thinnest).clip(0) / 2)
+    farthest = widest * (STRETCHING.last_cut + np.log(height / thinnest).clip(0) / 2)
     walls = Walls(found.cell, found.side, nearest, np.minimum(farthest, height))
-    return walls[is_likely & (sizes > FAINT * largest)]
+    return walls[is_likely & (sizes > faint * largest)]
 
 
-def _widths(scales: Scales, found: Sides) -> tuple[np.ndarray, np.ndarray]:
+def _widths(scales: Scales, found: Sides, spread: float = 10.0) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the greatest width of the layer over ξ, each (sides,).
 
     A layer exp(-x / δ) has a / δ² = b·n / δ + c + |b| / L, where L is how far it has run along
     the wall. That gives a / b·n at an outflow, √(a / c) under reaction and √(a L / |b|) along a
-    wall; at an inflow there is no thin one.
+    wall; at an inflow there is no thin one. A layer whose width varies by more than the factor
+    `spread` is left to halving beyond that.
     """
+    reach = 3**0.5  # Deviations of the data: all of a uniform law.
     space = scales.space
     points = space.data.quadrature_points("cells", space.degree)[found.cell]
     bn = found.outflow
     reaction = scales.in_cells("reaction")[found.cell]
-    of_diffusion = np.exp(REACH * _variation(scales, "diffusion", points))
-    of_reaction = np.exp(REACH * _variation(scales, "reaction", points))
-    of_bn = REACH * _deviation(scales, "velocity", points, found.normals)
+    of_diffusion = np.exp(reach * _variation(scales, "diffusion", points))
+    of_reaction = np.exp(reach * _variation(scales, "reaction", points))
+    of_bn = reach * _deviation(scales, "velocity", points, found.normals)
 
     def rate(a: np.ndarray, outflow: np.ndarray, c: np.ndarray) -> np.ndarray:
         """Return 1 / δ, but no less than for a layer as wide as the domain."""
@@ -101,7 +110,7 @@ def _widths(scales: Scales, found: Sides) -> tuple[np.ndarray, np.ndarray]:
     a = found.mixing
     thinnest = 1 / rate(a / of_diffusion, bn.max(axis=1) + of_bn, reaction * of_reaction)
     widest = 1 / rate(a * of_diffusion, bn.min(axis=1) - of_bn, reaction / of_reaction)
-    return thinnest, widest.clip(thinnest, WIDEST * thinnest)
+    return thinnest, widest.clip(thinnest, spread * thinnest)
 
 
 def _variation(scales: Scales, name: str, points: MeshPoints) -> np.ndarray:

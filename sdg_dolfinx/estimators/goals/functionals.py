@@ -70,7 +70,7 @@ class Functionals:
         """Return the products (rows, goals) of functions with the `loads`."""
         return total(self._space.mesh.comm, np.einsum("rck,gck->rg", values, self.loads))
 
-    def parts(self, values: np.ndarray) -> np.ndarray:
+    def summands(self, values: np.ndarray) -> np.ndarray:
         """Return the size of what is summed to give each goal of a function (owned, size)."""
         return total(self._space.mesh.comm, np.abs(values * self.loads).sum(axis=(1, 2)))
 

@@ -5,64 +5,49 @@ import numpy as np
 from ...fields.inputs import Input
 from ...galerkin import forms
 from ...galerkin.realisations import realisations
-from ...galerkin.solver import one_thread
 from ...linalg.mean.mean_solver import MeanSolver
-from ...sampling.design import SCRAMBLINGS
+from ...policy.estimation import ESTIMATION
+from ...ratios import ratios
 from ...sampling.ensemble import Ensemble
-from ..energy import EnergyNorm
-from ..moments import SATURATION
-from ..sampled.noise import FASTEST_RATE, Scatter, outlying_share, per_deviation
+from ...sampling.scatter import per_deviation
+from ..budget import Part
 from ..sampled.of_samples import SampledEstimate, far_tail_of
 from ..sampled.pilot import PROBES, Pilot
-from .outcome import GoalErrors
-from .places import CellErrors, evidence_of
-from .pursuit import NO_ETAS, UNITS, Pursuit
+from ..sampled.sampling_error import Statistics, sampling_error
+from .goal_set import GoalSet
+from .places import CellErrors
 from .roughness import unseen_errors
 
 
-@one_thread
-def sampled_goal_estimate(pursuit: Pursuit, ensemble: Ensemble, pilot: Pilot) -> SampledEstimate:
+def sampled_goal_estimate(goals: GoalSet, ensemble: Ensemble, pilot: Pilot) -> SampledEstimate:
     """Return the estimate whose errors and indicators are those of the goals (collective)."""
-    space = ensemble.space
-    moments = weighted_moments(ensemble.observed, ensemble.weights)
+    statistics = Statistics.of_numbers(ensemble.observed, ensemble.weights)
+    moments = statistics.moments
     _, std = moments
-    tested, adjoints = _tested_residuals(pursuit, ensemble, moments)
-    in_cells = CellErrors.of(pursuit, tested, adjoints, pilot.in_space.better)
-    spatial, tails = _bias(ensemble, pilot, moments)
-    truncation = sum(tails.values(), np.zeros(moments.shape))
-    sampling = _sampling_errors(ensemble, std)
+    tested, adjoints = _tested_residuals(goals, ensemble, moments)
+    in_cells = CellErrors.of(goals, tested, adjoints, pilot.in_space.better)
+    spatial, truncations = _bias(ensemble, pilot, moments)
+
+    first = slice(len(ensemble.weights) // 2)
+    half = Statistics.of_numbers(ensemble.observed[first], ensemble.weights[first])
     far_tail = far_tail_of(ensemble)
-    beyond = np.array([0 * std, far_tail.share / 2 * std])
-    found = GoalErrors(
-        moments,
-        error=np.hypot(spatial + in_cells.missed + truncation, sampling) + beyond,
-        spatial=in_cells.spatial(spatial),
-        stochastic=np.hypot(truncation, sampling),
-        parts=pursuit.functionals(space).parts(ensemble.centre),
-    )
-    allowed = pursuit.allowed(found)
-    of_space = found.spatial / pursuit.allowed_in_space(found)
+    parts = {
+        Part.SPACE: in_cells.spatial(spatial),
+        Part.TRUNCATION: sum(truncations.values(), np.zeros(moments.shape)),
+        Part.SAMPLING: sampling_error(ensemble, statistics, half, std),
+        Part.TAILS: np.outer([0, far_tail.share / 2], std),
+    }
+    bias = spatial + in_cells.missed + parts[Part.TRUNCATION]
+    seen = np.hypot(bias, parts[Part.SAMPLING]) + parts[Part.TAILS]
+    summands = goals.functionals(ensemble.space).summands(ensemble.centre)
     return SampledEstimate(
-        *NO_ETAS,
-        error=pursuit.error(found),
-        norm=UNITS,
-        goals=found,
-        spatial=of_space.max(),
-        truncation={source: (error / allowed).max() for source, error in tails.items()},
-        bias=(of_space + truncation / allowed).max(),
-        sampling=(sampling / allowed).max(),
-        compression=0.0,
-        beyond=(beyond / allowed).max(),
+        approximation=ensemble,
+        budget=goals.budget(moments, parts, seen, summands),
+        cell_shares=in_cells.shares,
+        in_space=pilot.in_space,
+        truncations=truncations,
         far_tail=far_tail,
-        cells=in_cells.indicators(of_space),
-        evidence=evidence_of(EnergyNorm(space), pilot.modes, pilot.in_space.better, found, pursuit),
     )
-
-
-def weighted_moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the mean and the deviation (2, goals) of samples (samples, goals)."""
-    mean = np.average(values, axis=0, weights=weights)
-    return np.array([mean, np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))])
 
 
 def _bias(
@@ -90,49 +75,30 @@ def _spatial_errors(ensemble: Ensemble, pilot: Pilot, moments: np.ndarray) -> np
     """Return the errors (2, goals) that one more degree shows, with those that it cannot see."""
     _, std = moments
     weights = ensemble.weights[: pilot.count]
-    before = weighted_moments(ensemble.observed[: pilot.count], weights)
-    seen = np.abs(weighted_moments(pilot.observed, weights) - before)
+    before = Statistics.of_numbers(ensemble.observed[: pilot.count], weights).moments
+    seen = np.abs(Statistics.of_numbers(pilot.observed, weights).moments - before)
     # A pilot that has missed the large values has missed their errors too.
     _, pilot_std = before
-    seen *= np.divide(std, pilot_std, out=np.ones(len(std)), where=pilot_std > 0).clip(min=1)
+    seen *= ratios(std, pilot_std).clip(min=1)
     probes = ensemble.sequence.take(0, PROBES).draws
     norms = np.array([np.hypot(*moments), std])
     unseen = unseen_errors(ensemble.space, probes, seen, norms)
-    return np.maximum(seen / (1 - SATURATION), seen + unseen)
-
-
-def _sampling_errors(ensemble: Ensemble, std: np.ndarray) -> np.ndarray:
-    """Return bounds (2, goals) that neither a lucky scatter nor a heavy tail can lower."""
-    values = ensemble.observed
-    weights = ensemble.weights
-    half = slice(len(weights) // 2)
-    earlier = _scatter_bounds(values[half], weights[half]) / 2**FASTEST_RATE
-    of_mean, of_std = np.maximum(_scatter_bounds(values, weights), earlier)
-    return np.array([of_mean, np.maximum(of_std, outlying_share(ensemble) / 2 * std)])
-
-
-def _scatter_bounds(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return bounds (2, goals) from the scatter of the scramblings."""
-    mean, std = weighted_moments(values, weights)
-    parts = np.array([values - mean, per_deviation((values - mean) ** 2 - std**2, std**2)])
-    parts *= (weights / weights.mean())[:, None]
-    by_scrambling = parts.reshape(2, -1, SCRAMBLINGS, len(mean)).mean(axis=1)
-    return Scatter(1.0, 1.0).bound * by_scrambling.std(axis=1, ddof=1) / SCRAMBLINGS**0.5
+    return np.maximum(seen / (1 - ESTIMATION.saturation), seen + unseen)
 
 
 def _tested_residuals(
-    pursuit: Pursuit, ensemble: Ensemble, moments: np.ndarray
+    goals: GoalSet, ensemble: Ensemble, moments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the first samples' residuals, tested with their adjoints, and those adjoints' mean.
 
     The shapes are (2, goals, owned cells) and (goals, owned cells, size).
     """
     fine = ensemble.space.enriched
-    functionals = pursuit.functionals(fine)
+    functionals = goals.functionals(fine)
     size = ensemble.space.shape[1]
     mean, std = moments
     weights = ensemble.weights[:PROBES] / ensemble.weights[:PROBES].sum()
-    scores = (ensemble.observed[:PROBES] - mean) / np.where(std > 0, std, np.inf)
+    scores = ratios(ensemble.observed[:PROBES] - mean, std)
     by_cell = np.zeros((*moments.shape, fine.mesh.num_owned))
     adjoints = np.zeros(functionals.loads.shape)
     for k, data in enumerate(realisations(fine, ensemble.sequence.take(0, PROBES).draws)):

@@ -7,24 +7,22 @@ from ..layers.layer_norms import Layers
 from ..modes import Modes
 from ..scales import Scales
 
-REACH = 2.0  # Times its depth: over this distance a layer is taken to fall by a factor of e.
-TAIL = 3.0  # Deviations of log δ by which a random layer is taken to reach further.
-
 
 class MissedLayers:
     """The layers of some modes as linear functionals see them, (modes, owned cells).
 
-    Making one is collective.
+    Making one is collective. To be safe, a layer of depth δ is taken to fall like exp(−x / d), with
+    d = `reach` δ exp(`tail` std(log δ)).
     """
 
-    def __init__(self, u: Modes) -> None:
+    def __init__(self, u: Modes, reach: float = 2.0, tail: float = 3.0) -> None:
         self._mesh = u.space.mesh
         self._layers = Layers(Scales(u.space))
         self._sides = self._layers.sides
         self._shapes = self._layers.shapes
         self._heights = self._shapes.unresolved * self._layers.heights(u).mean
         log_deviation = np.sqrt(np.log1p(self._layers.variance_of_log_width()))
-        self._reach = REACH * self._shapes.depth * np.exp(TAIL * log_deviation)
+        self._reach = reach * self._shapes.depth * np.exp(tail * log_deviation)
 
     def at(self, point: np.ndarray) -> np.ndarray:
         """Return their values at a point."""

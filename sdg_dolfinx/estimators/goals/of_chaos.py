@@ -1,6 +1,6 @@
 """The errors of the goals of a Galerkin solution, and where they are made.
 
-Their sizes are what one more degree and the leaders change in the goals. Their places come from
+Their sizes are what one more degree and the candidates change in the goals. Their places come from
 adjoint solutions z: the error is the residual tested with z, cell by cell and index by index.
 """
 
@@ -11,79 +11,63 @@ import numpy as np
 from ...chaos.indices import IndexSet
 from ...galerkin.approximation import Approximation
 from ...galerkin.loads import load_on
-from ...galerkin.outflow import first_mesh_outflow
-from ...galerkin.solver import one_thread, solve_galerkin
+from ...galerkin.solver import solve_galerkin
 from ...galerkin.system import SpatialSystem
 from ...linalg.failures import LinearSolveError, reason_name
 from ...linalg.gmres import gmres
 from ...linalg.kernels.copies import padded
 from ...parallel import total
+from ...policy.estimation import ESTIMATION
+from ...policy.machine import NOISE
+from ...ratios import ratios
+from ..budget import Part
 from ..energy import EnergyNorm
-from ..estimate import Estimate, Indicators, Target
+from ..estimate import GalerkinEstimate
 from ..margin import Margin
 from ..modes import Modes
-from ..moments import SATURATION
-from .outcome import GoalErrors, moments_of
-from .places import CellErrors, evidence_of
-from .pursuit import NO_ETAS, UNITS, Pursuit
+from ..spatial import spatial_error
+from .goal_budget import moments_of
+from .goal_set import GoalSet
+from .places import CellErrors
 
-# A goal on the fringe of a plume is a small part of the solution, which its solves must resolve.
-RICHER_RTOL = 1e-9
-ADJOINT_RTOL = 1e-5
-EVERYWHERE = 1e-3  # Of the adjoints' mean energy: what a cell counts that they do not reach.
+ADJOINT_RTOL = 1e-5  # The adjoints only say where the error is made.
 
 
-@one_thread
-def goal_estimate(pursuit: Pursuit, u: Approximation, _: Target) -> Estimate:
+def goal_estimate(goals: GoalSet, u: Approximation) -> GalerkinEstimate:
     """Return the estimate whose errors and indicators are those of the goals (collective)."""
     space = u.space
     fine = space.enriched
     norm = EnergyNorm(space)
-    modes = goal_modes(pursuit, u)
+    modes = goals.modes(u)
     moments = moments_of(modes)
-    better = solve_galerkin(_embedded(u, fine, u.indices), rtol=RICHER_RTOL)
-    from_space = moments_of(goal_modes(pursuit, better)) - moments
 
-    adjoints = _adjoints(fine, u.indices, pursuit.functionals(fine).loads, modes)
+    # A goal on the fringe of a plume is a small part of the solution, which this must resolve.
+    better = solve_galerkin(_embedded(u, fine, u.indices), rtol=NOISE)
+    from_space = moments_of(goals.modes(better)) - moments
+    adjoints = _adjoints(fine, u.indices, goals.functionals(fine).loads, modes)
     better_modes = Modes.of_solution(better)
-    of_means, _of_deviations = adjoints
-    in_cells = CellErrors.of(pursuit, _tested_residuals(u, adjoints), of_means[:, 0], better_modes)
-    adjoints = adjoints[..., : space.shape[1]]
-    leaders = _Leaders.of(pursuit, u, norm, modes, adjoints)
+    of_means, _ = adjoints
+    in_cells = CellErrors.of(goals, _tested_residuals(u, adjoints), of_means[:, 0], better_modes)
+    in_chaos = _Candidates.of(goals, u, norm, modes, adjoints[..., : space.shape[1]])
 
-    found = GoalErrors(
-        moments,
-        error=np.abs(from_space + leaders.change) / (1 - SATURATION) + in_cells.missed,
-        spatial=in_cells.spatial(np.abs(from_space) / (1 - SATURATION)),
-        stochastic=np.abs(leaders.change) / (1 - SATURATION),
-        parts=pursuit.functionals(space).parts(u.coefficients[0]),
-    )
-    of_space = found.spatial / pursuit.allowed_in_space(found)
-    of_chaos = found.stochastic / pursuit.allowed(found)
-    cells = in_cells.indicators(of_space)
-    sums = leaders.sizes.sum(axis=-1)
-    shares = np.tensordot(of_chaos**2 / np.where(sums > 0, sums, np.inf), leaders.sizes, 2)
-    candidates, on_candidates = leaders.margin.candidates(shares)
-    return Estimate(
-        *NO_ETAS,
-        error=pursuit.error(found),
-        norm=UNITS,
-        goals=found,
-        by_cell=np.full((len(NO_ETAS), space.mesh.num_owned), np.nan),
-        indicators=Indicators(
-            cells, candidates, on_candidates, np.sum(of_space**2), np.sum(of_chaos**2)
-        ),
+    shown = 1 - ESTIMATION.saturation
+    stochastic = np.abs(in_chaos.change) / shown
+    parts = {
+        Part.SPACE: in_cells.spatial(np.abs(from_space) / shown),
+        Part.POLYNOMIALS: stochastic * np.sqrt(1 - in_chaos.truncated),
+        Part.TRUNCATION: stochastic * np.sqrt(in_chaos.truncated),
+    }
+    seen = np.abs(from_space + in_chaos.change) / shown + in_cells.missed
+    summands = goals.functionals(space).summands(u.coefficients[0])
+    candidates, index_shares = in_chaos.margin.eligible(in_chaos.shares)
+    return GalerkinEstimate(
         approximation=u,
-        sharp=True,
-        stochastic=pursuit.for_loop(of_chaos),
-        evidence=evidence_of(norm, u.coefficients, better_modes, found, pursuit),
+        budget=goals.budget(moments, parts, seen, summands),
+        cell_shares=in_cells.shares,
+        in_space=spatial_error(norm, u.coefficients, better_modes),
+        candidates=candidates,
+        index_shares=index_shares,
     )
-
-
-def goal_modes(pursuit: Pursuit, u: Approximation) -> np.ndarray:
-    """Return the chaos modes of the goals, (indices, goals) (collective)."""
-    functionals = pursuit.functionals(u.space)
-    return functionals(u.coefficients, first_mesh_outflow(u) if functionals.need_outflow else None)
 
 
 def _embedded(u: Approximation, space: SpatialSystem, indices: IndexSet) -> Approximation:
@@ -106,7 +90,7 @@ def _adjoints(
     derivatives = np.zeros((2, *modes.T.shape))
     of_mean, of_std = derivatives
     of_mean[:, 0] = 1
-    of_std[:, 1:] = (modes[1:] / np.where(std > 0, std, np.inf)).T
+    of_std[:, 1:] = ratios(modes[1:], std).T
 
     adjoints = np.zeros((*derivatives.shape, *space.shape))
     for moment, goal in np.ndindex(derivatives.shape[:2]):
@@ -130,41 +114,47 @@ def _tested_residuals(u: Approximation, adjoints: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Leaders:
+class _Candidates:
     """What the missing indices would do to the goals.
 
     Attributes:
-        margin: The leaders, which are ranked where the adjoints are large.
+        margin: The candidates, which are ranked where the adjoints are large.
         change: Of the moments, (2, goals).
-        sizes: Each leader's part in it, (2, goals, leaders).
+        shares: Each candidate's in that, (2, goals, candidates).
     """
 
     margin: Margin
     change: np.ndarray
-    sizes: np.ndarray
+    shares: np.ndarray
+
+    @property
+    def truncated(self) -> np.ndarray:
+        """The share of the inactive terms of untruncated fields, (2, goals)."""
+        weights = self.margin.weights({})
+        return (self.shares @ ratios(weights.truncation, sum(weights))).clip(max=1)
 
     @classmethod
     def of(
         cls,
-        pursuit: Pursuit,
+        goals: GoalSet,
         u: Approximation,
         norm: EnergyNorm,
         modes: np.ndarray,
         adjoints: np.ndarray,
-    ) -> "_Leaders":
+    ) -> "_Candidates":
         space = u.space
         active = len(u.indices)
         margin = Margin(u, norm.in_cells(u.coefficients) * _influence(space, adjoints))
-        if not margin.leaders:
+        if not margin.candidates:
             return cls(margin, np.zeros(adjoints.shape[:2]), np.zeros((*adjoints.shape[:2], 0)))
-        indices = u.indices.enriched(margin.leaders)
-        richer = solve_galerkin(_embedded(u, space, indices), rtol=RICHER_RTOL)
-        richer_modes = goal_modes(pursuit, richer)
-        leading = slice(active, active + len(margin.leaders))
+        indices = u.indices.enriched(margin.candidates)
+        richer = solve_galerkin(_embedded(u, space, indices), rtol=NOISE)
+        richer_modes = goals.modes(richer)
+        leading = slice(active, active + len(margin.candidates))
 
-        # A leader moves the active modes of a goal by minus its product with Aᵀz.
+        # A candidate moves the active modes of a goal by minus its product with Aᵀz.
         transposed = space.operator(indices.sparse).transposed
-        moves = np.empty((*adjoints.shape[:2], len(margin.leaders)))
+        moves = np.empty((*adjoints.shape[:2], len(margin.candidates)))
         for position in np.ndindex(adjoints.shape[:2]):
             z = np.zeros(richer.coefficients.shape)
             z[:active] = adjoints[position]
@@ -182,14 +172,15 @@ class _Leaders:
         )
         std = np.sqrt(kept_std**2 + added.sum(axis=1))
         sizes = counts * np.abs(moves)
-        sizes[1] += added / np.where(std > 0, std + np.abs(kept_std), np.inf)[:, None]
-        return cls(margin, np.array([kept_mean, std]) - moments_of(modes), sizes)
+        sizes[1] += ratios(added, (std + np.abs(kept_std))[:, None])
+        change = np.array([kept_mean, std]) - moments_of(modes)
+        return cls(margin, change, ratios(sizes, sizes.sum(axis=-1, keepdims=True)))
 
 
-def _influence(space: SpatialSystem, adjoints: np.ndarray) -> np.ndarray:
-    """Return how much a source in each owned cell moves the goals, with a mean of about 1."""
+def _influence(space: SpatialSystem, adjoints: np.ndarray, least: float = 1e-3) -> np.ndarray:
+    """Return how much a source in each owned cell moves the goals: z² over its mean, or `least`."""
     mesh = space.mesh
     volumes = mesh.volumes[: mesh.num_owned]
     squares = np.einsum("mgick,mgick->gc", adjoints, adjoints)
     means = total(mesh.comm, squares @ volumes) / mesh.root.measure
-    return EVERYWHERE + (squares / np.where(means > 0, means, np.inf)[:, None]).mean(axis=0)
+    return least + ratios(squares, means[:, None]).mean(axis=0)

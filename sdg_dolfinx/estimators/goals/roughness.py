@@ -11,7 +11,7 @@ from ...galerkin.realisations import Draws
 from ...galerkin.system import SpatialSystem
 from ...mesh import simplex
 from ...parallel import together, total
-from ..estimate import ratio
+from ...ratios import ratio
 
 
 def unseen_errors(

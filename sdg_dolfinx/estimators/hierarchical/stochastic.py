@@ -1,18 +1,18 @@
-"""The stochastic error: what the leaders of the margin would add to a Galerkin solution."""
+"""The stochastic error: what the candidates of the margin would add to a Galerkin solution."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ...chaos.indices import Index
 from ...galerkin.approximation import Approximation
 from ...parallel import total
+from ...policy.estimation import ESTIMATION
+from ...ratios import ratio, ratios
 from ..energy import EnergyNorm
-from ..estimate import ratio
 from ..margin import Margin, Weights
-from ..modes import Modes, Split
-from .correction import ACCURACY, improved
+from ..modes import Modes
+from .correction import improved
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,25 +20,25 @@ class StochasticError:
     """The stochastic error.
 
     Attributes:
-        margin: The leaders.
-        leaders: Their modes.
+        margin: The candidates.
+        candidates: Their modes.
         shift: What all missing indices would change in the active modes, (indices, owned, size).
         of_shift: Its squared energy, (owned cells,).
-        by_cell: The squared energy of each leader, (leaders, owned cells).
-        leader_energy: The same on all ranks, (leaders,).
-        leader_mass: Its squared L² norm, (leaders, owned cells).
-        weights: How often each leader counts in the energy.
+        by_cell: The squared energy of each candidate, (candidates, owned cells).
+        candidate_energy: The same on all ranks, (candidates,).
+        candidate_mass: Its squared L² norm, (candidates, owned cells).
+        weights: How often each candidate counts in the energy.
         multiplicity: How often it counts in the variance.
         is_missing: Whether the solution lacks it.
     """
 
     margin: Margin
-    leaders: Modes
+    candidates: Modes
     shift: np.ndarray
     of_shift: np.ndarray
     by_cell: np.ndarray
-    leader_energy: np.ndarray
-    leader_mass: np.ndarray
+    candidate_energy: np.ndarray
+    candidate_mass: np.ndarray
     weights: Weights
     multiplicity: np.ndarray
     is_missing: np.ndarray
@@ -53,9 +53,9 @@ class StochasticError:
         """The same from the inactive terms of untruncated fields."""
         return self.weights.truncation @ self.by_cell
 
-    def without(self, leaders: np.ndarray) -> "StochasticError":
-        """Return what is left once some leaders count only for the indices that they stand for."""
-        chosen = np.isin(np.arange(len(self.is_missing)), leaders)
+    def without(self, candidates: np.ndarray) -> "StochasticError":
+        """Return what is left once some candidates count only for the others they stand for."""
+        chosen = np.isin(np.arange(len(self.is_missing)), candidates)
         return replace(
             self,
             weights=Weights(*((part - chosen).clip(0) for part in self.weights)),
@@ -63,26 +63,21 @@ class StochasticError:
             is_missing=self.is_missing & ~chosen,
         )
 
-    def candidates(self, indicators: np.ndarray) -> tuple[list[Index], np.ndarray]:
-        """Return the leaders that may join the index set, and their share of `indicators`."""
-        return self.margin.candidates(indicators, self.is_missing)
-
-    def index_shares(self, errors: Split[float], missing_share: np.ndarray) -> np.ndarray:
-        """Share out squared errors of mean and deviation over the leaders (collective).
+    def index_shares(self, missing_share: np.ndarray) -> np.ndarray:
+        """Return the candidates' shares in the errors of mean, deviation and energy (collective).
 
         A mode moves the mean by its energy. Its variance counts most in the cells where missing
         modes have the largest share of the deviation.
         """
-        comm = self.leaders.space.mesh.comm
+        comm = self.candidates.space.mesh.comm
         energy = total(comm, self.parametric.sum() + self.truncation.sum())
-        variances = total(comm, self.leader_mass @ missing_share)
-        of_mean = ratio(errors.mean, energy) * self.leader_energy
-        of_std = ratio(errors.fluctuation, self.multiplicity @ variances) * variances
-        return of_mean + of_std
+        of_energy = ratios(self.candidate_energy, energy)
+        variances = total(comm, self.candidate_mass @ missing_share)
+        return np.array([of_energy, ratios(variances, self.multiplicity @ variances), of_energy])
 
 
 def stochastic_error(u: Approximation, norm: EnergyNorm, spatial_error: float) -> StochasticError:
-    """Solve at degree p with the leaders, no better than the L² `spatial_error` (collective)."""
+    """Solve at degree p with the candidates, no better than the L² `spatial_error` (collective)."""
     space = u.space
     comm = space.mesh.comm
     energies = norm.in_cells(u.coefficients)
@@ -90,45 +85,47 @@ def stochastic_error(u: Approximation, norm: EnergyNorm, spatial_error: float) -
     margin = Margin(u, energies)
     e = _change(u, margin, np.sqrt(masses[1:].sum()), spatial_error)
     shift = e[: len(u.indices)]
-    leaders = Modes.of_chaos(space, margin.leaders, e[len(u.indices) :])
+    candidates = Modes.of_chaos(space, margin.candidates, e[len(u.indices) :])
 
-    unmet = norm.layers.unmet(leaders, norm.jump_weight) * norm.scales.singularity_weights
-    by_cell = norm.of_solution(leaders) + unmet
-    leader_energy = total(comm, by_cell.sum(axis=1))
-    decays = margin.decays(np.r_[total(comm, energies.sum(axis=1)), leader_energy])
+    unmet = norm.layers.unmet(candidates, norm.jump_weight) * norm.scales.singularity_weights
+    by_cell = norm.of_solution(candidates) + unmet
+    candidate_energy = total(comm, by_cell.sum(axis=1))
+    decays = margin.decays(np.r_[total(comm, energies.sum(axis=1)), candidate_energy])
     # However fine a mode of the diffusion is, its energy does not decay; a mesh may only hide it.
     rough = space.problem.data["diffusion"].inputs
     weights = margin.weights({z: decay for z, decay in decays.items() if z not in rough})
-    shift *= ratio(sum(weights) @ leader_energy, leader_energy.sum())
+    shift *= ratio(sum(weights) @ candidate_energy, candidate_energy.sum())
 
-    leader_mass = leaders.squared_norms()
-    masses = np.r_[masses, total(comm, leader_mass.sum(axis=1))]
+    candidate_mass = candidates.squared_norms()
+    masses = np.r_[masses, total(comm, candidate_mass.sum(axis=1))]
     return StochasticError(
         margin,
-        leaders,
+        candidates,
         shift,
         of_shift=norm.in_cells(shift).sum(axis=0),
         by_cell=by_cell,
-        leader_energy=leader_energy,
-        leader_mass=leader_mass,
+        candidate_energy=candidate_energy,
+        candidate_mass=candidate_mass,
         weights=weights,
         multiplicity=sum(margin.weights(margin.decays(masses))) * margin.chains(masses),
-        is_missing=np.ones(len(leader_energy), dtype=bool),
+        is_missing=np.ones(len(candidate_energy), dtype=bool),
     )
 
 
 def _change(u: Approximation, margin: Margin, deviation: float, spatial_error: float) -> np.ndarray:
-    """Return what the leaders change, (indices and then leaders, owned cells, size)."""
+    """Return what the candidates change, (indices and then candidates, owned cells, size)."""
 
     def allowed(size: float) -> float:
         # Missing modes change the deviation by their square, so that is what has to be accurate.
         change_of_deviation = ratio(size**2, max(size, deviation))
-        return ACCURACY * max(change_of_deviation, spatial_error)
+        return ESTIMATION.accuracy * max(change_of_deviation, spatial_error)
 
-    if not margin.leaders:
+    if not margin.candidates:
         return np.zeros(u.coefficients.shape)
-    indices = [*u.indices.sparse, *margin.leaders]
-    is_affine = not u.space.problem.nonaffine  # Other data get more coefficients with the leaders.
+    indices = [*u.indices.sparse, *margin.candidates]
+    is_affine = (
+        not u.space.problem.nonaffine
+    )  # Other data get more coefficients with the candidates.
     change = improved(u.space, indices, u.coefficients, allowed, is_solved=is_affine)
     change[: len(u.indices)] -= u.coefficients
     return change

@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...policy.machine import RESOLVED
 from .sides import Sides
-
-MOST_GAIN = 1e8  # Of an unmet flux by a Robin coefficient. More would only amplify its round-off.
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +88,7 @@ def _with_flux(sides: Sides) -> Shapes:
     return replace(
         plain,
         widening=np.full_like(true, 5 / 4),  # J grows with δ.
-        per_flux=np.minimum(1 + alpha / discrete, MOST_GAIN) / (true + alpha),
+        per_flux=np.minimum(1 + alpha / discrete, 1 / RESOLVED) / (true + alpha),
         content=plain.width + held * sides.shown,
         leak=held * sides.decay * sides.shown,
     )

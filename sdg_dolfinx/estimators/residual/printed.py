@@ -13,18 +13,17 @@ from ...galerkin.symbols import FormData
 from ...mesh import simplex
 from ...parallel import together
 from ...problem.checked import BOUNDARY_DATA, CELL_DATA, CheckedProblem
+from ..budget import Tolerance
 from ..energy import EnergyNorm
-from ..estimate import Estimate, Target
+from ..estimate import FieldEstimate
 from ..margin import Margin
 from ..scales import Scales
 from .residual_forms import parametric, spatial
 from .residuals import Residuals
 from .weighted import Parts, bound
 
-COVERED = 0.97  # The paper's N_∞ terms hold this share of the trace.
 
-
-def printed(u: Approximation, _: Target) -> Estimate:
+def printed(u: Approximation, tolerance: Tolerance) -> FieldEstimate:
     """Return η_T as the paper prints it (collective). Indices are marked by their own parts."""
     if names := list(u.space.problem.nonaffine):
         raise ValueError(
@@ -35,7 +34,7 @@ def printed(u: Approximation, _: Target) -> Estimate:
     active = set(u.indices.variables)
     residuals = Residuals(u, norm.scales, _weights(norm.scales))
     margin = Margin(u, norm.in_cells(u.coefficients))
-    indices = [*u.indices.sparse, *margin.leaders]
+    indices = [*u.indices.sparse, *margin.candidates]
     in_space, in_chaos = residuals.by_index(indices, spatial, parametric)
 
     weights = margin.weights({})
@@ -61,7 +60,7 @@ def printed(u: Approximation, _: Target) -> Estimate:
         parametric=eta_q,
         truncation=eta_z,
     )
-    return bound(u, norm, parts, margin, in_chaos[len(u.indices) :])
+    return bound(u, tolerance, norm, parts, margin, in_chaos[len(u.indices) :])
 
 
 def _removed(index: Index, num_variables: int) -> float:
@@ -129,10 +128,10 @@ def _truncation(u: Approximation, field: KarhunenLoeve) -> FormData:
     return {name: np.moveaxis(size * v @ projector, 0, -1) for name, v in factors.items()}
 
 
-def _covering(field: KarhunenLoeve) -> int:
-    """Return N_∞."""
+def _covering(field: KarhunenLoeve, covered: float = 0.97) -> int:
+    """Return the paper's N_∞: the fewest terms that hold a share of the trace."""
     count = 1
-    left = (1 - COVERED) * field.spectrum.trace
+    left = (1 - covered) * field.spectrum.trace
     while count < field.num_terms and field.trace_beyond(count) > left:
         count = min(2 * count, field.num_terms)
     beyond = field.spectrum.trace - np.cumsum(field.eigenvalues(count))

@@ -15,12 +15,12 @@ from ...galerkin.symbols import FormData
 from ...linalg.sparse_entries import rows_of
 from ...mesh import simplex
 from ...parallel import total
+from ...policy.machine import ROUND_OFF
 from ..energy import ALL_TERMS
 from ..scales import Scales
 from . import residual_forms
 
 BATCH = 16  # Indices whose fields cross to the ghosts in one message.
-EXACT = 1e-12  # Of a datum: a smaller misfit is round-off.
 LOADS = ("source", "dirichlet", "flux")
 COEFFICIENTS = ("diffusion", "velocity", "reaction", "robin")
 
@@ -95,7 +95,7 @@ class Residuals:
                 misfits[name] = misfit
                 squares.append([np.vdot(misfit, misfit), np.vdot(fine[name], fine[name])])
         sizes = zip(misfits, total(self._space.mesh.comm, squares), strict=True)
-        return {name: misfits[name] for name, (part, whole) in sizes if part > EXACT**2 * whole}
+        return {name: misfits[name] for name, (part, whole) in sizes if part > ROUND_OFF**2 * whole}
 
     def _oscillation(self, change: FormData, mode: np.ndarray) -> np.ndarray:
         if not change:

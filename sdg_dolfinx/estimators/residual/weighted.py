@@ -15,16 +15,16 @@ from ...galerkin.symbols import FormData
 from ...galerkin.system import SpatialSystem
 from ...mesh.points import MeshPoints
 from ...parallel import total
+from ...ratios import ratio, ratios
+from ..budget import Tolerance
 from ..energy import EnergyNorm
-from ..estimate import Error, Estimate, Indicators, Target, ratio
+from ..estimate import FieldEstimate
+from ..field_budget import ETAS, FieldBudget
 from ..margin import Margin
 from ..modes import Modes
 from ..scales import Scales
 from .residual_forms import parametric, spatial
 from .residuals import Residuals
-
-HARDY = 2.0  # ‖v / distance‖ ≤ 2 ‖∇v‖ if v vanishes on the boundary.
-NEIGHBOURS = 8  # Facets tried for the distance to a point, the nearest by their middles.
 
 
 class Parts(NamedTuple):
@@ -36,49 +36,54 @@ class Parts(NamedTuple):
     truncation: np.ndarray
 
 
-def residual(u: Approximation, _: Target) -> Estimate:
+def residual(u: Approximation, tolerance: Tolerance) -> FieldEstimate:
     """Return a bound on the energy error (collective)."""
     norm = EnergyNorm(u.space)
     residuals = Residuals(u, norm.scales, _weights(norm.scales))
     margin = Margin(u, norm.in_cells(u.coefficients))
     (on_active,) = residuals.by_index(u.indices.sparse, spatial)
-    (on_leaders,) = residuals.by_index(margin.leaders, parametric)
+    (on_candidates,) = residuals.by_index(margin.candidates, parametric)
     weights = margin.weights({})
     parts = Parts(
         spatial=on_active.sum(axis=0),
         data=residuals.of_projection(),
-        parametric=weights.parametric @ on_leaders,
-        truncation=weights.truncation @ on_leaders,
+        parametric=weights.parametric @ on_candidates,
+        truncation=weights.truncation @ on_candidates,
     )
-    return bound(u, norm, parts, margin, on_leaders)
+    return bound(u, tolerance, norm, parts, margin, on_candidates)
 
 
 def bound(
-    u: Approximation, norm: EnergyNorm, parts: Parts, margin: Margin, on_leaders: np.ndarray
-) -> Estimate:
-    """Return the estimate with these parts (collective). `on_leaders` is (leaders, owned cells)."""
+    u: Approximation,
+    tolerance: Tolerance,
+    norm: EnergyNorm,
+    parts: Parts,
+    margin: Margin,
+    on_candidates: np.ndarray,
+) -> FieldEstimate:
+    """Return the estimate with these parts; `on_candidates` is (candidates, owned) (collective)."""
     comm = u.space.mesh.comm
     modes = Modes.of_chaos(u.space, u.indices.sparse, u.coefficients)
+    size = norm.complete(total(comm, norm.of_solution(modes).sum()), modes)
     by_cell = np.array(parts)
-    squares = total(comm, by_cell.sum(axis=1))
-    whole = Parts(*squares)
-    candidates, on_candidates = margin.candidates(total(comm, on_leaders.sum(axis=1)))
-    content = total(comm, norm.of_solution(modes).sum())
-    size = norm.complete(content, modes)
-    return Estimate(
-        *np.sqrt(squares).tolist(),
-        error=Error(nan, nan, ratio(squares.sum() ** 0.5, size)),
-        norm=Error(nan, nan, size),
-        by_cell=by_cell,
-        indicators=Indicators(
-            cells=parts.spatial + parts.data,
-            candidates=candidates,
-            indices=on_candidates,
-            spatial=float(whole.spatial + whole.data),
-            stochastic=float(whole.parametric + whole.truncation),
-        ),
+    whole = Parts(*total(comm, by_cell.sum(axis=1)))
+    budget = FieldBudget(
+        tolerance=tolerance,
+        parts={p: np.array([0, 0, s**0.5]) for p, s in zip(ETAS.values(), whole, strict=True)},
+        total=np.array([nan, nan, sum(whole) ** 0.5]),
+        name="energy",
+        norms=np.array([nan, nan, size]),
+    )
+    of_cells = ratios(parts.spatial + parts.data, whole.spatial + whole.data)
+    of_indices = ratios(total(comm, on_candidates.sum(axis=1)), whole.parametric + whole.truncation)
+    candidates, of_indices = margin.eligible(of_indices)
+    return FieldEstimate(
         approximation=u,
-        sharp=False,
+        budget=budget,
+        cell_shares=np.outer([0, 0, 1], of_cells),
+        candidates=candidates,
+        index_shares=np.outer([0, 0, 1], of_indices),
+        by_cell=by_cell,
     )
 
 
@@ -97,8 +102,8 @@ def _weights(scales: Scales) -> FormData:
     rho_jump[mesh.facets.interior] += (rho_E * speed**2)[mesh.facets.interior]
 
     # A residual on a missing index has no zero moments, so h is not its length scale. It diffuses
-    # to the nearest Dirichlet facet (Hardy's inequality), is flushed out, or is absorbed.
-    reach = np.minimum(HARDY * _distance_to_dirichlet(space) + mesh.diameters, L)
+    # to the nearest Dirichlet facet (Hardy: ‖v / distance‖ ≤ 2 ‖∇v‖), is flushed out, or absorbed.
+    reach = np.minimum(2 * _distance_to_dirichlet(space) + mesh.diameters, L)
     weakest = a_E if space.problem.has_tensor else scales.facet_diffusion
     diffusing = weakest / scales.on_both_sides(reach).max(axis=0)
     flushing = _flushing_rate(scales, alpha)
@@ -138,8 +143,8 @@ def _flushing_rate(scales: Scales, alpha: np.ndarray) -> float:
     return ratio(*total(mesh.comm, [inflow, volume]))
 
 
-def _distance_to_dirichlet(space: SpatialSystem) -> np.ndarray:
-    """Return it for the middles of the local cells, taking each facet for a disc."""
+def _distance_to_dirichlet(space: SpatialSystem, nearest: int = 8) -> np.ndarray:
+    """Return it for the middles of the local cells, taking the `nearest` facets for discs."""
     root = space.mesh.root
     points = space.mesh.vertices.mean(axis=1)
     facets = MeshPoints.on_facets(root, space.problem.is_dirichlet, np.eye(root.dim))
@@ -147,7 +152,7 @@ def _distance_to_dirichlet(space: SpatialSystem) -> np.ndarray:
         return np.full(len(points), np.inf)
     middles = facets.coordinates.mean(axis=1)
     radii = np.linalg.norm(facets.coordinates - middles[:, None], axis=2).max(axis=1)
-    tried = min(NEIGHBOURS, len(middles))
+    tried = min(nearest, len(middles))
     _, near = KDTree(middles).query(points, range(1, tried + 1))
     offsets = points[:, None] - middles[near]
     across = np.einsum("cka,cka->ck", offsets, facets.normals[near])

@@ -6,7 +6,7 @@ one solve with the mean matrix makes of the residual, r₀, is orthogonal to the
 and is most of r when the data vary little.
 """
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,25 +17,18 @@ from ...fields.inputs import Input
 from ...fields.numbering import compact
 from ...galerkin.approximation import Approximation
 from ...parallel import total
+from ...policy.estimation import ESTIMATION
+from ...ratios import ratio
 from ...sampling.design import Design, first_design, first_terms
 from ...sampling.sampler import Sampler, Solved
 from ...sampling.sequence import Sequence, Stream, polynomials_at
-from ..estimate import Error, Estimate, Target, ratio
+from ..budget import Part
+from ..estimate import GalerkinEstimate
 
-MOST_SOLVES = 2048
-WARY_DEGREE, TROUBLED_DEGREE = 3, 6  # Chaos degrees that show slow convergence.
-WARY_STRAIN, TROUBLED_STRAIN = 0.25, 0.5  # Shares of r that r₀ misses: far from the mean problem.
-SPREADS = 2.0  # Standard errors, by which an error is ruled out.
-SURE = 3.0  # Standard errors, by which the noisier estimate must show an error to count.
-ACCURACY = 0.02  # Of each remainder, ...
-GOAL_ACCURACY = 1e-5  # ... or if a goal may be a small part of it.
-TERMS_REACH = 4  # Times the active terms of an untruncated field, which the solves have.
-SOBOL_VARIABLES = 32  # More would be of no use to so few points.
-
-Noisy = tuple[np.ndarray, np.ndarray]  # Errors, and their standard errors.
+Noisy = tuple[np.ndarray, np.ndarray]  # Absolute errors, and their standard errors.
 
 
-class Care(NamedTuple):
+class Rigour(NamedTuple):
     """The fewest solves, and the multiple of the tolerance that they must rule out."""
 
     solves: int
@@ -43,15 +36,7 @@ class Care(NamedTuple):
 
 
 # By the signs of trouble. Without any, r is nearly r₀, and that is what the estimator measures.
-CALM, WARY, TROUBLED = Care(16, 1.8), Care(64, 1.4), Care(256, 1.2)
-
-
-@dataclass(frozen=True)
-class Finding:
-    """The stochastic error that the solves show beyond doubt, and how many it took."""
-
-    seen: Error
-    solves: int
+RIGOURS = (Rigour(16, 1.8), Rigour(64, 1.4), Rigour(256, 1.2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +44,7 @@ class Batch:
     """Some solves of a check.
 
     Attributes:
-        weights: Of the points.
+        weights: Of the points; 0 where the diffusion is not positive.
         polynomials: Ψ_ν there, (indices, points).
         guesses: The Galerkin solution there, (points, owned cells, size).
         solved: The solutions.
@@ -72,97 +57,102 @@ class Batch:
 
 
 class Remainders(Protocol):
-    """The statistics of r in what the target is about. Methods are collective."""
+    """The statistics of r in the components of a target. Methods are collective."""
+
+    @property
+    def accuracy(self) -> float:
+        """To which r is to be solved for."""
 
     def add(self, batch: Batch) -> None:
         """Take in some solves."""
 
-    def bounds(self) -> tuple[Error, Error]:
-        """Return what the relative stochastic errors are at least, and at most."""
-
-    def corrected(self, estimate: Estimate) -> Estimate:
-        """Return the estimate with any details that the solves correct."""
+    def errors(self, *, controlled: bool) -> Noisy:
+        """Return the stochastic errors, with r − r₀ for r where it enters linearly or without."""
 
 
-def check(
-    u: Approximation, estimate: Estimate, target: Target, remainders: Remainders, seed: int
-) -> Finding:
-    """Solve at more and more points until they confirm or refute the target (collective)."""
-    solves = _Solves(u, remainders, seed, GOAL_ACCURACY if estimate.goals else ACCURACY)
-    solves.grow(CALM.solves)
-    while True:
-        care = _care(u, solves.strain)
-        solves.grow(max(care.solves, solves.count))
-        low, high = remainders.bounds()
-        is_refuted = not target.is_met(raised(estimate, low))
-        is_confirmed = target.excess(raised(estimate, high).error, estimate.norm) <= care.slack
-        if is_refuted or is_confirmed:
-            return Finding(low, solves.count)
-        if solves.count >= MOST_SOLVES:  # What cannot be ruled out counts.
-            return Finding(Error(*(np.array(astuple(high)) / care.slack).tolist()), solves.count)
-        solves.grow(2 * solves.count)
+def checked_in_xi(
+    estimate: GalerkinEstimate, remainders: Remainders, seed: int, most: int = 2048
+) -> GalerkinEstimate:
+    """Return the estimate, raised to the stochastic error that solves show (collective).
 
-
-def bounds_of(plain: Noisy, controlled: Noisy) -> tuple[np.ndarray, np.ndarray]:
-    """Return what errors are at least and at most, from their two estimates.
-
-    Only the plain one shows an error that r₀ has too, as that of a cut expansion of the data.
+    The solves double until they refute the target or confirm it. What the `most` cannot rule out
+    counts as error.
     """
-    errors, noise = plain
-    steadier, less_noise = controlled
-    low = np.maximum(steadier - less_noise, errors - SURE * noise).clip(0)
-    high = np.minimum(steadier + SPREADS * less_noise, errors + SPREADS * noise)
+    u = estimate.approximation
+    budget = estimate.budget
+    solves = _Solves(u, remainders, seed)
+    solves.grow(RIGOURS[0].solves)
+    while True:
+        rigour = _rigour(u, solves.nonlinearity)
+        solves.grow(max(rigour.solves, solves.count))
+        low, high = _bounds(remainders)
+        is_refuted = budget.raised(Part.STOCHASTIC, low).excess() > 1
+        is_confirmed = budget.raised(Part.STOCHASTIC, high).excess() <= rigour.slack
+        if is_refuted or is_confirmed or solves.count >= most:
+            break
+        solves.grow(2 * solves.count)
+    seen = low if is_refuted or is_confirmed else high / rigour.slack
+    budget = budget.raised(Part.STOCHASTIC, seen)
+    remark = f"{solves.count} solves at given ξ show more error than was estimated"
+    return replace(
+        estimate,
+        budget=budget,
+        solves=estimate.solves + solves.count,
+        remark=remark if budget.excess() > 1 else "",
+    )
+
+
+def _bounds(remainders: Remainders) -> tuple[np.ndarray, np.ndarray]:
+    """Return what the errors are at least, and by two standard errors at most.
+
+    Only the plain estimate shows an error that r₀ has too, as that of a cut expansion of the data.
+    It is the noisier one, and must show it by three standard errors.
+    """
+    errors, noise = remainders.errors(controlled=False)
+    steadier, less_noise = remainders.errors(controlled=True)
+    low = np.maximum(steadier - less_noise, errors - 3 * noise).clip(0)
+    high = np.minimum(steadier + 2 * less_noise, errors + 2 * noise)
     return low, np.maximum(low, high)
 
 
-def raised(estimate: Estimate, seen: Error) -> Estimate:
-    """Return an estimate whose stochastic part is at least what a check has seen."""
-    own = np.array(astuple(estimate.stochastic))
-    larger = np.maximum(own, astuple(seen))
-    if (larger == own).all():
-        return estimate
-    error = np.sqrt(np.array(astuple(estimate.error)) ** 2 + larger**2 - own**2)
-    return replace(estimate, error=Error(*error.tolist()), stochastic=Error(*larger.tolist()))
-
-
-def _care(u: Approximation, strain: float) -> Care:
+def _rigour(u: Approximation, nonlinearity: float) -> Rigour:
+    """Return the next rigour for each multiple of the slow degree or of a critical nonlinearity."""
+    if any(isinstance(law, WideLaw) for law in u.space.problem.variables.laws.values()):
+        return RIGOURS[-1]
     degree = max(map(len, u.indices.sparse))
-    is_wide = any(isinstance(law, WideLaw) for law in u.space.problem.variables.laws.values())
-    if is_wide or degree >= TROUBLED_DEGREE or strain >= TROUBLED_STRAIN:
-        return TROUBLED
-    return WARY if degree >= WARY_DEGREE or strain >= WARY_STRAIN else CALM
+    trouble = max(degree / ESTIMATION.slow_degree, nonlinearity / ESTIMATION.nonlinearity)
+    return RIGOURS[min(int(trouble), len(RIGOURS) - 1)]
 
 
 class _Solves:
     """Solves at a growing number of points, and hands them on. Methods are collective."""
 
-    def __init__(self, u: Approximation, remainders: Remainders, seed: int, rtol: float) -> None:
+    def __init__(self, u: Approximation, remainders: Remainders, seed: int) -> None:
         variables = u.space.problem.variables
         self.count = 0
         self._u = u
         self._remainders = remainders
-        self._rtol = rtol
         self._chaos = Chaos(*compact(variables, u.indices))
         self._sequence = Sequence(variables, _design(u), (seed, Stream.CHECK))
         self._sampler = Sampler(u.space)
         self._squares = np.zeros(2)  # Of r, and of r - r₀.
 
     @property
-    def strain(self) -> float:
-        """The size of r - r₀ over that of r."""
+    def nonlinearity(self) -> float:
+        """‖r − r₀‖ / ‖r‖."""
         plain, controlled = self._squares
         return ratio(controlled, plain) ** 0.5
 
     def grow(self, count: int) -> None:
         space = self._u.space
-        if self.count <= WARY.solves < count:
+        if self.count < RIGOURS[-1].solves // 2 <= count:
             self._sampler = Sampler.for_many(space)
         for start in range(self.count, count, self._sampler.batch):
             points = self._sequence.take(start, min(start + self._sampler.batch, count))
             polynomials = polynomials_at(self._chaos, space.problem.variables, points.draws)
             guesses = np.tensordot(polynomials.T, self._u.coefficients, 1)
-            solved = self._sampler.solve(points.draws, guesses, self._rtol)
-            self._remainders.add(Batch(points.weights, polynomials, guesses, solved))
+            solved = self._sampler.solve(points.draws, guesses, self._remainders.accuracy)
+            self._remainders.add(Batch(points.weights * solved.valid, polynomials, guesses, solved))
             r = solved.values - guesses
             sizes = [space.squared_norms(v).sum(axis=1) for v in (r, r - solved.first_change)]
             self._squares += total(space.mesh.comm, sizes) @ points.weights
@@ -170,19 +160,22 @@ class _Solves:
 
 
 def reaching_terms(u: Approximation) -> dict[Input, int]:
-    """Return for each input a number of terms that reaches well beyond its active ones."""
+    """Return for each input a number of terms that reaches two octaves beyond its active ones."""
     variables = u.space.problem.variables
-    reach = {z: TERMS_REACH * variables.terms_reached(z, u.indices) for z in variables.inputs}
+    reach = {z: 4 * variables.terms_reached(z, u.indices) for z in variables.inputs}
     return {z: max(first_terms(z), min(count, z.num_terms)) for z, count in reach.items()}
 
 
-def _design(u: Approximation) -> Design:
-    """Return points that are widest in the variables that the solution depends on the most."""
+def _design(u: Approximation, sobol_variables: int = 32) -> Design:
+    """Return points that are widest in the variables that the solution depends on the most.
+
+    So few points gain nothing from being even in more than `sobol_variables`.
+    """
     squares = total(u.space.mesh.comm, u.space.squared_norms(u.coefficients).sum(axis=1))
     known = dict.fromkeys(u.indices.variables, 0.0)
     for index, square in zip(u.indices.sparse, squares, strict=True):
         for variable in set(index):
             known[variable] += square
-    design = first_design(u.space, CALM.solves, known)
-    leading = design.leading[: max(SOBOL_VARIABLES, len(design.tilts))]
+    design = first_design(u.space, RIGOURS[0].solves, known)
+    leading = design.leading[: max(sobol_variables, len(design.proposals))]
     return replace(design, terms=reaching_terms(u), leading=leading)

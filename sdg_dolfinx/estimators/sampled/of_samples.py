@@ -1,23 +1,20 @@
 """The error of a sampled result: of the mesh, the KL terms, the sampling and the compression."""
 
-from dataclasses import dataclass, field
-from math import hypot
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...chaos.wide_laws import WideLaw
 from ...fields.inputs import Input
 from ...parallel import total
-from ...sampling.ensemble import Ensemble
-from ..estimate import Error, Errors, Evidence, Target, ratio
-from ..modes import Split
-from ..moments import Change, moment_norms
-from .noise import Statistics, sampling_error
+from ...ratios import ratio, ratios
+from ...sampling.ensemble import LEAST_SAMPLES, Ensemble
+from ..budget import Part, Tolerance
+from ..estimate import Estimate
+from ..field_budget import ENERGY, STD, FieldBudget
+from ..moments import Change, misfit_errors, moment_norms
 from .pilot import Pilot
-
-# Normal scores beyond which a law is no longer followed: by its table, or by a wide law's tilts.
-FAR_SCORE = 5.9
-FAR_SCORE_IF_WIDE = 7.0
+from .sampling_error import Statistics, sampling_error
 
 
 @dataclass(frozen=True)
@@ -29,106 +26,94 @@ class FarTail:
     is_upper: bool = False
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SampledEstimate(Errors):
-    """The `Errors` of samples, and their parts. Each part is over the tolerance, if there is one.
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class SampledEstimate(Estimate[Ensemble]):
+    """The `Estimate` of samples.
 
     Attributes:
-        spatial: Due to the mesh.
-        chance: How large that could be by chance, as the pilot has few samples.
-        truncation: Due to the missing terms of each untruncated field.
-        bias: Those two together.
-        sampling: Due to the number of samples.
-        compression: Due to the number of modes that hold them.
-        beyond: Due to `far_tail`, which is taken to go on where no sample reaches.
-        far_tail: The heaviest.
-        cells: The squared spatial error of each owned cell, as the target weighs it.
-        evidence: What that rests on.
+        truncations: The error due to the missing terms of each untruncated field.
+        pilot_noise: The share of the tolerance by which the spatial error may be only chance.
+        far_tail: The heaviest tail, which is taken to go on where no sample reaches.
     """
 
-    spatial: float
-    chance: float = 0.0
-    truncation: dict[Input, float]
-    bias: float
-    sampling: float
-    compression: float
-    beyond: float
+    truncations: dict[Input, np.ndarray]
+    pilot_noise: float = 0.0
     far_tail: FarTail
-    cells: np.ndarray = field(repr=False)
-    evidence: Evidence = field(repr=False)
+
+    @property
+    def has_enough_samples(self) -> bool:
+        """Whether they can be trusted to show their own error."""
+        design = self.approximation.design
+        return design.count >= LEAST_SAMPLES or not design.terms
+
+    @property
+    def is_met(self) -> bool:
+        """Whether enough samples show the errors to be within their tolerances."""
+        return self.has_enough_samples and super().is_met
+
+    @property
+    def bias(self) -> float:
+        """The share of the tolerance that no number of samples and of modes would lower."""
+        budget = self.budget
+        rest = budget.total - budget.of(Part.TAILS)
+        squares = rest**2 - budget.of(Part.SAMPLING | Part.COMPRESSION) ** 2
+        return budget.share(np.sqrt(squares.clip(0)))
 
 
-def sampled_estimate(ensemble: Ensemble, pilot: Pilot, target: Target) -> SampledEstimate:
-    """Return the estimated errors of an ensemble (collective)."""
+def sampled_estimate(
+    ensemble: Ensemble, pilot: Pilot, name: str, tolerance: Tolerance
+) -> SampledEstimate:
+    """Return the estimated errors of the field of an ensemble (collective)."""
     comm = ensemble.space.mesh.comm
-    statistics = Statistics.of(ensemble, ensemble.sums)
-    norms = _norms(ensemble, statistics)
-    norm = Error(*norms, pilot.energy_norm)
-    in_cells = np.add(*pilot.in_space.energy)
-    of_data = np.add(*pilot.in_space.misfit)
-    eta_h, eta_theta = np.sqrt(total(comm, [in_cells.sum(), of_data.sum()])).tolist()
-    eta_z = sum(tail.energy for tail in pilot.tails.values()) ** 0.5
+    integral = ensemble.quadrature.integral
+    statistics = Statistics.of_field(ensemble, ensemble.sums)
+    squares = integral(statistics.mean**2), integral(statistics.variance)
+    norms = np.r_[moment_norms(*squares), pilot.energy_norm]
     is_random = len(ensemble.space.problem.variables) > 0
 
-    moments = pilot.moments
+    in_space = pilot.in_space
+    eta_h, eta_theta = np.sqrt(total(comm, np.sum([in_space.energy, in_space.misfit], axis=(1, 2))))
+    eta_z = sum(tail.energy for tail in pilot.tails.values()) ** 0.5
     whole = sum((tail.change for tail in pilot.tails.values()), pilot.spatial)
-    pilot_norms = moments.norms(whole)
-    misfit = ratio(eta_theta, norm.energy) ** 2
+    scales = ratios(norms[:ENERGY], np.array(pilot.moments.norms(whole))) * [1, is_random]
 
-    def from_pilot(change: Change, eta: float, *, in_space: bool) -> Error:
-        of_mean, of_std = np.add(
-            moments.errors(change, pilot_norms, layers=in_space), misfit * in_space
-        )
-        return Error(of_mean, of_std * is_random, ratio(eta, norm.energy))
+    def from_pilot(change: Change, eta: float, *, layers: bool) -> np.ndarray:
+        return np.r_[scales * pilot.moments.errors(change, layers=layers), eta]
 
-    def relative(errors: Split[float]) -> Error:
-        return Error(
-            ratio(errors.mean, norms.mean), ratio(errors.fluctuation, norms.fluctuation), 0.0
-        )
-
-    def over_tolerance(error: Error) -> float:
-        return (target if target.rtol or target.atol else Target(target.name, 1)).excess(
-            error, norm
-        )
-
-    spatial = from_pilot(pilot.spatial, hypot(eta_h, eta_theta), in_space=True)
-    bias = from_pilot(whole, hypot(eta_h, eta_theta, eta_z), in_space=True)
-    sampling = relative(sampling_error(ensemble, statistics))
-    compression = relative(Split(0.0, _lost_deviation(ensemble, statistics)))
+    data = misfit_errors(eta_theta, norms, is_random)
+    bias = from_pilot(whole, 0, layers=True) + data
+    bias[ENERGY] = np.linalg.norm([eta_h, eta_theta, eta_z])
+    truncations = {
+        source: from_pilot(tail.change, tail.energy**0.5, layers=False)
+        for source, tail in pilot.tails.items()
+    }
+    half = Statistics.of_field(ensemble, ensemble.earlier_sums) if ensemble.earlier_sums else None
     far_tail = far_tail_of(ensemble)
-    beyond = Error(0.0, far_tail.share / 2, 0.0)
-    of_std = hypot(bias.std, sampling.std, compression.std) + beyond.std
-
-    cells = in_cells + of_data
-    if target.name != "energy":
-        cells = pilot.in_space.cell_shares(target.weighed(Split(spatial.mean, spatial.std), norms))
-    return SampledEstimate(
-        eta_h,
-        eta_theta,
-        0.0,
-        eta_z,
-        error=Error(hypot(bias.mean, sampling.mean), float(of_std), bias.energy),
-        norm=norm,
-        spatial=over_tolerance(spatial),
-        chance=over_tolerance(Error(0.0, ratio(pilot.noise, pilot_norms.fluctuation), 0.0)),
-        truncation={
-            source: over_tolerance(from_pilot(tail.change, tail.energy**0.5, in_space=False))
-            for source, tail in pilot.tails.items()
-        },
-        bias=over_tolerance(bias),
-        sampling=over_tolerance(sampling),
-        compression=over_tolerance(compression),
-        beyond=over_tolerance(beyond),
-        far_tail=far_tail,
-        cells=cells,
-        evidence=Evidence(pilot.in_space, moments, target.worth(norms)),
+    parts = {
+        Part.SPACE: from_pilot(pilot.spatial, eta_h, layers=True),
+        Part.DATA: data,
+        Part.TRUNCATION: np.linalg.norm([np.zeros(3), *truncations.values()], axis=0),
+        Part.SAMPLING: np.r_[sampling_error(ensemble, statistics, half, squares[STD] ** 0.5), 0],
+        Part.COMPRESSION: np.array([0, _lost_deviation(ensemble, statistics), 0]),
+        Part.TAILS: np.array([0, far_tail.share / 2 * norms[STD], 0]),
+    }
+    independent = np.linalg.norm([bias, parts[Part.SAMPLING], parts[Part.COMPRESSION]], axis=0)
+    budget = FieldBudget(
+        tolerance=tolerance,
+        parts=parts,
+        total=independent + parts[Part.TAILS],
+        name=name,
+        norms=norms,
     )
-
-
-def _norms(ensemble: Ensemble, statistics: Statistics) -> Split[float]:
-    of_mean = ensemble.quadrature.integral(statistics.mean**2)
-    of_std = ensemble.quadrature.integral(statistics.variance)
-    return moment_norms(of_mean, of_std)
+    return SampledEstimate(
+        approximation=ensemble,
+        budget=budget,
+        cell_shares=in_space.cell_shares(),
+        in_space=in_space,
+        truncations=truncations,
+        pilot_noise=budget.share(np.array([0, scales[STD] * pilot.noise, 0])),
+        far_tail=far_tail,
+    )
 
 
 def _lost_deviation(ensemble: Ensemble, statistics: Statistics) -> float:
@@ -140,13 +125,17 @@ def _lost_deviation(ensemble: Ensemble, statistics: Statistics) -> float:
 
 
 def far_tail_of(ensemble: Ensemble) -> FarTail:
-    """Return the tail with the largest share of the variance."""
+    """Return the tail with the largest share of the variance.
+
+    It begins just within the normal score up to which a law is followed: 6 by a table of
+    quantiles, and 7.5 by the proposal density of a transformed law.
+    """
     variables = ensemble.space.problem.variables
     parts = ensemble.weights * ensemble.distances
     tails = [FarTail()]
-    for variable in ensemble.design.tilts:
+    for variable in ensemble.design.proposals:
         source, term = variables.locate(variable)
-        far = FAR_SCORE_IF_WIDE if isinstance(variables.laws[source], WideLaw) else FAR_SCORE
+        far = 7.0 if isinstance(variables.laws[source], WideLaw) else 5.9
         scores = ensemble.scores(source)[term]
         for is_upper, chosen in ((False, scores < -far), (True, scores > far)):
             tails.append(FarTail(ratio(parts[chosen].sum(), parts.sum()), variable, is_upper))

@@ -10,23 +10,19 @@ from ...galerkin.outflow import UnmetFlux
 from ...galerkin.realisations import Draws, realisations
 from ...galerkin.system import SpatialSystem
 from ...parallel import total
+from ...policy.estimation import SAMPLING
 from ...problem.nonaffine.leaves import has_rest
-from ...sampling.design import BY_SCRAMBLING, SCRAMBLINGS
+from ...ratios import ratio
 from ...sampling.ensemble import Ensemble
 from ...sampling.sampler import Sampler, Solved
+from ...sampling.scatter import BY_SCRAMBLING, SCRAMBLINGS, Scatter, per_deviation
 from ..energy import EnergyNorm
-from ..estimate import ratio
-from ..margin import FASTEST_DECAY, Window
+from ..margin import Window, decay_per_octave
 from ..modes import Modes, dirichlet_values, has_flux_layers
 from ..moments import Change, Moments
 from ..spatial import spatial_error
-from .noise import Scatter, per_deviation
 
-SHARE = 32  # One sample in so many is solved again; each of those costs about three.
 PROBES = 16  # Samples at which the response to the KL terms is measured.
-SOLVES_PER_PROBE = 3
-ACCURACY = 0.02  # Of the difference that a solve is to show, ...
-PROBE_ACCURACY = 2e-3  # ... or if the second-order part of that difference is wanted.
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +85,8 @@ class Pilot:
         self.in_space = spatial_error(self._norm, own.values, better)
         self.moments = Moments(own.values, self.in_space)
         scatter = self._scatter(own.values[1:], better.values[1:])
-        self.spatial = replace(self.moments.spatial, noise=scatter.floor**2)
-        self.noise = scatter.error
+        self.spatial = replace(self.moments.spatial, noise=float(scatter.floor) ** 2)
+        self.noise = float(scatter.error)
         self.tails: dict[Input, Tail] = dict(earlier.tails) if earlier else {}
         for source in ensemble.design.terms:
             if has_rest(source) and source not in self.tails:
@@ -98,7 +94,7 @@ class Pilot:
                 self.tails[source] = self._tail(
                     source, draws[probes], samples[probes], weights[probes]
                 )
-                self.solves += SOLVES_PER_PROBE * PROBES
+                self.solves += 3 * PROBES
         missing = sum(tail.energy for tail in self.tails.values())
         self.energy_norm = self._norm.complete(self.in_space.content + missing, own)
 
@@ -112,7 +108,8 @@ class Pilot:
         better[:done] = self._enriched
         for start in range(done, len(samples), fine.batch):
             batch = slice(start, start + fine.batch)
-            solved = fine.solve(draws[batch], better[batch], self._ensemble.accuracy(ACCURACY))
+            rtol = self._ensemble.accuracy(SAMPLING.pilot_accuracy)
+            solved = fine.solve(draws[batch], better[batch], rtol)
             better[batch] = solved.values
             self.observed = np.vstack([self.observed, self._ensemble.observe(fine.space, solved)])
         self._enriched = better
@@ -128,7 +125,7 @@ class Pilot:
             [quadrature.squares(better[g]) - quadrature.squares(own[g]) for g in BY_SCRAMBLING]
         )
         larger = self.moments.variance + np.abs(self.moments.spatial.variance)
-        return Scatter.of(quadrature, per_deviation(SCRAMBLINGS * changes, larger))
+        return Scatter.of(per_deviation(SCRAMBLINGS * changes, larger), quadrature.gram)
 
     def _tail(self, field: KarhunenLoeve, draws: Draws, u: np.ndarray, weights: np.ndarray) -> Tail:
         """Measure the response to the last octave of terms, and extrapolate it by the trace.
@@ -144,7 +141,8 @@ class Pilot:
             values = draws.values[field].copy()
             values[window.octave(back)] *= factor
             changed = replace(draws, values={**draws.values, field: values})
-            return ensemble.sampler.solve(changed, u, ensemble.accuracy(PROBE_ACCURACY))
+            rtol = SAMPLING.pilot_accuracy / 10  # The even part is of second order.
+            return ensemble.sampler.solve(changed, u, ensemble.accuracy(rtol))
 
         def response(odd: np.ndarray, back: int) -> float:
             square = total(space.mesh.comm, weights @ space.squared_norms(odd).sum(axis=1))
@@ -155,7 +153,7 @@ class Pilot:
         odd = (u - flipped.values) / 2
         even = (u + flipped.values) / 2 - without.values
         early = response((u - with_octave(2, -1).values) / 2, 2)
-        decay = np.clip((response(odd, 0) / early) ** 0.5 if early else 1, FASTEST_DECAY, 1)
+        decay = decay_per_octave(response(odd, 0), early)
         # However fine a mode of the diffusion is, its energy does not decay.
         energy_decay = 1.0 if field in space.problem.data["diffusion"].parts else decay
         trace = window.trace(list(window.octave(0)))
@@ -176,9 +174,9 @@ class Pilot:
         return Tail(Change(shift, added), energy, even_weights @ even, variance)
 
 
-def pilot_size(ensemble: Ensemble, least: int) -> int:
-    """Return how many of an ensemble's samples the pilot takes."""
-    return min(max(len(ensemble.weights) // SHARE, least), len(ensemble.kept))
+def pilot_size(ensemble: Ensemble, least: int, one_in: int = 32) -> int:
+    """Return how many samples the pilot takes. Each costs about three, so it adds a tenth."""
+    return min(max(len(ensemble.weights) // one_in, least), len(ensemble.kept))
 
 
 def _as_modes(space: SpatialSystem, u: np.ndarray, weights: np.ndarray, draws: Draws) -> Modes:

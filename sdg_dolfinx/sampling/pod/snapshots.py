@@ -1,19 +1,18 @@
-"""Holds samples in few modes. Their cells, outflow and observed numbers make one long vector."""
+"""Samples as the snapshots of a POD: cells, outflow and observed numbers make one long vector."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..galerkin.system import SpatialSystem
-from ..linalg.kernels.copies import padded
-from ..parallel import total
-from .compression import Compressed, Role
-from .iteration import cell_metric
+from ...galerkin.system import SpatialSystem
+from ...linalg.kernels.copies import padded
+from ...parallel import total
+from ...policy.adaptivity import SHARES
+from ...policy.machine import RESOLVED, ROUND_OFF
+from ..iteration import cell_metric
+from .incremental_pod import IncrementalPOD, Role
 
-HELD_ACCURACY = 0.03  # Of the tolerance: what the compression may lose of a sample's deviation, ...
-FINEST = 1e-6  # ... but it works with squares, and so cannot be finer than this.
 MOST_MODES = 512  # More would cost as much as the solves, for the last 0.1 % of a rough variance.
-ROUND_OFF = 1e-8  # Of the mean: a smaller deviation is not worth a mode.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class Outcomes:
         return Outcomes(values[None], shares[None] @ self.outflow, shares[None] @ self.numbers)
 
 
-class Held:
+class Snapshots:
     """Offsets from a centre, compressed. Making one and its methods are collective.
 
     Args:
@@ -58,7 +57,7 @@ class Held:
 
     Attributes:
         centre: The mean of the first samples, as one row.
-        compressed: The long vectors.
+        pod: The decomposition of the long vectors.
     """
 
     def __init__(
@@ -73,7 +72,7 @@ class Held:
         self.centre = first.average(shares)
         offsets = first - self.centre
         variances = np.tensordot(shares, offsets.values**2, 1)
-        variances = variances + (ROUND_OFF * self.centre.values) ** 2
+        variances = variances + (RESOLVED * self.centre.values) ** 2
         self._cell_scales = np.sqrt(cell_metric(space, variances.sum(axis=2))).T
         size = np.linalg.norm(_deviations(offsets.outflow, shares, self.centre.outflow))
         self._outflow_scale = 1 / size if size else 1.0
@@ -82,14 +81,14 @@ class Held:
         self._outflow_sum = np.zeros(first.outflow.shape[1])
 
         _, length = self._vectors(self.centre).shape
-        accuracy = max(HELD_ACCURACY * tolerance, FINEST)
-        self.compressed = Compressed(space.mesh.comm, length, accuracy, min(limit, MOST_MODES))
+        accuracy = max(SHARES.compression * tolerance, ROUND_OFF**0.5)  # It works with squares.
+        self.pod = IncrementalPOD(space.mesh.comm, length, accuracy, min(limit, MOST_MODES))
 
     def add(self, offsets: Outcomes, weights: np.ndarray, role: Role) -> None:
         """Take in some offsets from the centre."""
         if role is not Role.SPREAD:
             self._outflow_sum += weights @ offsets.outflow
-        self.compressed.add(self._vectors(offsets), weights, role)
+        self.pod.add(self._vectors(offsets), weights, role)
 
     def distances(self, offsets: Outcomes) -> np.ndarray:
         """Return the squared lengths of offsets: in the observed numbers, or else in L²."""
@@ -102,12 +101,12 @@ class Held:
 
         The outflow alone has a row for the mean, its first.
         """
-        modes, table = self.compressed.principal()
+        modes, table = self.pod.principal()
         facets = len(self._outflow_sum)
         in_cells, on_boundary, _ = np.split(modes, np.cumsum([self.centre.values.size, facets]), 1)
         coefficients = in_cells.reshape(len(modes), *self._space.shape) / self._cell_scales
         outflow = padded(on_boundary / self._outflow_scale, (len(modes), facets))
-        mean_outflow = self.centre.outflow + self._outflow_sum / self.compressed.weight
+        mean_outflow = self.centre.outflow + self._outflow_sum / self.pod.weight
         return coefficients, np.vstack([mean_outflow, total(self._space.mesh.comm, outflow)]), table
 
     def _vectors(self, offsets: Outcomes) -> np.ndarray:
@@ -121,4 +120,4 @@ class Held:
 
 
 def _deviations(offsets: np.ndarray, shares: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    return np.sqrt(shares @ offsets**2) + ROUND_OFF * np.abs(centre[0])
+    return np.sqrt(shares @ offsets**2) + RESOLVED * np.abs(centre[0])

@@ -1,14 +1,16 @@
-"""A solution that takes the estimator's leaders, in place of a further step."""
+"""A solution that takes the estimator's candidates, in place of a further step."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx.adapt import loop, referee
-from sdg_dolfinx.estimators.estimate import Error, Target
+from sdg_dolfinx.adapt.methods import galerkin_method
+from sdg_dolfinx.adapt.step import Stopped
+from sdg_dolfinx.estimators.budget import Part, Tolerance
 from sdg_dolfinx.estimators.hierarchical.correction import improved
 from sdg_dolfinx.estimators.hierarchical.estimator import hierarchical
-from sdg_dolfinx.estimators.sampled.check import Finding
 from tests.fixed_mesh import COMM, square
 
 pytestmark = pytest.mark.parallel
@@ -35,7 +37,7 @@ def rtol(u):
 
 
 def test_its_error_is_near_that_from_a_solution_with_many_more_terms(problem, u, rtol):
-    found = hierarchical(u, Target("moments", rtol)).shortcut(10**7)
+    found = hierarchical(u, "moments", Tolerance(rtol), room=1000)
     assert len(FIRST) < len(found.approximation.indices) <= 2 * len(FIRST)
     assert not set(found.indicators.candidates) & set(found.approximation.indices.sparse)
     assert found.error.std <= rtol
@@ -52,17 +54,18 @@ def test_its_error_is_near_that_from_a_solution_with_many_more_terms(problem, u,
 
 
 def test_it_keeps_the_solution_if_it_lacks_room_or_is_not_enough(u, rtol):
-    assert hierarchical(u, Target("moments", rtol)).shortcut(u.num_dofs).approximation is u
-    estimate = hierarchical(u, Target("moments", rtol / 3))
-    prospect = estimate.shortcut(10**7)
-    assert prospect.approximation is u
-    assert prospect.error.std < estimate.error.std
-    assert prospect.indicators.candidates == estimate.indicators.candidates
+    assert hierarchical(u, "moments", Tolerance(rtol), room=0).approximation is u
+    estimate = hierarchical(u, "moments", Tolerance(rtol / 3), room=1000)
+    assert estimate.approximation is u
+    assert estimate.extended.error.std < estimate.error.std
 
 
 def test_a_set_of_higher_order_gets_none(problem, rtol):
     u = sdg.solve_galerkin(sdg.discretise(problem, sdg.IndexSet.total_degree(3, 2)))
-    assert hierarchical(u, Target("moments", rtol)).shortcut is None
+    estimate = hierarchical(u, "moments", Tolerance(rtol), room=1000)
+    assert estimate.approximation is u
+    assert not estimate.is_met
+    assert estimate.extended is None
 
 
 def test_a_run_ends_with_it_in_the_galerkin_solution(problem, rtol):
@@ -80,17 +83,21 @@ def test_a_failed_check_is_what_the_next_step_is_planned_by(problem, rtol, monke
 
     def plan(estimate, *_):
         planned.append(estimate.error.std)
-        return "enough"
+        return Stopped("enough")
 
-    monkeypatch.setattr(referee, "check", lambda *_: Finding(Error(0, 2 * rtol, 0), 16))
-    monkeypatch.setattr(loop, "plan", plan)
+    def check(estimate, *_):
+        seen = np.array([0, 2 * rtol * estimate.norm.std, 0])
+        return replace(estimate, budget=estimate.budget.raised(Part.STOCHASTIC, seen))
+
+    monkeypatch.setattr(galerkin_method, "checked_in_xi", check)
+    monkeypatch.setattr(galerkin_method, "plan", plan)
     with pytest.warns(sdg.ConvergenceWarning):
         solution = sdg.solve(problem, rtol=rtol, indices=FIRST, method="galerkin")
     assert planned == [solution.error.std]
     assert planned[0] >= 2 * rtol
 
 
-def test_modes_that_no_leader_touches_are_not_solved_for_again(problem, u, monkeypatch):
+def test_modes_that_no_candidate_touches_are_not_solved_for_again(problem, u, monkeypatch):
     indices = [*FIRST.sparse, (8,), (9,), (0, 1)]
     exact = sdg.solve_galerkin(sdg.discretise(problem, FIRST.enriched(indices)))
     solved = set()
@@ -103,8 +110,8 @@ def test_modes_that_no_leader_touches_are_not_solved_for_again(problem, u, monke
     monkeypatch.setattr(u.space.mean_solver, "solve", counting)
     found = improved(u.space, indices, u.coefficients, lambda size: size, is_solved=True)
     assert solved == {(), (0,), (1,), (8,), (9,), (0, 1)}
-    leaders = exact.coefficients[len(FIRST) :]
+    candidates = exact.coefficients[len(FIRST) :]
     squares = COMM.allreduce(
-        np.array([np.sum((found - exact.coefficients) ** 2), np.sum(leaders**2)])
+        np.array([np.sum((found - exact.coefficients) ** 2), np.sum(candidates**2)])
     )
     assert squares[0] < 0.02**2 * squares[1]

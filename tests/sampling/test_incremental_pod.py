@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from sdg_dolfinx.sampling.compression import Compressed, Role
+from sdg_dolfinx.sampling.pod.incremental_pod import IncrementalPOD, Role
 
 pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
@@ -18,7 +18,7 @@ def test_the_strongest_directions_outlast_many_cuts(decay, accuracy):
     vectors = rng.normal(size=(512, 300)) * np.arange(1, 301) ** -decay
     vectors = vectors @ np.linalg.qr(rng.normal(size=(300, 300)))[0]
     own = vectors[:, COMM.rank :: COMM.size]
-    compressed = Compressed(COMM, own.shape[1], accuracy, LIMIT)
+    compressed = IncrementalPOD(COMM, own.shape[1], accuracy, LIMIT)
     for batch in np.split(own, 16):
         compressed.add(batch, np.ones(len(batch)), Role.SAMPLE)
     modes, table = compressed.principal()

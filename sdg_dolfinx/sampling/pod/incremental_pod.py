@@ -1,4 +1,7 @@
-"""Holds many long vectors by their coordinates in the few directions that matter."""
+"""Incremental proper orthogonal decomposition: many long vectors in the few directions that matter.
+
+New vectors add the directions that they need. Once those are twice their limit, the weakest go.
+"""
 
 from enum import IntEnum
 
@@ -6,13 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..linalg.kernels.copies import padded
-from ..parallel import total
+from ...linalg.kernels.copies import padded
+from ...parallel import total
 
-SLACK = 2  # The directions may grow to this multiple of their limit before the weakest are dropped.
-PROSPECT = 0.1  # Of the weakest one's mass: a new one with less would only be dropped again.
-NOISE = 100  # Times the precision: a smaller square, of vectors near length 1, cannot be told.
-NULL = 1e-14  # Of the largest variance: a direction with less is round-off.
+ULPS = 100  # Times the precision: a smaller square, beside one of 1, is round-off.
 
 
 class Role(IntEnum):
@@ -23,7 +23,7 @@ class Role(IntEnum):
     SPREAD = 2  # Its outer product, times its weight, is added to the covariance.
 
 
-class Compressed:
+class IncrementalPOD:
     """Vectors whose entries are spread over the ranks. Methods are collective.
 
     Args:
@@ -73,7 +73,7 @@ class Compressed:
         rest = mixing.astype(precision) @ vectors
         rest -= (mixing @ known).astype(precision) @ self._directions
         squares, mixtures = np.linalg.eigh(total(self._comm, rest @ rest.T))
-        kept = squares > max(self._accuracy**2, NOISE * np.finfo(precision).eps)
+        kept = squares > max(self._accuracy**2, ULPS * np.finfo(precision).eps)
         lengths = np.sqrt(squares[kept])
         new = (mixtures[:, kept] / lengths).T.astype(precision) @ rest
         along_new = scales * candidates @ mixtures[:, kept] * lengths
@@ -81,7 +81,7 @@ class Compressed:
         self._append(new)
         self._batches.append(np.hstack([known, along_new]))
         self.is_cut |= len(self._directions) > self._limit
-        if len(self._directions) > SLACK * self._limit:
+        if len(self._directions) > 2 * self._limit:
             self._cut()
 
     def _cut(self) -> None:
@@ -92,7 +92,7 @@ class Compressed:
         self._weakest_mass = weakest * self.weight
         self._batches = [coordinates @ axes]
         kept = axes.T.astype(self._directions.dtype) @ self._directions
-        if weakest > NOISE * np.finfo(np.float32).eps and self._room.dtype == float:
+        if weakest > ULPS * np.finfo(np.float32).eps and self._room.dtype == float:
             self._room = np.empty(self._room.shape, np.float32)
         self._room[: len(sizes)] = kept
         self._directions = self._room[: len(sizes)]
@@ -114,6 +114,8 @@ class Compressed:
     def _promising(self, gram: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """Return orthonormal mixtures of the last vectors, as columns, that may outlast a cut.
 
+        Those have at least a tenth of the mass of the weakest direction that the last cut kept.
+
         Args:
             gram: Of their parts beyond the directions. It may have lost digits.
             scales: What they are divided by before they are mixed, (vectors, 1).
@@ -121,7 +123,7 @@ class Compressed:
         squares, mixtures = np.linalg.eigh(gram / scales / scales.T)
         weights = self.weight * np.abs(self._shares[-len(gram) :])
         masses = squares.clip(0) * (weights @ (scales * mixtures) ** 2)
-        return mixtures[:, masses >= PROSPECT * self._weakest_mass]
+        return mixtures[:, masses >= self._weakest_mass / 10]
 
     def _coordinates(self) -> np.ndarray:
         """Return those of all the vectors, (vectors, directions)."""
@@ -148,5 +150,6 @@ class Compressed:
         """Return the largest root mean squares, and their directions as columns."""
         moments = (coordinates.T * shares) @ coordinates
         squares, axes = self._comm.bcast(np.linalg.eigh(moments) if not self._comm.rank else None)
-        kept = np.flatnonzero(squares > NULL * squares.max(initial=0))[::-1][:most]
+        noise = ULPS * np.finfo(float).eps * squares.max(initial=0)
+        kept = np.flatnonzero(squares > noise)[::-1][:most]
         return np.sqrt(squares[kept]), axes[:, kept]

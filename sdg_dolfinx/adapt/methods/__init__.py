@@ -1,0 +1,1 @@
+"""The methods that run through the loop, and the choice between them."""

@@ -1,0 +1,65 @@
+"""The goals of a run, on whichever mesh it has reached."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ...galerkin.approximation import Approximation
+from ...galerkin.outflow import first_mesh_outflow
+from ...galerkin.system import SpatialSystem
+from ...sampling.sampler import Solved
+from ..budget import Part, Tolerance
+from .definitions import Goal, Probability
+from .functionals import Functionals
+from .goal_budget import GoalBudget
+
+
+class GoalSet:
+    """Some goals with their tolerance. Methods are collective.
+
+    Attributes:
+        goals: The user's.
+        tolerance: What they share.
+        thresholds: Those of the probabilities, by their positions.
+    """
+
+    def __init__(self, goals: Sequence[Goal], tolerance: Tolerance) -> None:
+        self.goals = goals
+        self.tolerance = tolerance
+        self.thresholds = {k: g.above for k, g in enumerate(goals) if isinstance(g, Probability)}
+        self._linear = [goal.goal if isinstance(goal, Probability) else goal for goal in goals]
+        self._made: dict[int, tuple[SpatialSystem, Functionals]] = {}  # By degree.
+
+    def functionals(self, space: SpatialSystem) -> Functionals:
+        """Return the goals on a space, or refuse them if they are not in it."""
+        self._made = {p: made for p, made in self._made.items() if made[0].mesh is space.mesh}
+        if space.degree not in self._made:
+            self._made[space.degree] = (space, Functionals(self._linear, space))
+        return self._made[space.degree][1]
+
+    def observe(self, space: SpatialSystem, solved: Solved) -> np.ndarray:
+        """Return the goals of solutions at given ξ, (points, goals)."""
+        return self.functionals(space)(solved.values, solved.outflow)
+
+    def modes(self, u: Approximation) -> np.ndarray:
+        """Return the chaos modes of the goals, (indices, goals)."""
+        functionals = self.functionals(u.space)
+        outflow = first_mesh_outflow(u) if functionals.need_outflow else None
+        return functionals(u.coefficients, outflow)
+
+    def budget(
+        self,
+        moments: np.ndarray,
+        parts: Mapping[Part, np.ndarray],
+        seen: np.ndarray,
+        summands: np.ndarray,
+    ) -> GoalBudget:
+        """Return the budget whose total is what was `seen`, unless parts cancel in that by luck."""
+        return GoalBudget(
+            tolerance=self.tolerance,
+            parts=parts,
+            total=np.maximum(seen, np.linalg.norm(list(parts.values()), axis=0)),
+            moments=moments,
+            summands=summands,
+            thresholds=self.thresholds,
+        )

@@ -1,0 +1,1 @@
+"""Holds samples in few modes, by proper orthogonal decomposition."""

@@ -1,0 +1,1 @@
+"""What a run is to get right: whole fields, or some goals."""
