@@ -12,9 +12,10 @@ from pathlib import Path
 
 from . import adaptive, apply, cubes, examples, galerkin, quantities
 from .measure import OUTPUT, Row
-from .race import heats, large
+from .race import graded, heats, large
 
 BENCHMARKS = {
+    "script": graded.rows,
     "race": heats.rows,
     "large": large.rows,
     "examples": examples.rows,

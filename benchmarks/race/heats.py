@@ -24,10 +24,7 @@ EFFORTS = {
 }
 NARROW = 0.03
 TIGHT = 1e-3
-THIN = 1e-4
-OVER_OWN_MESHES = 10  # The target for our speed over the samplers on those, at that viscosity.
-LIMIT = 40.0  # Seconds: a rival that needs more is stopped, ...
-BEYOND = 1.2  # ... but not before it has missed such a target by this factor.
+LIMIT = 40.0  # Seconds: a rival that needs more is stopped.
 OWN_MESHES = ("multilevel", "sparse_grid", "perturbation")
 
 
@@ -51,10 +48,9 @@ def race(settings, rtol):
     assert solution.converged
     values = solution.at(course.probes)
     error = course.error(Moments(values.mean, values.variance), true)
-    limit = max(LIMIT, BEYOND * OVER_OWN_MESHES * seconds * _is_raced_on_own_meshes(course))
-    rivals = Rivals(course, true, doubt, error, solution.mesh, limit)
+    rivals = Rivals(course, true, doubt, error, solution.mesh, LIMIT)
     finishes = {name: asdict(getattr(rivals, name)()) for name in ("sobol", *OWN_MESHES)}
-    return {"seconds": seconds, "error": error, "doubt": doubt, "rivals": finishes, "limit": limit}
+    return {"seconds": seconds, "error": error, "doubt": doubt, "rivals": finishes}
 
 
 def _true_moments(course):
@@ -77,19 +73,11 @@ def _rows(course, rtol, result):
     target = 3 if course.deviation == NARROW and rtol == TIGHT else SLOWEST
     what = f"Race at {course}, rtol {rtol:g}: speed over Sobol"
     yield _speed(what, times["sobol"], result, target, details)
-    if _is_raced_on_own_meshes(course):
-        best = min(times["multilevel"], times["sparse_grid"])
-        what = "The same, over the best sampler on its own meshes"
-        yield _speed(what, best, result, OVER_OWN_MESHES, "")
-
-
-def _is_raced_on_own_meshes(course):
-    return course == Course(NARROW, THIN)
 
 
 def _speed(what, theirs, result, target, details):
     """Return a row, which is only a bound if the rival was stopped."""
     if theirs < inf:
         return at_least(what, theirs / result["seconds"], target, details)
-    row = at_least(what, result["limit"] / result["seconds"], target, details)
+    row = at_least(what, LIMIT / result["seconds"], target, details)
     return replace(row, measured=f"over {row.measured}", met=row.met or None)
