@@ -154,7 +154,9 @@ class _Trial:
         self._is_solved = np.r_[self._is_solved, np.zeros(len(new), dtype=bool)]
         distances = np.abs(self._guessed - self._event.threshold)
         nearest = np.argsort(distances, kind="stable")[:PILOT_SAMPLES]
-        wanted = np.r_[np.arange(PILOT_SAMPLES), nearest, self._guessed.argmax()]
+        wanted = np.r_[
+            np.arange(PILOT_SAMPLES), nearest, self._guessed.argmin(), self._guessed.argmax()
+        ]
         while len(wanted := np.unique(wanted[~self._is_solved[wanted]])):
             self._values[wanted] = self._solve(self._event.sampler, wanted)
             self._is_solved[wanted] = True
@@ -164,8 +166,8 @@ class _Trial:
             matters = SAMPLING.band * misses >= distances
             matters[nearest] = True
             is_doubtful = distances <= SAMPLING.band * misses[matters].max()
-            # It cannot tell where the diffusion is positive, so then none of its hits is trusted.
-            is_doubtful |= (self._guessed > self._event.threshold) & ~is_valid.all()
+            # It cannot tell where the diffusion is positive, so then it decides no point.
+            is_doubtful |= not is_valid.all()
             wanted = np.flatnonzero(is_doubtful)
 
     def estimate(self) -> tuple[float, float]:
@@ -178,7 +180,7 @@ class _Trial:
         disagreements = hits - guessed_hits[: len(hits)]
         if np.sum(disagreements**2) < np.sum(hits**2) / 2:  # Else the control gains nothing.
             estimates = by_scrambling(guessed_hits) + by_scrambling(disagreements)
-        estimates /= 1 - np.mean(self._weights * np.isneginf(self._values))
+        estimates /= 1 - by_scrambling(self._weights * np.isneginf(self._values))
         one_more = np.median(hits[hits > 0]) / len(hits)  # All scramblings may hit alike.
         value = float(np.clip(estimates.mean(), 0, 1))
         return value, float(max(Scatter.of(estimates).bound, 2 * one_more))
