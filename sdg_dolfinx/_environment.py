@@ -1,15 +1,10 @@
 """Imports of the libraries that need care: DOLFINx, chaospy, h5py and numba."""
 
-import hashlib
 import importlib
-import inspect
 import logging
 import os
 import sys
-from collections.abc import Callable
-from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 # DOLFINx changes its interface with every minor release.
 DOLFINX_SERIES = "0.11"
@@ -82,49 +77,3 @@ def bind_h5py() -> None:
         importlib.import_module("h5py")
     finally:
         sys.setdlopenflags(flags)
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Return `numba.njit` of a function, cached on disk so that processes can share the cache.
-
-    numba tells neither the closures of a function apart by name, nor notices a change in a file
-    that it imports. So the name gets a digest of the constants that it closes over, and of all the
-    sources in its folder, beyond which it must not reach. Division by zero is as in NumPy.
-    """
-    numba = importlib.import_module("numba")
-    constants = [cell.cell_contents for cell in function.__closure__ or ()]
-    folder = Path(inspect.getfile(function)).parent
-    sources = [path.read_bytes() for path in sorted(folder.glob("[!.]*.py"))]
-    function.__qualname__ += "_" + _digest(repr(constants).encode(), *sources)
-    try:
-        dispatcher = numba.njit(function, cache=True, error_model="numpy")
-    except RuntimeError:  # No folder can be written to.
-        return numba.njit(function, error_model="numpy")
-    dispatcher._cache._cache_file = _FilePerKey(dispatcher.stats.cache_path, function.__qualname__)
-    return dispatcher
-
-
-class _FilePerKey:
-    """Stands in for numba's one index of a function, with an index for each signature and CPU.
-
-    That index numbers its files with no lock, so two processes can give one number to two kernels.
-    """
-
-    def __init__(self, folder: str, name: str) -> None:
-        self._folder = folder
-        self._name = name.rpartition(".")[-1]
-
-    def load(self, key: Any) -> Any:
-        return self._index(key).load(key)
-
-    def save(self, key: Any, data: Any) -> None:
-        self._index(key).save(key, data)
-
-    def _index(self, key: Any) -> Any:
-        numba = importlib.import_module("numba")
-        digest = _digest(repr((key, sys.version, numba.__version__)).encode())
-        return numba.core.caching.IndexDataCacheFile(self._folder, f"{self._name}-{digest}", None)
-
-
-def _digest(*parts: bytes) -> str:
-    return hashlib.blake2b(b"\0".join(parts), digest_size=8).hexdigest()

@@ -30,7 +30,6 @@ PROGRAM = "sdg-dolfinx"
 FAILED = 1
 MISUSED = 2
 INTERRUPTED = 130
-DPI = 150  # Shows the cells in a layer apart.
 
 EXAMPLES: dict[str, Callable[..., ConvectionDiffusion]] = {
     "diffusivity": examples.diffusivity,
@@ -125,7 +124,7 @@ def _write(solution: Solution, folder: Path, checkpoint: Path | None, comm: MPI.
                 writer.writerows(solution.history.tolist())
     with writing(picture, comm):
         if comm.rank == 0:
-            figure.savefig(picture, dpi=DPI)
+            figure.savefig(picture, dpi=150)
 
 
 def _interrupted(checkpoint: str | None, comm: MPI.Comm) -> int:

@@ -24,8 +24,7 @@ from .problem.equation import ConvectionDiffusion
 
 __all__ = ["both", "convectivity", "diffusivity", "jump"]
 
-_DIVISIONS = 8  # Of a side, in the paper's first mesh of 128 triangles.
-_LINES = np.linspace(-1, 1, _DIVISIONS + 1)
+_LINES = np.linspace(-1, 1, 8 + 1)
 _RECTANGLE_LINES = np.array([-1, -3 / 4, -13 / 24, -1 / 3, 0, 1 / 3, 13 / 24, 3 / 4, 1])
 _CONTRAST = 1e4  # The mean of z in D₁.
 _D1 = 1  # The tag of the cells in D₁, ...
@@ -109,7 +108,7 @@ def _in_rectangles(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _square(comm: MPI.Comm, lines: np.ndarray) -> dolfinx.mesh.Mesh:
-    mesh = dolfinx.mesh.create_rectangle(comm, [[-1, -1], [1, 1]], [_DIVISIONS, _DIVISIONS])
+    mesh = dolfinx.mesh.create_rectangle(comm, [[-1, -1], [1, 1]], [8, 8])
     mesh.geometry.x[:, :2] = np.interp(mesh.geometry.x[:, :2], _LINES, lines)
     return mesh
 

@@ -119,7 +119,7 @@ for values in comm.gather([found[case] for case in sorted(found)]) or ():
 
 
 def test_ranks_share_numba_kernels_and_notice_a_change_in_an_imported_file(tmp_path, mpirun):
-    source = str(ROOT / "sdg_dolfinx/_environment.py")
+    source = str(ROOT / "sdg_dolfinx/_internals.py")
     (tmp_path / "kernels.py").write_text(KERNELS.format(source=source))
     for offset, hits in ((0, 2), (0, 4), (10, 2)):
         (tmp_path / "constants.py").write_text(f"OFFSET = {offset}")

@@ -18,6 +18,7 @@ MOST_FILES = 14
 ROOMS = [
     *(
         "_environment",
+        "_internals",
         "policy",
         "checks",
         "ratios",

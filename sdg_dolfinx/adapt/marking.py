@@ -166,7 +166,7 @@ def _weigh(
     mesh = u.space.mesh
     held, count = total(mesh.comm, [of_cells[cells].sum(), cells.sum()])
     added = 2**mesh.dim - 1  # Cells that splitting one adds.
-    per_cell = STEPS.closure * added / mesh.num_cells
+    per_cell = 1.5 * added / mesh.num_cells  # The closure splits half as many again.
     per_index = 1 / len(u.indices)
     mesh_growth = min(count * per_cell, added)
     index_growth = chosen.sum() * per_index

@@ -50,7 +50,7 @@ def needed(space: SpatialSystem, cells: int, indices: IndexSet, enriched: bool =
     if is_iterated(dim, cells * n, space.options.petsc):
         assembled = sum(2 * count >= n for count in uses.values())  # The others stay matrix-free.
     fine_assembled = sum(2 * count >= m for count in uses.values())
-    if space.problem.nonaffine:
+    if not space.problem.is_affine:
         variables = assembled = fine_assembled = max(variables, 4 * len(indices))  # About.
 
     # Values for each cell.

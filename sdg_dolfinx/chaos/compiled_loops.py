@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._environment import compiled
+from .._internals import compiled
 
 
 @compiled

@@ -8,12 +8,12 @@ from functools import cache
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..policy.machine import NOISE
 from .indices import Index, parents
 from .laws import Law
-from .wide_laws import WideLaw
+from .transformed_laws import TransformedLaw
 
 MEAN: Index = ()  # The mean of the data, whose G is the identity.
-SYMMETRIC = 1e-9  # A diagonal entry below this is quadrature noise from a symmetric law.
 
 Entry = tuple[int, int, float]  # Row, column and value.
 # For each variable, and each index with that variable left out: the positions of the indices that
@@ -26,7 +26,7 @@ def couplings(
 ) -> dict[Index, csr_array]:
     """Return the G of `MEAN` and of each mode (i,) where it is not zero.
 
-    G_i[μ, ν] = E[ξ̂_i Ψ_μ Ψ_ν], where ξ̂ = (ξ - mean) / std. That is ψ_1 but for a `WideLaw`. The
+    G_i[μ, ν] = E[ξ̂_i Ψ_μ Ψ_ν], where ξ̂ = (ξ - mean) / std. That is ψ_1, if not transformed. The
     work is proportional to the number of nonzeros. The sets need not be downward closed.
     """
     row_of = {index: position for position, index in enumerate(rows)}
@@ -70,13 +70,13 @@ def _line(
 
 def _products(law: Law, degree: int) -> list[dict[int, float]]:
     """Return for each degree j the E[ξ̂ ψ_j ψ_k] that are not zero, by k."""
-    if isinstance(law, WideLaw):
+    if isinstance(law, TransformedLaw):
         return [{k: row[k] for k in np.flatnonzero(row).tolist()} for row in law.products(degree)]
     alpha, beta = law.recurrence(degree)
     table: list[dict[int, float]] = [{} for _ in alpha]
     for k in range(1, degree + 1):
         table[k][k - 1] = table[k - 1][k] = np.sqrt(beta[k]) / law.std
-        if abs(alpha[k] - law.mean) > SYMMETRIC * law.std:
+        if abs(alpha[k] - law.mean) > NOISE * law.std:
             table[k][k] = (alpha[k] - law.mean) / law.std
     return table
 

@@ -8,15 +8,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._environment import import_chaospy
+from ..policy.machine import NOISE
 from .stieltjes import discretised_recurrence
 
 chaospy = import_chaospy()
 
-FIRST_DEGREE = 8  # Recurrence coefficients computed at first; few runs need more.
-CUT_OFF_DENSITY = 1e-8  # chaospy ends an infinite tail where the scaled density is below this.
 TAIL_SCORES = np.array([-6.0, -3.0, 0.0])  # Normal scores whose quantiles show a tail's shape.
 LOGNORMAL_TAIL = 0.01  # Equal steps of the score give ratios this nearly equal in such a tail.
-CLEARANCE = 1e-9  # Of the mean: how far such a variable is taken to stay from its bound.
 
 
 class Law:
@@ -35,9 +33,10 @@ class Law:
         if len(distribution) != 1:
             raise ValueError(f"distribution must be univariate, but has {len(distribution)} axes")
         self.distribution = distribution
+        first_degree = 8  # Recurrence coefficients computed at first; few runs need more.
         if recurrence is None:
             _check_usable(distribution)
-            recurrence = self._compute(FIRST_DEGREE)
+            recurrence = self._compute(first_degree)
         self._recurrence = recurrence
         alpha, beta = recurrence
         if not 0 < beta[1] < np.inf:
@@ -91,7 +90,9 @@ class Law:
             with np.errstate(all="ignore"):
                 density = self.distribution.pdf(ends) * self.std
                 ends[0] += self._clearance(ends[0])
-        cut_off = (density > 0) & (density < CUT_OFF_DENSITY)
+        # chaospy ends an infinite tail where the scaled density is below this.
+        cut_off_density = 1e-8
+        cut_off = (density > 0) & (density < cut_off_density)
         low, high = np.where(cut_off, [-np.inf, np.inf], (ends - self.mean) / self.std)
         return float(low), float(high)
 
@@ -100,7 +101,7 @@ class Law:
         heights = self.distribution.inv(ndtr(TAIL_SCORES)) - bound
         far, near = np.diff(np.log(heights))
         is_lognormal = abs(far / near - 1) < LOGNORMAL_TAIL
-        return CLEARANCE * (self.mean - bound) if is_lognormal else 0.0
+        return NOISE * (self.mean - bound) if is_lognormal else 0.0
 
     def _compute(self, degree: int) -> np.ndarray:
         with warnings.catch_warnings(), np.errstate(all="ignore"):

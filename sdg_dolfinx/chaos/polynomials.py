@@ -12,16 +12,14 @@ from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from .. import checks
+from ..policy.machine import CACHED_VALUES
 from .compiled_loops import recur
 from .indices import Index, IndexSet, parents
 from .laws import Law, chaospy
 from .random_input import RandomInput
-from .wide_laws import at_scores
+from .transformed_laws import at_scores
 
 BATCH = 2048  # Samples drawn at a time; a power of two, which Sobol' points need.
-CACHED_VALUES = 2**16  # Values of the Ψ_ν formed at a time, so that they stay in the cache, ...
-LANES = 64  # ... but for at least this many samples, so that the loops are worth vectorising.
-IDLE_STREAM = 1  # Inactive variables have a random stream of their own, and shift no active one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +66,8 @@ class Chaos:
     def evaluate(self, coefficients: np.ndarray, xi: np.ndarray) -> np.ndarray:
         """Return Σ c_ν Ψ_ν (samples, m) for c (indices, m) and ξ (active variables, samples)."""
         result = np.empty((xi.shape[1], coefficients.shape[1]))
-        step = max(LANES, CACHED_VALUES // len(self.indices))
+        lanes = 64  # Samples at a time at least, so that the loops are worth vectorising.
+        step = max(lanes, CACHED_VALUES // len(self.indices))
         for start in range(0, len(result), step):
             part = slice(start, start + step)
             result[part] = self.values(xi[:, part]).T @ coefficients
@@ -95,7 +94,9 @@ class Chaos:
         idle = np.flatnonzero(self.degrees == 0)
         xi = np.empty((self.num_variables, n))
         xi[self.degrees > 0] = np.hstack(list(self.samples(n, seed)))
-        generator = np.random.default_rng([seed, IDLE_STREAM])
+        # Inactive variables have a random stream of their own, and shift no active one.
+        idle_stream = 1
+        generator = np.random.default_rng([seed, idle_stream])
         scores = generator.standard_normal((n, len(idle))).T
         xi[idle] = self._from_scores(idle, scores)
         return xi

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
+from ..policy.machine import ROUND_OFF
 from .compiled_loops import interpolate
 from .laws import Law, chaospy
 
 REACH = 6.0  # Normal scores that a table spans on each side; 1e-9 of the mass lies beyond.
 INTERVALS = 4096  # Linear interpolation then errs by 1e-6 of the deviation, far below sampling.
-TOLERANCE = 1e-13  # Of the deviation, for the entries of a table.
 NEAR_ZERO = 1e-30  # Times that, if a law ends at 0: its decades above there may count.
 
 _tables: WeakKeyDictionary[Law, "Quantiles"] = WeakKeyDictionary()
@@ -74,7 +74,7 @@ def _tabulate(law: Law) -> Quantiles:
             excess,
             (low - law.std, high + law.std),
             args=(mass * ndtr(scores),),
-            tolerances={"xatol": TOLERANCE * law.std * (NEAR_ZERO if low == 0 else 1)},
+            tolerances={"xatol": ROUND_OFF * law.std * (NEAR_ZERO if low == 0 else 1)},
         )
     if not roots.success.all():
         raise ValueError(f"distribution {distribution} has no finite distribution function")

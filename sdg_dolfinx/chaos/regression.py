@@ -5,19 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from ..policy.machine import ROUND_OFF
 from .indices import Index, IndexSet, first_order, parents, raised
 from .polynomials import Chaos
 from .random_input import RandomInput
 
-SAMPLES_PER_INDEX = 4  # With fewer, least squares is unstable.
-MOST_INDICES = 1024
-MOST_SAMPLES = 8192  # More would not change the fit.
-LEADING_COLUMNS = 32  # The largest ones, which choose the indices.
 GROWTH = 0.4  # Of the index set in a round.
 FERTILE = 24  # Variables that any index is raised in: those that explain the most.
-MOST_CANDIDATES = 2048
-PATIENCE = 3  # Rounds without a better fit: an odd function gains nothing from even degrees.
-EXACT = 1e-12  # Of the variance: a smaller misfit is round-off.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +45,26 @@ def fit(
         table: The functions to fit, (samples, columns).
         sizes: How much each column counts.
     """
-    used = slice(MOST_SAMPLES)
+    most_samples = 8192  # More would not change the fit.
+    used = slice(most_samples)
     samples = _Samples(inputs, xi[:, used], np.sqrt(weights[used] / weights[used].sum()))
-    leading = np.argsort(-sizes, kind="stable")[:LEADING_COLUMNS]
+    leading_columns = 32  # The largest ones, which choose the indices.
+    leading = np.argsort(-sizes, kind="stable")[:leading_columns]
     targets = table[used][:, leading] * sizes[leading]
-    limit = min(len(targets) // SAMPLES_PER_INDEX, MOST_INDICES)
+    samples_per_index = 4  # With fewer, least squares is unstable.
+    most_indices = 1024
+    limit = min(len(targets) // samples_per_index, most_indices)
 
     indices = best = IndexSet.from_sparse([], len(xi))
     errors: list[float] = []
-    while len(indices) <= limit and len(errors) - np.argmin([*errors, np.inf]) <= PATIENCE:
+    patience = 3  # Rounds without a better fit: an odd function gains nothing from even degrees.
+    while len(indices) <= limit and len(errors) - np.argmin([*errors, np.inf]) <= patience:
         found = samples.fitted(indices, targets)
         errors.append(np.sum(found.misfits**2))
         if errors[-1] == min(errors):
             best = indices
         chosen = samples.most_promising(found)
-        if not chosen or errors[-1] <= EXACT * errors[0]:
+        if not chosen or errors[-1] <= ROUND_OFF * errors[0]:
             break
         indices = IndexSet.from_sparse([*indices.sparse, *chosen], len(xi))
     return samples.fitted(best, table[used])
@@ -82,7 +81,7 @@ class _Samples:
         weighted = table * self.roots[:, None]
         projected = q.T @ weighted
         leverage = np.einsum("sk,sk->s", q, q)
-        misfits = (weighted - q @ projected) / np.maximum(1 - leverage, EXACT)[:, None]
+        misfits = (weighted - q @ projected) / np.maximum(1 - leverage, ROUND_OFF)[:, None]
         return Fit(Chaos(self.inputs, indices), linalg.lstsq(r, projected)[0], misfits)
 
     def most_promising(self, found: Fit) -> list[Index]:
@@ -113,7 +112,8 @@ class _Samples:
             for index in dict.fromkeys(above)
             if index not in present and all(parent in present for *_, parent in parents(index))
         ]
-        return admissible[: max(MOST_CANDIDATES, len(self.xi))]
+        most_candidates = 2048
+        return admissible[: max(most_candidates, len(self.xi))]
 
     def _design_matrix(self, indices: IndexSet) -> np.ndarray:
         psi = Chaos(self.inputs, indices).values(self.xi[list(indices.variables)])

@@ -14,7 +14,6 @@ PANELS = 64  # Of equal probability, and as many of equal length, which find kin
 TAILS = 2.0 ** -np.arange(7, 47)  # Probabilities beyond the outer panels, halved to round-off.
 FAR = 1e-10  # The probability of a far tail, ...
 FAR_SHARE = 0.01  # ... which holds more of the variance than this only if that has no limit.
-EXHAUSTED = 1e-16  # A relative β this small means that a discrete law has no more polynomials.
 
 
 def discretised_recurrence(distribution: Any, degree: int) -> np.ndarray:
@@ -31,12 +30,13 @@ def discretised_recurrence(distribution: Any, degree: int) -> np.ndarray:
     alpha, beta = np.zeros((2, degree + 1))
     psi = np.sqrt(weights)[None]  # The polynomials so far, times the roots of the weights.
     beta[0] = 1
+    exhausted = 1e-16  # A relative β this small means that a discrete law has no more polynomials.
     for k in range(degree + 1):
         alpha[k] = t @ psi[k] ** 2
         following = t * psi[k]
         for _ in range(2):  # Twice is enough for orthogonality to round-off.
             following -= (psi @ following) @ psi
-        if k == degree or following @ following <= EXHAUSTED * squares.sum():
+        if k == degree or following @ following <= exhausted * squares.sum():
             break
         beta[k + 1] = following @ following
         psi = np.vstack([psi, following / np.sqrt(beta[k + 1])])

@@ -6,10 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..policy.machine import NOISE
 from .indices import Index
 from .laws import Law
-
-NEGLIGIBLE = 1e-9  # A smaller product is the round-off of one that symmetry makes zero.
 
 
 def triple_table(law: Law, degree: int) -> np.ndarray:
@@ -27,7 +26,7 @@ def triple_table(law: Law, degree: int) -> np.ndarray:
         below = root[n] * table[n - 1] if n else 0
         table[n + 1] = (jacobi @ table[n] - alpha[n] * table[n] - below) / root[n + 1]
         table[n + 1, np.abs(j[0] - n - 1) > k[0]] = 0  # Round-off would grow from there.
-    is_zero = (a < np.abs(j - k)) | (np.abs(table) < NEGLIGIBLE)
+    is_zero = (a < np.abs(j - k)) | (np.abs(table) < NOISE)
     return np.where(is_zero, 0, table)[:, : degree + 1]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..chaos.indices import Index
 from ..galerkin.approximation import Approximation
 from .budget import Budget, Part
-from .field_budget import ENERGY, Error, FieldBudget
+from .field_budget import Error, FieldBudget
 from .spatial import SpatialError
 
 
@@ -116,30 +116,11 @@ class FieldEstimate(GalerkinEstimate):
         """What they are relative to."""
         return self.budget.norm
 
-    @property
-    def eta(self) -> float:
-        """The total η_T: the absolute energy error."""
-        return float(self.budget.total[ENERGY])
-
-    @property
-    def eta_h(self) -> float:
-        """Its spatial part."""
-        return float(self.budget.of(Part.SPACE)[ENERGY])
-
-    @property
-    def eta_theta(self) -> float:
-        """The part due to the projection of the data."""
-        return float(self.budget.of(Part.DATA)[ENERGY])
-
-    @property
-    def eta_q(self) -> float:
-        """The parametric part."""
-        return float(self.budget.of(Part.POLYNOMIALS)[ENERGY])
-
-    @property
-    def eta_z(self) -> float:
-        """The part due to the terms of untruncated fields that are not active."""
-        return float(self.budget.of(Part.TRUNCATION)[ENERGY])
+    eta = property(lambda self: self.budget.columns()["eta"], doc="The energy error η_T.")
+    eta_h = property(lambda self: self.budget.columns()["eta_h"], doc="Its spatial part.")
+    eta_theta = property(lambda self: self.budget.columns()["eta_theta"], doc="The data's.")
+    eta_q = property(lambda self: self.budget.columns()["eta_q"], doc="The polynomials'.")
+    eta_z = property(lambda self: self.budget.columns()["eta_z"], doc="The inactive KL terms'.")
 
     def __repr__(self) -> str:
         """Show the relative errors."""

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..chaos.coupling import MEAN
 from ..chaos.indices import Index, first_order, parents, raised
-from ..chaos.wide_laws import WideLaw
+from ..chaos.transformed_laws import TransformedLaw
 from ..fields.inputs import Input, KarhunenLoeve
 from ..fields.variables import Variables
 from ..galerkin.approximation import Approximation
@@ -27,7 +27,7 @@ from ..galerkin.system import SpatialSystem
 from ..parallel import total
 from ..policy.estimation import ESTIMATION
 from ..policy.machine import NOISE, TIE
-from ..problem.checked import CELL_DATA, OPERATOR_DATA
+from ..problem.roles import CELL_DATA
 from ..ratios import ratio
 from .scales import Scales
 
@@ -116,11 +116,10 @@ class Margin:
         self._row = {index: k for k, index in enumerate(self._indices)}
         firsts = first_order(v for v in self._variables if v not in self._active)
         powers = self._next_powers(numbering)
-        if u.space.problem.nonaffine:
-            # Scores are of first order in the data, and miss what only these coefficients hold.
-            count = ESTIMATION.least_candidates // 3
-            missing = u.space.problem.expansions.largest_missing(self._indices, count)
-            powers = list(dict.fromkeys(powers + missing))
+        # Scores are of first order in the data, and miss what only their higher modes hold.
+        count = ESTIMATION.least_candidates // 3
+        missing = u.space.problem.expansions.largest_missing(self._indices, count)
+        powers = list(dict.fromkeys(powers + missing))
         for index in [*self._indices, *firsts, *powers]:
             self._take(scores, index)
         ranked = self._best(scores, _num_ranked(self._indices))
@@ -217,7 +216,7 @@ class Margin:
     def _next_powers(self, numbering: Variables) -> list[Index]:
         """Return the next degree of each active variable, but for the linear terms of KL fields.
 
-        Scores underrate these where a law is wide or skewed.
+        Scores underrate these where a law is heavy-tailed or skewed.
         """
         degrees = Counter(index[0] for index in self._indices if index and index[0] == index[-1])
         return [
@@ -239,14 +238,14 @@ class Margin:
         taken = {*self.candidates}
         for index in ranked:
             variable, degree, parent = max(parents(index), key=lambda step: step[1])
-            is_wide = isinstance(u.space.problem.variables.law(variable), WideLaw)
+            is_transformed = isinstance(u.space.problem.variables.law(variable), TransformedLaw)
             is_slow = False
             if degree > ESTIMATION.slow_degree and parent in self._row:
                 # The ratio is a mean, since the highest modes of any Galerkin solution fall fast.
                 foot = raised(tuple(v for v in index if v != variable), variable)
                 fall = ratio(energies[self._row[parent]], energies[self._row[foot]])
                 is_slow = fall > slow ** (degree - 2)
-            if not (is_slow or (is_wide and degree == len(index))):
+            if not (is_slow or (is_transformed and degree == len(index))):
                 continue
             below = index
             for _ in range(min(max(degree // 2, 1), HIGHEST_DEGREE - len(index))):
@@ -325,7 +324,7 @@ def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.
         if "robin" in mode:
             np.add.at(sizes, cell, (scales.in_cells("robin", mode) / transfer) ** 2)
     scores = total(space.mesh.comm, energies @ relative[:, :owned].T)
-    for name in sorted(space.problem.nonaffine.keys() - OPERATOR_DATA):
+    for name in space.problem.expansions.loads:
         shares = _shares_of_load(space, name, variables)
         scores += np.outer(total(space.mesh.comm, energies.sum(axis=1)), shares)
 

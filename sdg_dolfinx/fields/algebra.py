@@ -1,14 +1,23 @@
-"""The arithmetic of data.
+"""The arithmetic of data: the one tree of expressions.
 
-These objects only record what the user wrote. `problem.data` gives them values on a mesh.
+An operation first holds what the user wrote. `problem.data` then puts data that have values on a
+mesh in the place of its operands. Values are (count or 1, components, points).
 """
 
+from collections.abc import Sequence
+from copy import copy
+from itertools import product
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .. import checks
+from .spreading import spreading_matrices
+
+TINY = np.finfo(float).tiny  # The lower end of what is positive but comes arbitrarily near 0.
+
+type Range = tuple[np.ndarray, np.ndarray]  # Least and greatest values, each (components, points).
 
 
 class RandomDatum:
@@ -70,31 +79,88 @@ class RandomDatum:
 
 
 class Operation(RandomDatum):
-    """A function of some data."""
+    """A function of some data. A new kind gives its `values`, and its `bounds` if it knows any.
+
+    Attributes:
+        size: The number of components, once the operands have been read.
+    """
+
+    size = 1
 
     def __init__(self, *operands: Any) -> None:
         self.operands = operands
         self.is_random = is_random(operands)
 
+    def on(self, operands: Sequence[Any]) -> Self:
+        """Return the same operation on data that have been read."""
+        result = copy(self)
+        result.operands = tuple(operands)
+        result.size = self._size([operand.size for operand in operands])
+        return result
+
+    def values(self, *operands: np.ndarray) -> np.ndarray:
+        """Return the values, from those of the operands."""
+        raise NotImplementedError
+
+    def bounds(self, *operands: Range) -> Range:
+        """Return a range that holds all its values; by default, those of an increasing function."""
+        low, high = zip(*operands, strict=True)
+        return self.values(*low), self.values(*high)
+
+    def faults(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, str]:
+        """Return where a first operand with this range leaves it undefined, and why."""
+        return np.zeros(low.shape, dtype=bool), ""
+
+    def _size(self, sizes: list[int]) -> int:
+        return max(sizes)
+
     def __repr__(self) -> str:
         """Name the last operation."""
-        return f"<{type(self).__name__} of {'random' if self.is_random else 'certain'} data>"
+        return f"<{type(self).__name__} of {'random' if self.is_random else 'deterministic'} data>"
 
 
 class Sum(Operation):
-    """The sum of two data."""
+    """The sum of data of one size."""
+
+    def values(self, *operands: np.ndarray) -> np.ndarray:
+        """Add."""
+        return sum(operands[1:], operands[0])
 
 
 class Product(Operation):
-    """The product of two data."""
+    """The product of two data, one of them a scalar."""
+
+    def values(self, *operands: np.ndarray) -> np.ndarray:
+        """Multiply."""
+        return np.multiply(*operands)
+
+    def bounds(self, *operands: Range) -> Range:
+        """Multiply the ends; neither underflow nor 0 ∞ loses the sign."""
+        corners = []
+        for a, b in product(*operands):
+            sign = np.sign(a) * np.sign(b)
+            corners.append(np.where(sign == 0, 0, sign * np.maximum(np.abs(a * b), TINY)))
+        return np.min(corners, axis=0), np.max(corners, axis=0)
 
 
 class Exp(Operation):
     """The exponential of a scalar."""
 
+    def values(self, *operands: np.ndarray) -> np.ndarray:
+        """Take it, without underflow to zero."""
+        return np.exp(*operands).clip(min=TINY)
+
 
 class Log(Operation):
-    """The natural logarithm of a scalar."""
+    """The natural logarithm of a scalar, which comes from a power whose exponent is no number."""
+
+    def values(self, *operands: np.ndarray) -> np.ndarray:
+        """Take it."""
+        return np.log(*operands)
+
+    def faults(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, str]:
+        """Ask for a positive operand."""
+        return low <= 0, "takes a logarithm or a varying power of what can be zero or negative"
 
 
 class Power(Operation):
@@ -104,6 +170,24 @@ class Power(Operation):
         super().__init__(base)
         self.exponent = exponent
 
+    def values(self, *operands: np.ndarray) -> np.ndarray:
+        """Raise; a random base has been checked, and can be below 0 by round-off only."""
+        (base,) = operands
+        return (np.abs(base) if self.exponent % 1 and self.is_random else base) ** self.exponent
+
+    def bounds(self, *operands: Range) -> Range:
+        """Map the ends, and the value nearest to 0."""
+        ((low, high),) = operands
+        bases = np.array([low, high, np.clip(0, low, high)])
+        powers = np.sign(bases) ** self.exponent * np.maximum(np.abs(bases) ** self.exponent, TINY)
+        return powers.min(axis=0), powers.max(axis=0)
+
+    def faults(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, str]:
+        """Ask for no negative base under a root, and no zero in a divisor."""
+        if self.exponent % 1 and (low < 0).any():
+            return low < 0, f"takes the power {self.exponent:g} of what can be negative"
+        return (self.exponent < 0) & (low <= 0) & (high >= 0), "divides by what can vanish"
+
 
 class Spreading(Operation):
     """The matrix b bᵀ / |b| of a velocity b if `along`, and else |b| I less that."""
@@ -111,6 +195,19 @@ class Spreading(Operation):
     def __init__(self, velocity: Any, along: bool) -> None:
         super().__init__(velocity)
         self.along = along
+
+    def values(self, *operands: np.ndarray) -> np.ndarray:
+        """Form the matrix."""
+        return spreading_matrices(np.array(operands[0], float, order="C"), self.along)
+
+    def bounds(self, *operands: Range) -> Range:
+        """No entry exceeds the speed, and the diagonal is not negative."""
+        speed = np.linalg.norm(np.abs(operands[0]).max(axis=0), axis=0)
+        is_diagonal = np.eye(self.operands[0].size, dtype=bool).reshape(-1, 1)
+        return np.where(is_diagonal, 0, -speed), np.tile(speed, (self.size, 1))
+
+    def _size(self, sizes: list[int]) -> int:
+        return sizes[0] ** 2
 
 
 def is_random(datum: Any) -> bool:

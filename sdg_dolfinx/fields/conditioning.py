@@ -15,17 +15,11 @@ from scipy import linalg
 from .. import checks
 from ..mesh.points import MeshPoints, barycentric_gradients
 from ..mesh.root import RootMesh
+from ..policy.machine import RESOLVED, ROUND_OFF
 from .covariances import Array
 from .numerical.cut_cells import find_boundary
 from .numerical.splines import SplineSpace
 from .spectrum_base import HELD_VALUES, Spectrum
-
-PRIOR_TERMS = 1000  # Of a closed form that are turned: a dense eigenproblem of under a second.
-SUBCELLS = 2  # A spline cell and axis, in the midpoint rule that orders the terms.
-SINGULAR = 1e-12  # A combination of measurements with less variance repeats the others.
-RANK_TOLERANCE = 1e-12  # Of the largest eigenvalue: below it a term is round-off.
-IMPOSSIBLE = 1e3  # Standard deviations: a combination of measurements this far out is a mistake.
-MARGIN = 1e-8  # Of the domain: a point this little outside it was meant to be on the boundary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +42,7 @@ class Measurements:
             barycentric[:, 0] += 1
             beyond = (-barycentric / inverse_heights).max(axis=1)
             cell = beyond.argmin()
-            if beyond[cell] > MARGIN * root.diameter + root.spacing:
+            if beyond[cell] > RESOLVED * root.diameter + root.spacing:
                 raise ValueError(f"measurements: the point {point} lies outside the mesh")
             cells.append(cell)
             corners.append([barycentric[cell]])
@@ -95,11 +89,13 @@ class ConditionedSpectrum(Spectrum):
         self._points = points
         matrix = self._with_measured(points) + np.diag(noise**2)
         self._variances, self._combinations = linalg.eigh(matrix)
-        kept = self._variances > SINGULAR
+        kept = self._variances > ROUND_OFF
         self._whitening = (self._combinations[:, kept] / np.sqrt(self._variances[kept])).T
 
+        # Of a closed form that are turned: a dense eigenproblem of under a second.
+        prior_terms = 1000
         # Every term is a sum of the prior's eigenfunctions and the covariances with the points.
-        count = min(prior.capacity, max(PRIOR_TERMS, terms or 0))
+        count = min(prior.capacity, max(prior_terms, terms or 0))
         scales = np.sqrt(prior.eigenvalues(count))
         of_prior = np.c_[np.diag(scales), np.zeros((count, len(points)))]
         measured = np.c_[prior.modes(points, np.arange(count)).T * scales, np.diag(noise)]
@@ -111,7 +107,7 @@ class ConditionedSpectrum(Spectrum):
         fields += of_points.T @ self._explained(x)
         fields *= np.sqrt(weights)
         values, vectors = linalg.eigh(fields @ fields.T)
-        leading = np.flatnonzero(values > RANK_TOLERANCE * values[-1])[::-1]
+        leading = np.flatnonzero(values > ROUND_OFF * values[-1])[::-1]
         self._values = values[leading]
         self.capacity = len(leading)
         if (terms or 0) > self.capacity:
@@ -127,9 +123,11 @@ class ConditionedSpectrum(Spectrum):
 
     def require_consistent(self, residuals: Array) -> None:
         """Refuse measurements, less the mean and over the deviation, that no realisation meets."""
-        deviations = np.sqrt(np.maximum(self._variances, SINGULAR))
+        deviations = np.sqrt(np.maximum(self._variances, ROUND_OFF))
         scores = np.abs(residuals @ self._combinations) / deviations
-        if scores.max() > IMPOSSIBLE * max(1, np.abs(residuals).max()):
+        # Standard deviations: a combination of measurements this far out is a mistake.
+        impossible = 1e3
+        if scores.max() > impossible * max(1, np.abs(residuals).max()):
             involved = np.argsort(-np.abs(self._combinations[:, scores.argmax()]))
             first, second = self._points[np.sort(involved[:2])]
             raise ValueError(
@@ -183,5 +181,6 @@ def _midpoint_rule(root: RootMesh) -> tuple[Array, Array]:
     lower = root.points.min(axis=0)
     sides = np.ptp(root.points, axis=0)
     boundary = find_boundary((root.points - lower) / sides, root.cells)
-    centroids, measures, _ = SplineSpace.fitted(boundary, sides).subcells(SUBCELLS)
+    subcells = 2  # A spline cell and axis, in the midpoint rule that orders the terms.
+    centroids, measures, _ = SplineSpace.fitted(boundary, sides).subcells(subcells)
     return lower + sides * centroids, measures * (root.measure / measures.sum())

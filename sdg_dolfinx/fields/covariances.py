@@ -20,12 +20,6 @@ type Covariance = Callable[[Array, Array], Array]
 #: Beyond this the Bessel function overflows where the Matérn covariance still differs from 1.
 MAX_SMOOTHNESS = 30.0
 
-#: Below this argument the Bessel function may overflow; the covariance is then 1 to round-off.
-SMALL_ARGUMENT = 1e-7
-
-#: Beyond this argument every admissible Matérn covariance underflows to 0.
-LARGE_ARGUMENT = 1e3
-
 
 @dataclass(frozen=True)
 class Stationary:
@@ -142,10 +136,15 @@ class Matern(Stationary):
 
     def _of_lag(self, lag: Array) -> Array:
         nu = self.smoothness
-        s = np.minimum(np.sqrt(2 * nu) * np.linalg.norm(lag, axis=0), LARGE_ARGUMENT)
+        # Beyond this argument every admissible Matérn covariance underflows to 0.
+        large_argument = 1e3
+        s = np.minimum(np.sqrt(2 * nu) * np.linalg.norm(lag, axis=0), large_argument)
         with np.errstate(over="ignore", invalid="ignore"):
             value = 2 ** (1 - nu) / special.gamma(nu) * s**nu * special.kv(nu, s)
-        return np.where((s < SMALL_ARGUMENT) & ~np.isfinite(value), 1.0, value)
+        # Below this argument the Bessel function may overflow; the covariance is then 1 to round-
+        # off.
+        small_argument = 1e-7
+        return np.where((s < small_argument) & ~np.isfinite(value), 1.0, value)
 
 
 def from_model(model: Any, dim: int) -> Covariance:

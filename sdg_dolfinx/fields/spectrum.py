@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ..policy.machine import NOISE
 from .closed_form.separable import SeparableSpectrum
 from .covariances import Array, Covariance, SeparableExponential, from_model
 from .numerical.eigenpairs import NumericalSpectrum
@@ -12,9 +13,6 @@ from .spectrum_base import Spectrum
 
 #: Relative error of a coordinate that has been through a few operations, or a text file.
 ROUND_OFF = 64 * float(np.finfo(np.float64).eps)
-
-#: A mesh that misses less than this share of its bounding box fills it.
-BOX_TOLERANCE = 1e-10
 
 
 def decompose(
@@ -56,7 +54,7 @@ def decompose(
     upper = points.max(axis=0)
     sides = upper - lower
     round_off = ROUND_OFF * float(np.max(np.maximum(-lower, upper) / sides))
-    is_box = math.isclose(measure, np.prod(sides), rel_tol=max(round_off, BOX_TOLERANCE))
+    is_box = math.isclose(measure, np.prod(sides), rel_tol=max(round_off, NOISE))
     if type(covariance) is SeparableExponential and is_box and not covariance.is_turned:
         spectrum = SeparableSpectrum(lower, upper, covariance.lengths(dim), round_off)
         spectrum.eigenvalues(terms or 0)  # refuses more than its capacity

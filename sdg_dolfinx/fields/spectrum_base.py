@@ -5,9 +5,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
+from ..policy.machine import HELD_VALUES
 from .covariances import Array
-
-HELD_VALUES = 2**22  # Of the eigenfunctions, at a time.
 
 
 class Spectrum(ABC):

@@ -10,10 +10,8 @@ from scipy.sparse import csr_array
 from ..chaos.coupling import couplings
 from ..chaos.indices import Index, IndexSet
 from ..chaos.laws import Law, ingredients
-from ..chaos.wide_laws import suited
+from ..chaos.transformed_laws import suited
 from .inputs import Input
-
-KEPT_COUPLINGS = 4  # Those of a step: operator and load, of the index set and with its leaders.
 
 
 class Variables:
@@ -25,7 +23,7 @@ class Variables:
     Args:
         inputs: The inputs.
         nonlinear: Those that the solution is a nonlinear function of. It is affine in the others,
-            so their own polynomials are exact at degree 1 however wide their laws are.
+            so their own polynomials are exact at degree 1 however heavy their tails are.
 
     Attributes:
         nonlinear: As the argument.
@@ -53,7 +51,9 @@ class Variables:
         """Return the G_i. The last few are kept, as every rank would make them again and again."""
         key = (tuple(rows), tuple(columns))
         found = self._couplings.pop(key, None) or couplings(self.law, rows, columns)
-        self._couplings = dict([*self._couplings.items(), (key, found)][-KEPT_COUPLINGS:])
+        # Those of a step: operator and load, of the index set and with its candidates.
+        kept_couplings = 4
+        self._couplings = dict([*self._couplings.items(), (key, found)][-kept_couplings:])
         return dict(found)
 
     def locate(self, variable: int) -> tuple[Input, int]:

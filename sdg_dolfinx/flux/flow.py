@@ -12,7 +12,7 @@ from ..adapt.step import ConvergenceWarning
 from ..chaos.indices import IndexSet
 from ..chaos.laws import Law
 from ..chaos.random_input import RandomInput
-from ..chaos.wide_laws import WideLaw
+from ..chaos.transformed_laws import TransformedLaw
 from ..estimators.field_budget import Error
 from ..fields.inputs import Input
 from ..galerkin.approximation import Approximation
@@ -185,6 +185,6 @@ def _data_norms(space: SpatialSystem) -> np.ndarray:
 def _as_input(stored: RandomInput) -> Input:
     """Return a new input for one that a file describes."""
     law = stored.law
-    if isinstance(law, WideLaw):
+    if isinstance(law, TransformedLaw):
         law = Law(law.distribution, law.moments)
     return Input(mean=0, law=law, num_terms=len(stored.variables), name=stored.name)

@@ -8,7 +8,7 @@ import numpy as np
 from ..chaos.indices import IndexSet
 from ..chaos.polynomials import Chaos
 from ..chaos.regression import fit
-from ..chaos.wide_laws import at_scores
+from ..chaos.transformed_laws import at_scores
 from ..estimators.margin import Margin
 from ..fields.numbering import compact
 from ..galerkin.approximation import Approximation

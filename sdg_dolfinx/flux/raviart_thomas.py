@@ -23,7 +23,7 @@ from ..galerkin.system import SpatialSystem
 from ..linalg.sparse_entries import rows_of
 from ..mesh import simplex
 from ..mesh.points import barycentric_gradients
-from ..problem.checked import OPERATOR_DATA
+from ..problem.roles import OPERATOR_DATA
 
 
 def flux_moments(s: Symbols) -> ufl.Form:

@@ -10,17 +10,14 @@ import numpy as np
 
 from ..chaos.coupling import MEAN, couplings
 from ..chaos.indices import Index, first_order
-from ..linalg.right_side import RightSide
-from ..linalg.sparse_entries import row_numbers, rows_of
+from ..linalg.sparse_entries import rows_of
 from ..parallel import total
 from . import forms
-from .matrix_free.products import on_cells
 from .symbols import FormData
 from .system import SpatialSystem
 
 NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
 LOAD_DATA = (*NATURAL_DATA, "dirichlet")
-EVERYWHERE = slice(None)
 
 
 def without_loads(mode: FormData) -> FormData:
@@ -30,29 +27,16 @@ def without_loads(mode: FormData) -> FormData:
 
 def load_on(space: SpatialSystem, indices: Sequence[Index]) -> np.ndarray:
     """Return the right-hand side on some indices, (indices, owned cells, size)."""
-    return load_in_parts(space, indices).dense()
-
-
-def load_in_parts(space: SpatialSystem, indices: Sequence[Index]) -> RightSide:
-    """Return the same without its zeros."""
-    result = RightSide((len(indices), *space.shape))
+    load = np.zeros((len(indices), *space.shape))
     facets = space.mesh.facets
     at_boundary = np.unique(facets.cell[facets.boundary])
-    values = _nonzero_dirichlet_modes(space, indices)
-    if values.keys() == {MEAN} and len(indices) > 1:  # All its terms make one bundle.
-        for row, vector in _imposed(space, indices, values.pop(MEAN), at_boundary):
-            result.add(row, at_boundary, vector)
-    for row, arrays in _terms(space, indices, values):
+    for row, arrays in load_terms(space, indices):
         has_source = "source" in arrays
-        cells = EVERYWHERE if has_source else at_boundary
-        assembler = space.assembler(forms.load, boundary_only=not has_source)
-        result.add(row, cells, assembler.vector(arrays)[cells])
-    return result
-
-
-def load_terms(space: SpatialSystem, indices: Sequence[Index]) -> Iterator[tuple[int, FormData]]:
-    """Yield rows of the right-hand side, each with the arrays of one of its terms."""
-    return _terms(space, indices, _nonzero_dirichlet_modes(space, indices))
+        cells = slice(None) if has_source else at_boundary  # Pages that stay zero take no memory.
+        load[row, cells] += space.assembler(forms.load, boundary_only=not has_source).vector(
+            arrays
+        )[cells]
+    return load
 
 
 def dirichlet_modes(space: SpatialSystem, indices: Sequence[Index]) -> dict[Index, np.ndarray]:
@@ -77,30 +61,11 @@ def dirichlet_modes(space: SpatialSystem, indices: Sequence[Index]) -> dict[Inde
     return values
 
 
-def _nonzero_dirichlet_modes(
-    space: SpatialSystem, indices: Sequence[Index]
-) -> dict[Index, np.ndarray]:
+def load_terms(space: SpatialSystem, indices: Sequence[Index]) -> Iterator[tuple[int, FormData]]:
+    """Yield rows of the right-hand side, each with the arrays of one of its terms."""
     values = dirichlet_modes(space, indices)
-    return values if total(space.mesh.comm, sum(g.any() for g in values.values())) else {}
-
-
-def _imposed(
-    space: SpatialSystem, indices: Sequence[Index], g: np.ndarray, cells: np.ndarray
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield rows, each with a term of a deterministic Dirichlet value in the cells that have it."""
-    G = space.couplings(indices, [MEAN])
-    operators = [without_loads(mode) for mode in space.data_modes(G).values()]
-    assembler = space.assembler(forms.load, boundary_only=True)
-    vectors = on_cells(assembler, space.scheme | {"dirichlet": g}, operators, cells)
-    for own, vector in zip(G.values(), vectors, strict=True):
-        for row, weight in zip(row_numbers(own).tolist(), own.data, strict=True):
-            yield row, weight * vector
-
-
-def _terms(
-    space: SpatialSystem, indices: Sequence[Index], values: dict[Index, np.ndarray]
-) -> Iterator[tuple[int, FormData]]:
-    """Yield the `load_terms` for some modes of the Dirichlet value."""
+    if not total(space.mesh.comm, sum(g.any() for g in values.values())):
+        values = {}
     natural = {name: datum for name, datum in space.problem.data.items() if name in NATURAL_DATA}
     if not values and not any(datum.inputs for datum in natural.values()):  # Spares making the G.
         if natural and MEAN in indices:

@@ -23,11 +23,7 @@ from .matrix_free.products import on_cells
 from .symbols import FormData
 from .system import SpatialSystem
 
-NOISY = 1e-5  # Of a flux: if its round-off is more, the cells are balanced again.
-ROUNDS = 10  # Of that; each gains as many digits as the factors of K_0 have left.
 DRIFT = 1e-3  # Of the range of u: if the balance must move u by more, the solve has lost digits.
-FLAT = 1e-6  # Of the size of u: its range counts as at least this.
-SETTLED = 1e-6  # Of the first round's change: a round that changes less is the last.
 
 
 class OverFacets:
@@ -150,7 +146,9 @@ class Outflow(OverFacets):
         scale = simplex.constant_value(space.mesh.dim)
         shift = np.zeros(left.shape)
         changes = []
-        for _ in range(ROUNDS):
+        rounds = 10  # Of that; each gains as many digits as the factors of K_0 have left.
+        settled = 1e-6  # Of the first round's change: a round that changes less is the last.
+        for _ in range(rounds):
             corrections = np.zeros((len(outflow), *space.shape))
             corrections[..., 0] = -scale * excess
             space.mean_solver.solve(corrections, corrections, np.arange(len(outflow)))
@@ -158,7 +156,7 @@ class Outflow(OverFacets):
             outflow += added
             shift += scale * corrections[..., 0]
             changes.append(total(space.mesh.comm, np.abs(added).sum()))
-            if changes[-1] <= SETTLED * changes[0]:
+            if changes[-1] <= settled * changes[0]:
                 break
             excess += [self.left_in_cells(mean, correction) for correction in corrections]
             np.add.at(excess.T, self._cell, added.T)
@@ -185,9 +183,10 @@ def boundary_outflow(u: Approximation) -> np.ndarray:
     outflow = Outflow(space)
     result = outflow.modes(u)
     noise = outflow.round_off(u.coefficients[0])
-    lost = np.count_nonzero(noise[facets.boundary] > NOISY * np.abs(result[0]))
+    noisy = 1e-5  # Of a flux: if its round-off is more, the cells are balanced again.
+    lost = np.count_nonzero(noise[facets.boundary] > noisy * np.abs(result[0]))
     lost, all_noise, through = total(space.mesh.comm, [lost, noise.sum(), np.abs(result[0]).sum()])
-    swamped = all_noise > NOISY * through
+    swamped = all_noise > noisy * through
     if not (lost or swamped):
         return result
 
@@ -211,7 +210,8 @@ def _warn_of_drift(u: Approximation, shift: np.ndarray) -> None:
     high = mesh.comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX)
     low = mesh.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
     drift = mesh.comm.allreduce(np.abs(shift).max(initial=0), op=MPI.MAX)
-    if drift > DRIFT * max(high - low, FLAT * abs(high)):
+    flat = 1e-6  # Of the size of u: its range counts as at least this.
+    if drift > DRIFT * max(high - low, flat * abs(high)):
         warnings.warn(
             "diffusion: its contrast is so high that the solution, and perhaps its flux, is partly "
             "lost in round-off; lower the diffusion of the parts that conduct best",

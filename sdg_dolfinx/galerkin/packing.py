@@ -8,12 +8,12 @@ from dolfinx.fem import IntegralType
 
 from ..linalg.kernels.copies import place_rows
 from ..mesh.refined import RefinedMesh
+from ..policy.machine import HELD_VALUES
 from .symbols import FormData, Home, Named
 
 CELL = IntegralType.cell
 INTERIOR = IntegralType.interior_facet
 EXTERIOR = IntegralType.exterior_facet
-LARGE_TABLES = 2**22  # Values: of the forms that pack more, only the last used keeps its tables.
 
 Tables = dict[tuple[IntegralType, int], np.ndarray]
 
@@ -71,7 +71,7 @@ class Packing:
                         self._places[w.name].append(Place(kind, start + side * width, width, rows))
                 start += _sides(kind) * width
         num_rows = sum(count * _sides(kind) for kind, count in self._counts.items())
-        self.is_large = num_rows * self._width > LARGE_TABLES
+        self.is_large = num_rows * self._width > HELD_VALUES
         self.clear()
 
     def clear(self) -> None:

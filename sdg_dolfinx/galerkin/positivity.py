@@ -13,15 +13,12 @@ from ..chaos.indices import Index, IndexSet, first_order
 from ..linalg.failures import LinearSolveError
 from ..mesh import simplex
 from ..parallel import together, total
+from ..policy.machine import ROUND_OFF
 from ..problem.tensors import as_matrices, least_eigenvalues
 from .system import SpatialSystem
 
 SUSPECTS = 4  # Points on each rank, the worst by a bound, at which the eigenvalue is computed.
-ROUND_OFF = 1e-12  # Of the mean: a smaller worst case is zero, as that of a gamma law is.
 EXAMINED = 1024  # Points on each rank, the most varying, at which a matrix's worst case is found.
-FAR = 1e6  # Deviations that stand for the end of an unbounded law, where ∞ times 0 would be NaN.
-DENSE_SIZE = 200  # Up to here a dense eigensolver is the quicker one.
-EIGENVALUE_RTOL = 1e-4  # The sign and the three digits of the message are all that count.
 
 
 class PositivityWarning(UserWarning):
@@ -126,8 +123,10 @@ def _worst_of_matrix(
         variance += (relative(index) ** 2).sum(axis=(2, 3))
     examined = np.unravel_index(np.argsort(-variance, axis=None)[:EXAMINED], variance.shape)
     bound = np.tile(np.eye(space.mesh.dim), (len(examined[0]), 1, 1))
+    # Deviations that stand for the end of an unbounded law, where ∞ times 0 would be NaN.
+    far = 1e6
     for index in filter(None, a):
-        low, high = np.clip(space.problem.variables.law(*index).reach, -FAR, FAR)
+        low, high = np.clip(space.problem.variables.law(*index).reach, -far, far)
         sizes, axes = np.linalg.eigh(relative(index, examined))
         lowest = sizes * np.where(sizes > 0, low, high)
         bound += (axes * lowest[:, None]) @ axes.swapaxes(1, 2)
@@ -142,7 +141,9 @@ def _kronecker(G: csr_array, value: np.ndarray) -> csr_array:
 
 
 def _least_eigenvalue(matrix: csr_array) -> float:
-    if matrix.shape[0] <= DENSE_SIZE:
+    dense_size = 200  # Up to here a dense eigensolver is the quicker one.
+    if matrix.shape[0] <= dense_size:
         return np.linalg.eigvalsh(matrix.toarray())[0]
     start = np.random.default_rng(0).normal(size=matrix.shape[0])
-    return eigsh(matrix, 1, which="SA", v0=start, tol=EIGENVALUE_RTOL, return_eigenvectors=False)[0]
+    eigenvalue_rtol = 1e-4  # The sign and the three digits of the message are all that count.
+    return eigsh(matrix, 1, which="SA", v0=start, tol=eigenvalue_rtol, return_eigenvectors=False)[0]

@@ -3,14 +3,10 @@
 from threadpoolctl import ThreadpoolController
 
 from .. import checks
-from ..linalg.failures import LinearSolveError, reason_name
-from ..linalg.gmres import gmres
-from ..linalg.preconditioner import SWEEPS
 from .approximation import Approximation
+from .linear_system import LinearSystem
 from .loads import load_on
 from .positivity import check_positivity
-
-FINEST = 1e-10  # A weak preconditioner tightens a tolerance no further: round-off would prevail.
 
 # Ranks are the parallelism; threads would fight them for the cores.
 one_thread = ThreadpoolController().wrap(limits=1)
@@ -36,19 +32,9 @@ def solve_galerkin(guess: Approximation, *, rtol: float = 1e-10) -> Approximatio
     space = guess.space
     indices = guess.indices.sparse
     check_positivity(space, guess.indices)
-    u = guess.coefficients.copy()
-    operator = space.operator(indices, lazy=space.spares_matrices(indices))
-    with space.options.petsc.in_petsc({"pc_sweep": SWEEPS[0]}) as database:
-        sweep = checks.choice("petsc_options['pc_sweep']", database["pc_sweep"], SWEEPS)
-    preconditioner = space.preconditioner(operator, indices, sweep)
-    load = load_on(space, indices)
-    rtol = max(rtol / space.weakness(indices), min(rtol, FINEST))
-    reason, iterations = gmres(operator, preconditioner, load, u, rtol, space.options.petsc)
+    system = LinearSystem.of(space, indices, lazy=space.spares_matrices(indices))
+    # A weak preconditioner tightens the tolerance, but not so far that round-off would prevail.
+    rtol = max(rtol / space.weakness(indices), min(rtol, 1e-10))
+    u, iterations = system.solve(load_on(space, indices), rtol, guess.coefficients)
     space.options.petsc.warn_of_unused(space.mesh.comm)
-    if reason < 0:
-        raise LinearSolveError(
-            f"the linear solve failed with {reason_name(reason)} after {iterations} iterations; "
-            "the data may be too uncertain for the mean to precondition them, the penalty too "
-            "small, or petsc_options too strict"
-        )
     return Approximation(space, guess.indices, u, iterations)

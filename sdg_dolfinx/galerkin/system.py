@@ -9,17 +9,18 @@ from scipy.sparse import csr_array
 
 from ..chaos.coupling import MEAN
 from ..chaos.indices import Index
+from ..chaos.transformed_laws import TransformedLaw
 from ..chaos.triple_products import TripleProducts
-from ..chaos.wide_laws import WideLaw
 from ..linalg.blocks import LARGE_VALUES, Blocks, Pattern
 from ..linalg.kernels.mode_sums import dots
 from ..linalg.kronecker import KroneckerSum, Term
 from ..linalg.mean.mean_solver import MeanSolver, is_iterated
-from ..linalg.preconditioner import SWEEPS, Preconditioner, colours, kronecker_factor
 from ..linalg.unassembled import MatrixFree, bundle_sizes
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
-from ..problem.checked import OPERATOR_DATA, CheckedProblem
+from ..policy.solvers import SOLVERS
+from ..problem.checked import CheckedProblem
+from ..problem.roles import OPERATOR_DATA
 from . import forms
 from .assembly import Assembler, FormOf, Forms
 from .data.projected_data import ProjectedData
@@ -28,8 +29,6 @@ from .matrix_free.products import FormProducts, cost
 from .options import Options
 from .symbols import CONSERVATIVE, TENSOR, FormData
 
-WORTH_ASSEMBLING = 6  # Products, or as many as a cell has basis functions, if those are more.
-PRODUCTS_IN_SOLVE = 5  # With each G, those of the estimator and the last solve included.
 ROOM_FOR_MATRICES = 2**25  # Values: so few are not worth saving at the cost of time, ...
 ROOM_IN_SOLVE = 2**26  # ... nor so many on a rank in a solve, which takes more products.
 
@@ -85,8 +84,8 @@ class SpatialSystem:
 
     @property
     def worth_assembling(self) -> int:
-        """How many matrix-free products cost as much as to assemble the matrix."""
-        return max(WORTH_ASSEMBLING, self.shape[1])
+        """How many matrix-free products cost as much as to assemble the matrix; six at least."""
+        return max(6, self.shape[1])
 
     def squared_norms(self, v: np.ndarray) -> np.ndarray:
         """Return the squared L² norms of modes (..., owned cells, size) on each of those cells."""
@@ -155,7 +154,7 @@ class SpatialSystem:
         if not problem.nonaffine:
             return G
         expanded = {source for datum in problem.nonaffine.values() for source in datum.inputs}
-        for index in [index for index in G if index and self._is_wide(*index)]:
+        for index in [index for index in G if index and self._is_transformed(*index)]:
             if problem.variables.locate(*index)[0] in expanded:
                 del G[index]  # It is that of ξ, and the datum has coefficients of ψ_1.
         cut = problem.expansions.on(tuple(dict.fromkeys([*rows, *(columns or ())])))
@@ -167,18 +166,8 @@ class SpatialSystem:
 
     def weakness(self, indices: Sequence[Index]) -> float:
         """Return how far data that are not affine fall below their mean on some indices."""
-        if not self.problem.nonaffine:
-            return 1.0
         least = self.problem.expansions.on(tuple(indices)).least.values()
         return 1 / min([1.0, *(value for value in least if value > 0)])
-
-    def preconditioner(
-        self, operator: KroneckerSum, indices: Sequence[Index], sweep: str = SWEEPS[0]
-    ) -> Preconditioner:
-        """Return that of the mean, with a stochastic factor if the data span decades."""
-        factor = kronecker_factor(operator) if self.spans_decades(indices) else None
-        masks = colours(indices, sweep if factor is None else "jacobi")
-        return Preconditioner(operator, self.mean_solver, masks, factor)
 
     def spares_matrices(self, indices: Sequence[Index]) -> bool:
         """Return whether even a solve should take a lazy `operator`, to save memory."""
@@ -197,7 +186,7 @@ class SpatialSystem:
             lazy = len(G) * self.matrix_values > ROOM_FOR_MATRICES
         modes = self.data_modes(G)
         G = {index: G[index] for index in G if OPERATOR_DATA & modes[index].keys()}
-        affordable = self.worth_assembling / (1 if lazy else PRODUCTS_IN_SOLVE)
+        affordable = self.worth_assembling / (1 if lazy else SOLVERS.products_in_solve)
         products = self.products()
         terms: list[Term] = []
         owners, bundles = bundle_sizes(list(G.values()))
@@ -210,12 +199,12 @@ class SpatialSystem:
         return KroneckerSum(self.mesh, terms)
 
     def spans_decades(self, indices: Sequence[Index]) -> bool:
-        """Return whether the operator is not affine, or some indices have a wide law."""
+        """Return whether the operator is not affine, or some indices have a transformed law."""
         in_operator = self.terms & self.problem.nonaffine.keys()
-        return bool(in_operator) or any(map(self._is_wide, set().union(*indices)))
+        return bool(in_operator) or any(map(self._is_transformed, set().union(*indices)))
 
-    def _is_wide(self, variable: int) -> bool:
-        return isinstance(self.problem.variables.law(variable), WideLaw)
+    def _is_transformed(self, variable: int) -> bool:
+        return isinstance(self.problem.variables.law(variable), TransformedLaw)
 
     @cached_property
     def _pattern(self) -> Pattern:

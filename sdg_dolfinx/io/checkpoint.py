@@ -18,7 +18,6 @@ from .files import PathLike, as_path, require_writable
 from .fingerprint import Fingerprint, agree, fingerprint
 from .hdf5 import FormatError, get, reading
 
-SPACINGS = 8  # Of floating-point numbers, by which a vertex of the same mesh may differ.
 WORDS = {  # What messages call the data that users do not name as the code does.
     "dirichlet": "Dirichlet values",
     "robin": "Robin coefficients",
@@ -129,7 +128,8 @@ def _data_differences(ours: Fingerprint, theirs: h5py.Group) -> list[str]:
 
 
 def _mesh_differences(ours: RootMesh, theirs: RootMesh) -> list[str]:
-    tolerance = SPACINGS * np.spacing(np.abs(ours.points).max())
+    spacings = 8  # Of floating-point numbers, by which a vertex of the same mesh may differ.
+    tolerance = spacings * np.spacing(np.abs(ours.points).max())
     if not (
         np.array_equal(ours.cells, theirs.cells)
         and ours.points.shape == theirs.points.shape

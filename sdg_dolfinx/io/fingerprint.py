@@ -1,26 +1,23 @@
 """A few numbers that tell one discretised problem from another, on any number of ranks."""
 
-from collections.abc import Iterator
 from math import ceil
 
 import numpy as np
 
-from ..fields.inputs import KarhunenLoeve
 from ..galerkin.system import SpatialSystem
 from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..mesh.root import RootMesh
 from ..parallel import together, total
-from ..problem.checked import BOUNDARY_DATA, CELL_DATA, CheckedProblem
-from ..problem.nonaffine.datum import Datum, NonAffine
+from ..policy.machine import NOISE
+from ..problem.checked import CheckedProblem
+from ..problem.nonaffine.datum import Datum
+from ..problem.roles import BOUNDARY_DATA, CELL_DATA
 from .recipes import DEVIATIONS, outline
 
-# Stored fingerprints depend on these four.
+# Stored fingerprints depend on these two.
 RULE = 10  # Degree of the quadrature at whose points the data are sampled on the first mesh.
 SUMS = 4  # Randomly weighted sums of a datum's samples; a change would have to cancel in all.
-LEADING_TERMS = 4  # Of a KL field; they tell covariances apart.
-WHOLE_FIELD = -1  # Stands for the number of terms of a field that is not truncated.
-ROUND_OFF = 1e-9  # Relative: data that come from a parallel solve differ this much between runs.
 SIMPLICES = 4096  # Sampled at a time.
 
 Fingerprint = dict[str, np.ndarray]
@@ -33,7 +30,7 @@ def fingerprint(space: SpatialSystem) -> Fingerprint:
     with together(problem.comm):
         sums = {name: _sums(problem, name) for name in CELL_DATA + BOUNDARY_DATA}
         laws = [outline(source.law) for source in inputs]
-    terms = [source.num_terms if source.truncated else WHOLE_FIELD for source in inputs]
+    terms = [source.num_terms if source.truncated else -1 for source in inputs]
     users = [[source in datum.inputs for source in inputs] for datum in _random_data(problem)]
     is_dirichlet = problem.is_dirichlet[problem.root.exterior]
     if problem.conservative:  # A row more, so that the entries of other problems stay as stored.
@@ -53,7 +50,7 @@ def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
     if ours.shape != theirs.shape:
         return False
     size = np.abs(ours).max(axis=1, keepdims=True, initial=0)
-    return bool((np.abs(ours - theirs) <= ROUND_OFF * size).all())
+    return bool((np.abs(ours - theirs) <= NOISE * size).all())
 
 
 def _random_data(problem: CheckedProblem) -> list[Datum]:
@@ -77,7 +74,7 @@ def _sums(problem: CheckedProblem, name: str) -> np.ndarray:
 
     def weigh(simplices: np.ndarray) -> np.ndarray:
         rows = []
-        for values in _samples(problem, problem.data[name], points[simplices]):
+        for values in problem.data[name].outline(points[simplices]):
             of_simplices = (
                 values @ by_point * by_simplex[simplices]
             )  # (components, simplices, SUMS)
@@ -99,20 +96,3 @@ def _quadrature_points(root: RootMesh, name: str) -> MeshPoints:
         return MeshPoints.in_cells(root, np.arange(len(root.cells)), points)
     points, _ = simplex.quadrature(root.dim - 1, RULE)
     return MeshPoints.on_facets(root, root.exterior, points)
-
-
-def _samples(problem: CheckedProblem, datum: Datum, points: MeshPoints) -> Iterator[np.ndarray]:
-    """Yield the mean and the leading modes, each (components, simplices, points).
-
-    A datum that is not affine has realisations in their place.
-    """
-    if isinstance(datum, NonAffine):
-        yield from datum.examples(points)
-        return
-    yield datum.mean(points)
-    for source in problem.variables.inputs:
-        count = source.num_terms
-        if isinstance(source, KarhunenLoeve):
-            count = min(count, LEADING_TERMS)
-        if source in datum.parts and count:
-            yield from datum.modes(source, range(count), points)

@@ -13,13 +13,12 @@ import h5py
 import numpy as np
 
 from ..parallel import together
+from ..policy.machine import CACHED_VALUES, HELD_VALUES
 from .files import flush, replacing, writing
 
 NAME = "sdg_dolfinx solution"
 VERSION = 2  # Rises only when an earlier release could no longer read a new file correctly.
 LIBRARY = ("v110", "v110")  # HDF5's own format: it checksums its structure, and is widely read.
-CHUNK_VALUES = 2**16  # Under one checksum.
-SLAB_VALUES = 2**22  # Copied at a time on the way to or from a file.
 
 
 class FormatError(ValueError):
@@ -138,12 +137,12 @@ def _put(file: h5py.File, items: Mapping[str, Any]) -> None:
 def _create(file: h5py.File, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
     if not prod(shape):
         return file.create_dataset(name, shape, dtype)
-    rows = int(np.clip(CHUNK_VALUES // prod(shape[1:]), 1, shape[0]))
+    rows = int(np.clip(CACHED_VALUES // prod(shape[1:]), 1, shape[0]))
     return file.create_dataset(name, shape, dtype, chunks=(rows, *shape[1:]), fletcher32=True)
 
 
 def _write_rows(dataset: h5py.Dataset, start: int, rows: np.ndarray) -> None:
-    step = max(1, SLAB_VALUES // prod(rows.shape[1:]))
+    step = max(1, HELD_VALUES // prod(rows.shape[1:]))
     for low in range(0, len(rows), step):
         high = min(low + step, len(rows))
         dataset[start + low : start + high] = rows[low:high]

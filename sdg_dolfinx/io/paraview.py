@@ -14,7 +14,6 @@ from ..mesh.refined import RefinedMesh
 from .files import PathLike, as_path, require_writable, writing
 
 END = b"</VTKFile>"
-TAIL_BYTES = 2 * len(END)  # Searched for it, since white space may follow.
 DOT = "-dot-"  # For a dot in the names of the pieces, which DOLFINx would cut off there.
 
 
@@ -55,6 +54,6 @@ def _write_pvd(path: Path, comm: MPI.Comm, functions: list[dolfinx.fem.Function]
 def _require_whole(piece: Path) -> None:
     """Refuse a piece that lacks its end, as DOLFINx says nothing when the disk is full."""
     with piece.open("rb") as file:
-        file.seek(max(0, piece.stat().st_size - TAIL_BYTES))
+        file.seek(max(0, piece.stat().st_size - 2 * len(END)))
         if END not in file.read():
             raise OSError(f"{piece.name} was cut short; is the disk full?")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..chaos.laws import Law, chaospy
+from ..policy.machine import ROUND_OFF
 
 # All that a file can have called: chaospy's named distributions, and its arithmetic on them.
 CLASSES = {
@@ -17,7 +18,6 @@ CLASSES = {
     and {"collection", "operators"} & set(value.__module__.split("."))
 }
 DEVIATIONS = np.array([-3, -1.5, -0.7, -0.1, 0.4, 1.1, 4])  # Where laws are compared.
-SAME = 1e-13  # Probabilities that differ by less are those of one distribution.
 
 
 def outline(law: Law) -> np.ndarray:
@@ -41,7 +41,7 @@ def recipe_of(law: Law) -> dict[str, Any] | None:
             difference = np.abs(copy.fwd(x) - probabilities).max()
     except Exception:  # The text and the constructors of any distribution may fail in any way.
         return None
-    return recipe if type(copy) is type(law.distribution) and difference <= SAME else None
+    return recipe if type(copy) is type(law.distribution) and difference <= ROUND_OFF else None
 
 
 def build(recipe: Any) -> Any:

@@ -27,7 +27,6 @@ from .stored_flux import flux_arrays, read_flux
 from .stored_goals import goal_arrays, read_goals
 
 MESH_ARRAYS = ("mesh/points", "mesh/cells", "mesh/root", "mesh/corners")
-NUM_ERRORS = len(fields(Error))
 
 
 def write(
@@ -105,8 +104,8 @@ def read(path: PathLike, comm: MPI.Comm, root: RootMesh | None = None) -> dict[s
             "basis": basis,
             "outflow": get(file, "outflow", float, modes, root.exterior.sum()),
             "jumps": Jumps(jumps, float(description["jump_radius"])),
-            "error": Error(*get(file, "error", float, NUM_ERRORS).tolist()),
-            "norm": Error(*get(file, "norm", float, NUM_ERRORS).tolist()),
+            "error": Error(*get(file, "error", float, len(fields(Error))).tolist()),
+            "norm": Error(*get(file, "norm", float, len(fields(Error))).tolist()),
             "history": _read_history(file["history"]),
             "converged": bool(description["converged"]),
             "reason": str(description["reason"]),

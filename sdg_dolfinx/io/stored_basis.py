@@ -11,7 +11,7 @@ from ..chaos.laws import Law
 from ..chaos.polynomials import Chaos
 from ..chaos.quantiles import Quantiles, Tabulated, quantiles
 from ..chaos.random_input import RandomInput
-from ..chaos.wide_laws import WideLaw
+from ..chaos.transformed_laws import TransformedLaw
 from ..results.basis import Basis, Polynomials
 from ..results.samples import Samples
 from .hdf5 import get, require
@@ -20,8 +20,8 @@ from .recipes import build, recipe_of
 
 def version_needed(basis: Basis) -> int:
     """Return the lowest format version whose readers understand a basis."""
-    is_wide = any(isinstance(source.law, WideLaw) for source in basis.inputs)
-    return 2 if is_wide or isinstance(basis, Samples) else 1
+    is_transformed = any(isinstance(source.law, TransformedLaw) for source in basis.inputs)
+    return 2 if is_transformed or isinstance(basis, Samples) else 1
 
 
 def describe_inputs(basis: Basis) -> list[dict[str, Any]]:
@@ -31,7 +31,7 @@ def describe_inputs(basis: Basis) -> list[dict[str, Any]]:
             "name": source.name,
             "terms": len(source.variables),
             "distribution": recipe_of(source.law),
-            "origin": source.law.origin if isinstance(source.law, WideLaw) else None,
+            "origin": source.law.origin if isinstance(source.law, TransformedLaw) else None,
         }
         for source in basis.inputs
     ]
@@ -56,7 +56,7 @@ def basis_arrays(basis: Basis, described: list[dict[str, Any]]) -> dict[str, Any
         law = source.law
         degree = degrees[source.variables].max(initial=1)
         arrays[f"inputs/{k}/recurrence"] = (
-            law.moments if isinstance(law, WideLaw) else law.recurrence(degree)
+            law.moments if isinstance(law, TransformedLaw) else law.recurrence(degree)
         )
         if entry["distribution"] is None:
             table = quantiles(law)
@@ -98,7 +98,7 @@ def _read_inputs(file: h5py.File, described: list[dict[str, Any]]) -> tuple[Rand
         start = variables.stop
         law = Law(distribution, recurrence)
         if entry.get("origin") is not None:
-            law = WideLaw(law, float(entry["origin"]))
+            law = TransformedLaw(law, float(entry["origin"]))
         inputs.append(RandomInput(entry["name"], variables, law))
     return tuple(inputs)
 

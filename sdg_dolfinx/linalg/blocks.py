@@ -11,12 +11,11 @@ from petsc4py import PETSc
 from scipy.sparse import bsr_array, csr_array
 
 from ..mesh.refined import RefinedMesh
+from ..policy.machine import HELD_VALUES
 from .kernels.copies import interleave
 from .kernels.simd import LANES, aligned
 
-SLAB_VALUES = 2**22  # Matrices share allocations up to this size, which get huge memory pages.
-LARGE_VALUES = 2**24  # A matrix with more is never copied whole, ...
-PIECE_VALUES = 2**21  # ... but so many values at a time.
+LARGE_VALUES = 2**24  # A matrix with more is copied in pieces.
 
 
 class Pattern:
@@ -62,7 +61,7 @@ class Pattern:
     def pieces(self) -> Iterator[slice]:
         """Yield runs of owned cells, in whole tiles, whose rows are small enough to copy."""
         owned = self.mesh.num_owned
-        length = LANES * ceil(PIECE_VALUES / (LANES * self.slots * self.size**2))
+        length = LANES * ceil(HELD_VALUES / (LANES * self.slots * self.size**2))
         for start in range(0, owned, length):
             yield slice(start, min(start + length, owned))
 
@@ -182,7 +181,7 @@ def _storage(*shape: int) -> Iterator[np.ndarray]:
     count = 1
     while True:
         yield from aligned(count, *shape)
-        if 2 * count * max(prod(shape), 1) <= SLAB_VALUES:
+        if 2 * count * max(prod(shape), 1) <= HELD_VALUES:
             count *= 2
 
 

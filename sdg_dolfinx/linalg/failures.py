@@ -12,7 +12,10 @@ class LinearSolveError(RuntimeError):
 
 def reason_name(reason: int) -> str:
     """Return PETSc's name for why a KSP stopped."""
-    return next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+    names = {
+        value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+    }
+    return names.get(reason, f"the reason {reason}")
 
 
 @contextmanager

@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 from ..parallel import total
 from .failures import plain_errors
-from .kernels.mode_sums import squared_distances
 from .kronecker import KroneckerSum
 from .petsc_options import PetscOptions
 from .preconditioner import Preconditioner
@@ -18,14 +17,9 @@ from .schur import Schur
 MAX_ITERATIONS = 2000  # Velocities that change direction take hundreds; more means divergence.
 BASIS_VALUES = 2**27  # A rank's GMRES basis grows to 1 GB before it restarts, ...
 RESTART = (10, 300)  # ... within these bounds on its length.
-SHORT_CYCLE = 4  # PETSc allocates ten vectors at a time, but most solves need only these, ...
-LARGE_VECTOR = 2**19  # ... which is worth trying first from so many values on a rank.
-SAFETY = 0.5  # A correction aims at this much of the error that is allowed.
-SETTLED = 0.25  # Of a solution: if a sweep would change no more, its size is about right.
-ROUND_OFF = 1e-6  # A relative error below this that a correction does not reduce is noise.
 METHOD_OPTIONS = {"ksp_type", "ksp_pc_side", "ksp_norm_type", "pc_type"}
-# A sweep may raise the residual of wide data many times, which is no divergence.
-FROM_GUESS = {"ksp_initial_guess_nonzero": True, "ksp_divtol": "unlimited"}
+# A sweep may raise the residual of data that span decades many times, which is no divergence.
+FROM_GUESS = {"ksp_initial_guess_nonzero": True, "ksp_divtol": 1e300}
 Reason = PETSc.KSP.ConvergedReason
 
 
@@ -82,36 +76,18 @@ def _on_even_modes(whole: "_System", schur: Schur, is_odd: np.ndarray) -> tuple[
     change = np.empty(even.shape)
     by_mean(residual, change)
     step = whole.norm(change)
-    if not step <= SETTLED * size:  # The sweep diverges, and so gives no scale.
+    settled = 0.25  # Of a solution: if a sweep would change no more, its size is about right.
+    if not step <= settled * size:  # The sweep diverges, and so gives no scale.
         whole.u[:] = guess
         return whole.converge()
-    gain = _gain(whole, guess, is_odd, step)
     del guess
-    if step * gain < (1 - gain) * whole.rtol * size and not whole.is_steered:
-        whole.u[~is_odd] += change
-        return Reason.CONVERGED_RTOL, 1
+
     change[:] = 0
     reduced = _System(schur, by_mean, residual, change, whole.rtol, whole.options, size)
     reason, iterations = reduced.converge()
     if iterations:
         schur.complete(even + change, whole.load)
     return reason, 1 + iterations
-
-
-def _gain(whole: "_System", guess: np.ndarray, is_odd: np.ndarray, step: float) -> float:
-    """Return about the share of a change that a half-sweep passes on, or 1 if that is unknown.
-
-    It is the greater of two signs: the `step` of the even modes over that of the odd ones before
-    it, and the size of the odd modes over that of the even ones.
-    """
-    u = whole.u
-
-    def distance(other: np.ndarray, modes: np.ndarray) -> float:
-        squares = squared_distances(u, other, np.flatnonzero(modes), np.ones(u.shape[1]))
-        return total(whole.operator.mesh.comm, squares.sum()) ** 0.5
-
-    signs = [(step, distance(guess, is_odd)), (distance(u[:0], is_odd), distance(u[:0], ~is_odd))]
-    return max(after / before if after < before else 1.0 for after, before in signs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,30 +110,14 @@ class _System:
         modes, _, size = self.u.shape
         return modes * self.operator.mesh.num_cells * size
 
-    @property
-    def is_steered(self) -> bool:
-        """Whether the user has options for the outer KSP, which must then run."""
-        return any(key.startswith("ksp_") for key in self.options.chosen())
-
     def converge(self) -> tuple[int, int]:
-        """Run GMRES to the tolerance; on long vectors, a short cycle first."""
-        first = 0
-        is_large = self.global_size > LARGE_VECTOR * self.operator.mesh.comm.size
-        if is_large and not self.options.chosen().keys() & {"ksp_max_it", "ksp_gmres_restart"}:
-            reason, first = self.iterate(SHORT_CYCLE)
-            if reason != Reason.DIVERGED_MAX_IT:
-                return reason, first
-        reason, rest = self.iterate(MAX_ITERATIONS)
-        return reason, first + rest
-
-    def iterate(self, limit: int) -> tuple[int, int]:
-        """Run GMRES with the preconditioner on the left, for at most `limit` iterations."""
+        """Run GMRES with the preconditioner on the left."""
         norm = self.norm(self.u)  # The guess gives the scale, which saves PETSc a sweep.
         defaults: dict[str, float] = {"ksp_atol": self.rtol * max(norm, self.size)}
         if norm:
             defaults["ksp_initial_guess_nonzero"] = True
             defaults["ksp_converged_use_initial_residual_norm"] = True
-        with self._ksp(limit, defaults) as ksp:
+        with self._ksp(defaults) as ksp:
             self._solve(ksp, self.load, self.u)
             return ksp.getConvergedReason(), ksp.getIterationNumber()
 
@@ -175,7 +135,9 @@ class _System:
         step = np.empty(u.shape)
         iterations = 0
         last = np.inf
-        with self._ksp(MAX_ITERATIONS, FROM_GUESS if from_sweep else {}) as ksp:
+        safety = 0.5  # A correction aims at this much of the error that is allowed.
+        round_off = 1e-6  # A relative error below this that a correction does not reduce is noise.
+        with self._ksp(FROM_GUESS if from_sweep else {}) as ksp:
             database = PETSc.Options(self.options.prefix)  # Not every method reads these.
             rtol = database.getReal("ksp_rtol")
             atol = database.getReal("ksp_atol")
@@ -188,7 +150,7 @@ class _System:
                 allowed = max(rtol * size, atol)
                 if error <= allowed:
                     return Reason.CONVERGED_RTOL, iterations
-                if last <= error <= ROUND_OFF * size:
+                if last <= error <= round_off * size:
                     return Reason.CONVERGED_STEP_LENGTH, iterations
                 if iterations >= limit:
                     return Reason.DIVERGED_MAX_IT, iterations
@@ -198,7 +160,7 @@ class _System:
                 ksp.getOperators()[0].getPythonContext().scale = error / imbalance
                 if ksp.getPC().getType() == PETSc.PC.Type.PYTHON:
                     ksp.getPC().getPythonContext().scale = imbalance / error
-                reduction = SAFETY * allowed / error
+                reduction = safety * allowed / error
                 ksp.setTolerances(rtol=reduction, atol=0.0, max_it=limit - iterations)
                 residual /= imbalance
                 if from_sweep:
@@ -212,15 +174,15 @@ class _System:
                 u += error * step
 
     @contextmanager
-    def _ksp(self, limit: int, defaults: dict) -> Iterator[PETSc.KSP]:
+    def _ksp(self, defaults: dict) -> Iterator[PETSc.KSP]:
         """Make the outer KSP, and free it without a collective, which Ctrl-C would leave alone."""
         comm = self.operator.mesh.comm
         sizes = (self.u.size, self.global_size)
         restart = int(np.clip(BASIS_VALUES * comm.size // self.global_size, *RESTART))
         usual = {
             "ksp_type": "gmres" if self.preconditioner.mean.exact else "fgmres",
-            "ksp_gmres_restart": min(restart, limit),
-            "ksp_max_it": limit,
+            "ksp_gmres_restart": restart,
+            "ksp_max_it": MAX_ITERATIONS,
             "ksp_rtol": self.rtol,
             "ksp_atol": 0.0,
         }

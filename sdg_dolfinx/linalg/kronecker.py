@@ -111,16 +111,9 @@ class KroneckerSum:
         """The operator without its first term."""
         return replace(self, entries=self._entries[self._entries["term"] > 0])
 
-    def reached_from(self, columns: np.ndarray) -> np.ndarray:
-        """Return a mask of the rows that have an entry in a mask of columns, for square G."""
-        entries = self._entries
-        reached = np.zeros(len(columns), dtype=bool)
-        reached[entries["row"][columns[entries["column"]]]] = True
-        return reached
-
     def is_mean_on(self, modes: np.ndarray) -> bool:
         """Return whether only the first term couples the modes in a mask with one another."""
-        return not (self.without_mean.reached_from(modes) & modes).any()
+        return not len(self.without_mean.part(modes, modes)._entries)
 
     @cached_property
     def _entries(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from ..chaos.indices import Index
 from ..parallel import total
+from ..policy.solvers import SOLVERS
 from .blocks import Blocks
 from .kronecker import KroneckerSum
 from .mean.inner_iteration import ROUGH_RTOL
@@ -14,8 +15,6 @@ from .mean.mean_solver import MeanSolver
 from .sparse_entries import row_numbers
 
 SWEEPS = ("gauss_seidel", "jacobi")
-WORTH_A_FACTOR = 6.0  # A G with a lower condition number gains less than two colours do.
-MOST_FACTORED = 1500  # Indices: beyond, the dense inverse of G costs more than the solves with K_0.
 
 
 def colours(indices: Sequence[Index], sweep: str = "gauss_seidel") -> list[np.ndarray]:
@@ -38,7 +37,9 @@ def kronecker_factor(operator: KroneckerSum) -> np.ndarray | None:
     """
     mesh = operator.mesh
     G_0, K_0 = operator.terms[0]
-    if not 1 < G_0.shape[0] <= MOST_FACTORED:
+    # Indices: beyond, the dense inverse of G costs more than the solves with K_0.
+    most_factored = 1500
+    if not 1 < G_0.shape[0] <= most_factored:
         return None
     assert isinstance(K_0, Blocks)
     rough = np.ones((1, mesh.num_owned, K_0.pattern.size))
@@ -54,7 +55,7 @@ def kronecker_factor(operator: KroneckerSum) -> np.ndarray | None:
     if not np.isfinite(G).all():
         return None
     values, vectors = np.linalg.eigh(G)
-    if not 0 < WORTH_A_FACTOR * values[0] < values[-1]:
+    if not 0 < SOLVERS.factor_condition * values[0] < values[-1]:
         return None
     return (vectors / values) @ vectors.T
 
@@ -78,10 +79,6 @@ class Preconditioner:
         self._masks = masks
         self._first, *later = masks
         self._later = [(mask, operator.part(mask, self._first)) for mask in later]
-
-    def for_transpose(self, transposed: KroneckerSum) -> "Preconditioner":
-        """Return the like of it for the transposed operator."""
-        return Preconditioner(transposed, self.mean.transposed, self._masks, self._factor)
 
     def on_one_colour(self, count: int) -> "Preconditioner":
         """Return K_0⁻¹ alone, for some number of modes."""

@@ -9,11 +9,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ..policy.machine import NOISE
 from .simplex import facet_vertices
 
 REACH = 1e-6  # Of a cell's size: a gap that is narrower is none.
-ON_EDGE = 1e-9  # A point whose barycentric coordinate is negative by less is still in the cell.
-NEAR_CORNER = 0.95  # How far from a facet's middle to each corner further points are put.
 
 
 def find_contact(
@@ -40,8 +39,9 @@ def find_contact(
     corners = points[cells[cell[:, None], facet_vertices(dim)[side]]]  # (facets, dim, dim)
     middles = corners.mean(axis=1, keepdims=True)
     spots = middles  # (facets, spots on each, dim)
+    near_corner = 0.95  # How far from a facet's middle to each corner further points are put.
     if several:  # Their corners may overlap by a part of a facet.
-        spots = np.hstack([middles, middles + NEAR_CORNER * (corners - middles)])
+        spots = np.hstack([middles, middles + near_corner * (corners - middles)])
     opposite = points[cells[cell, side]]
     probes = (spots + REACH * (spots - opposite[:, None])).reshape(-1, dim)
 
@@ -88,7 +88,7 @@ def _contains(corners: np.ndarray, probes: np.ndarray) -> np.ndarray:
     edges = corners[:, 1:] - corners[:, :1]
     offsets = probes - corners[:, 0]
     weights = np.linalg.solve(edges.mT, offsets[..., None])[..., 0]
-    return (weights.min(axis=1) >= -ON_EDGE) & (weights.sum(axis=1) <= 1 + ON_EDGE)
+    return (weights.min(axis=1) >= -NOISE) & (weights.sum(axis=1) <= 1 + NOISE)
 
 
 def _has_facet_at(corners: np.ndarray, middles: np.ndarray) -> np.ndarray:

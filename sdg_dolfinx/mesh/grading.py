@@ -17,8 +17,6 @@ from .splitting import Pieces, largest_by_key
 RATIO = 1.8  # Of the distances of successive cuts from a wall, at most.
 ALIKE = 30.0  # Walls whose first cuts differ by up to about this factor are cut together.
 ALONG = (7.0, 2.2)  # Times the first cut: how far from a corner its walls are split.
-STEEP = 0.55  # The sine of the angle by which a wall must turn inwards to make a corner.
-SPARE = 0.03  # Of the least height of a cell that may be split: what no cut may go below.
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +76,11 @@ def graded(pieces: Pieces, walls: Walls) -> Pieces | None:
     least = mesh.comm.allreduce(walls.nearest.min(initial=np.inf), op=MPI.MIN)
     groups = np.floor(np.log(walls.nearest / least) / log(ALIKE))
     thinnest = MIN_SPACINGS_ACROSS * mesh.root.spacing
+    spare = 0.03  # Of the least height of a cell that may be split: what no cut may go below.
     for group in np.unique(np.concatenate(mesh.comm.allgather(groups)))[::-1]:
         alike = walls[groups == group]
         pieces = _cut(_near_corners(_set_apart(pieces, alike), alike), alike, thinnest)
-        if mesh.comm.allreduce((pieces.thicknesses < SPARE * thinnest).any(), op=MPI.LOR):
+        if mesh.comm.allreduce((pieces.thicknesses < spare * thinnest).any(), op=MPI.LOR):
             return None
     return pieces
 
@@ -92,6 +91,7 @@ def _near_corners(pieces: Pieces, walls: Walls) -> Pieces:
     No degree shows a layer in the last sliver of a long cell, so the estimate would miss it.
     """
     start, end = simplex.edge_vertices(pieces.coarse.dim).T
+    steep = 0.55  # The sine of the angle by which a wall must turn inwards to make a corner.
     for multiple, backwards in product(ALONG, (False, True)):
         near, far = (end, start) if backwards else (start, end)
         sectors = _sectors(pieces, walls)
@@ -100,7 +100,7 @@ def _near_corners(pieces: Pieces, walls: Walls) -> Pieces:
         edge, sector = sectors.at(pieces.nodes[:, near][on_walls])
         rise = -(vectors[edge] * sectors.normal[sector]).sum(axis=1)
         distance = multiple * sectors.nearest[sector]
-        due = (rise > STEEP * np.linalg.norm(vectors[edge], axis=1)) & (rise > RATIO * distance)
+        due = (rise > steep * np.linalg.norm(vectors[edge], axis=1)) & (rise > RATIO * distance)
         if pieces.coarse.comm.allreduce(due.any(), op=MPI.LOR):
             shares = np.zeros(len(vectors))
             np.maximum.at(shares, edge[due], distance[due] / rise[due])

@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 
 from ..parallel import total
+from ..policy.machine import HELD_VALUES
 from . import simplex
 from .points import barycentric_gradients
 from .refined import RefinedMesh
@@ -15,7 +16,6 @@ from .root import as_dolfinx_points
 
 ROUND_OFF = 16  # Spacings of the largest coordinate within which a point lies on a facet.
 MARGIN = 1e-10  # Of the domain: a point this little outside it was meant to be on the boundary.
-GATHERED_VALUES = 2**22  # Coefficients copied at a time.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Location:
         """
         sums = np.zeros((len(self.counts), len(coefficients)))
         modes, _, size = coefficients.shape
-        step = max(1, GATHERED_VALUES // (modes * size))
+        step = max(1, HELD_VALUES // (modes * size))
         for start in range(0, len(self.cell), step):
             part = slice(start, start + step)
             basis = simplex.basis(degree, self.barycentric[part])

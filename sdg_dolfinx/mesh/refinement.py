@@ -11,15 +11,14 @@ from .points import barycentric_gradients
 from .refined import RefinedMesh
 from .splitting import Pieces, coordinate_order, distorted
 
-MIN_RELATIVE_SIZE = 1e-9  # Of the domain: below this, a cell only chases a singularity.
-MIN_SPACINGS = 1e4  # Of floating-point numbers along a cell: keeps four digits of its shape, ...
-MIN_SPACINGS_ACROSS = 1e3  # ... and across it, which is what binds a stretched one.
-CARRIED_CELLS = 2**12  # At a time: bounds the memory of their restriction matrices.
+MIN_SPACINGS = 1e4  # Of floating-point numbers along a cell: keeps four digits of its shape.
+MIN_SPACINGS_ACROSS = 1e3  # Spacings across a cell, which is what binds a stretched one.
 
 
 def divisible(mesh: RefinedMesh) -> np.ndarray:
     """Return which owned cells are far enough from round-off to be refined."""
-    smallest = max(MIN_RELATIVE_SIZE * mesh.root.diameter, MIN_SPACINGS * mesh.root.spacing)
+    min_relative_size = 1e-9  # Of the domain: below this, a cell only chases a singularity.
+    smallest = max(min_relative_size * mesh.root.diameter, MIN_SPACINGS * mesh.root.spacing)
     thinnest = MIN_SPACINGS_ACROSS * mesh.root.spacing
     return ((mesh.diameters > smallest) & (mesh.heights.min(axis=1) > thinnest))[: mesh.num_owned]
 
@@ -47,8 +46,9 @@ class Subdivision:
         """Return polynomials (modes, owned cells, size) on the finer mesh (collective)."""
         modes, _, size = coefficients.shape
         children = np.empty((modes, len(self._parents), size))
-        for start in range(0, len(self._parents), CARRIED_CELLS):
-            part = slice(start, start + CARRIED_CELLS)
+        carried_cells = 2**12  # At a time: bounds the memory of their restriction matrices.
+        for start in range(0, len(self._parents), carried_cells):
+            part = slice(start, start + carried_cells)
             shapes, shape = np.unique(self._corners[part], axis=0, return_inverse=True)
             restrictions = simplex.restrictions(degree, shapes)[shape.ravel()]
             by_cell = coefficients[:, self._parents[part]].transpose(1, 0, 2)

@@ -16,11 +16,10 @@ import dolfinx
 import numpy as np
 
 from ..parallel import guard, together
+from ..policy.machine import ROUND_OFF
 from .contacts import find_contact
 from .simplex import facet_vertices
 from .tags import UNTAGGED, Tags
-
-FLAT = 1e-13  # A cell whose volume over the product of its edges is round-off has no interior.
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +195,7 @@ def _check_tags(name: str, tags: Any, mesh: dolfinx.mesh.Mesh, dim: int) -> None
 def _check_cells(root: RootMesh) -> None:
     corners = root.points[root.cells]
     edges = corners[:, 1:] - corners[:, :1]
-    proper = np.abs(np.linalg.det(edges)) > FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)
+    proper = np.abs(np.linalg.det(edges)) > ROUND_OFF * np.linalg.norm(edges, axis=2).prod(axis=1)
     if not proper.all():
         raise ValueError(f"mesh has a cell with no volume at {corners[~proper][0].mean(axis=0)}")
 

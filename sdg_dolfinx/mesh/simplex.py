@@ -13,9 +13,10 @@ import basix
 import basix.ufl
 import numpy as np
 
+from ..policy.machine import NOISE
+
 SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 MAX_TABULATED_RULE = 15  # The Xiao-Gimbutas tables end at this degree for tetrahedra.
-NO_TRACE = 1e-10  # A relative singular value below this belongs to a polynomial with zero trace.
 
 
 @cache
@@ -93,7 +94,7 @@ def facet_projector(dim: int, degree: int, rule: int) -> np.ndarray:
     """
     _, weights = quadrature(dim - 1, rule)
     scales = np.sqrt(weights)[:, None]
-    inverses = np.linalg.pinv(scales * traces(dim, degree, rule), rcond=NO_TRACE)
+    inverses = np.linalg.pinv(scales * traces(dim, degree, rule), rcond=NOISE)
     return scales * inverses.transpose(0, 2, 1)
 
 

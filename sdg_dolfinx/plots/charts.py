@@ -6,8 +6,9 @@ import numpy as np
 
 from .. import checks
 from ..mesh.location import locate
+from ..policy.machine import RESOLVED
 from ..results.arguments import checked_ends
-from ..results.quantity import CERTAIN, Quantity
+from ..results.quantity import Quantity
 from ..results.result import Result
 from ..results.summary import counted
 from .canvas import Axes, axes, remark, require_solution
@@ -19,19 +20,7 @@ PARTS = {
     "eta_z": ("C3.--", r"$\eta_z$ KL tail"),
     "reference_error": ("C5x:", "reference"),
 }
-NEGLIGIBLE = 1e-8  # A part this far below the estimate is round-off, and would squash the others.
 LINE_POINTS = 600  # About one to a pixel.
-BAND_SAMPLES = 2**13  # Place the ends of a band to a pixel.
-DENSITY_SAMPLES = 2**17  # Fill `BINS` bins smoothly.
-BINS = 80
-TAIL = 5e-4  # Probability that a density leaves out on each side, so that outliers set no scale.
-MAX_BARS = 12  # More could not be read.
-BAR_HEIGHT = 0.4  # Of a row, which holds two bars and a gap.
-LEGEND_ROOM = 1.12  # Stretches the axis of the bars, so that the legend covers none.
-DECADE = 10  # A logarithmic axis that spans less may have no tick to label.
-MARK_INK = 3000  # Square points that the marks of an index set share, so that they stay apart, ...
-SMALLEST_MARK = 4  # ... but each can be seen ...
-LARGEST_MARK = 50  # ... and is no larger than in the legend.
 
 
 def convergence(solution: Result, ax: Axes | None = None, *, relative: bool = True) -> Axes:
@@ -56,14 +45,14 @@ def convergence(solution: Result, ax: Axes | None = None, *, relative: bool = Tr
     if relative:
         curves += [(history.error_mean, "k.-", "mean"), (history.error_std, "C4.-", "std")]
     for values, style, label in curves:
-        shown = values > NEGLIGIBLE * history.eta / norm
+        shown = values > RESOLVED * history.eta / norm
         if shown.any():
             ax.loglog(history.dofs, np.where(shown, values, np.nan), style, label=label)
     ax.set_xlabel("unknowns")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     least = history.dofs.min()
     most = history.dofs.max()
-    if most < DECADE * least:
+    if most < 10 * least:
         ax.set_xticks([least, most], [f"{least:,}", f"{most:,}"])
     ax.grid(alpha=0.3)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False)
@@ -82,14 +71,15 @@ def indices(solution: Result, ax: Axes | None = None) -> Axes:
     for column, index in enumerate(sparse):
         marks += [(column, variable, index.count(variable)) for variable in set(index)]
     columns, variables, degrees = np.transpose(marks)
-    size = np.clip(MARK_INK / len(sparse), SMALLEST_MARK, LARGEST_MARK)
+    mark_ink = 3000  # Square points that the marks of an index set share, so that they stay apart.
+    size = np.clip(mark_ink / len(sparse), 4, 50)
     style = {"s": size, "marker": "s", "linewidths": 0}
     for degree in np.unique(degrees):
         chosen = degrees == degree
         ax.scatter(columns[chosen], variables[chosen], label=f"degree {degree}", **style)
     ax.set(xlabel="index", ylabel="variable", xlim=(-0.5, len(sparse) - 0.5))
     ax.locator_params(integer=True, min_n_ticks=1)
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=np.sqrt(LARGEST_MARK / size))
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=np.sqrt(50 / size))
     return ax
 
 
@@ -112,7 +102,8 @@ def line(
     mean, lower, upper = np.full((3, LINE_POINTS), np.nan)
     mean[inside] = values.mean
     probabilities = [(1 - band) / 2, (1 + band) / 2]
-    lower[inside], upper[inside] = values.quantile(probabilities, samples=BAND_SAMPLES)
+    band_samples = 2**13  # Place the ends of a band to a pixel.
+    lower[inside], upper[inside] = values.quantile(probabilities, samples=band_samples)
 
     ax = axes(ax)
     distance = np.linspace(0, np.linalg.norm(end - start), LINE_POINTS)
@@ -129,11 +120,14 @@ def density(quantity: Quantity, ax: Axes | None = None, **style: Any) -> Axes:
     quantity = _single(quantity)
     ax = axes(ax)
     ax.set(xlabel="value", ylabel="probability density")
-    if quantity.std <= CERTAIN * abs(quantity.mean):
+    if quantity.std <= RESOLVED * abs(quantity.mean):
         return remark(ax, f"always {quantity.mean:g}")
-    samples = quantity.sample(DENSITY_SAMPLES)
-    low, high = np.quantile(samples, [TAIL, 1 - TAIL])
-    counts, edges = np.histogram(samples, BINS, (low, high))
+    density_samples = 2**17  # Fill `BINS` bins smoothly.
+    samples = quantity.sample(density_samples)
+    # Probability that a density leaves out on each side, so that outliers set no scale.
+    tail = 5e-4
+    low, high = np.quantile(samples, [tail, 1 - tail])
+    counts, edges = np.histogram(samples, 80, (low, high))
     heights = counts / (len(samples) * np.diff(edges))
     ax.stairs(heights, edges, **{"fill": True, "alpha": 0.6} | style)
     ax.axvline(quantity.mean, color="black", linewidth=1, linestyle="--")
@@ -161,14 +155,16 @@ def sobol(quantity: Quantity, ax: Axes | None = None, *, by: str | None = None) 
             for source in inputs
             for term in range(len(source.variables))
         ]
-    largest = np.argsort(-total, kind="stable")[:MAX_BARS]
+    max_bars = 12  # More could not be read.
+    largest = np.argsort(-total, kind="stable")[:max_bars]
     rows = np.arange(len(largest))
-    ax.barh(rows - BAR_HEIGHT / 2, first[largest], BAR_HEIGHT, label="first order")
-    ax.barh(rows + BAR_HEIGHT / 2, total[largest], BAR_HEIGHT, label="total")
+    ax.barh(rows - 0.4 / 2, first[largest], 0.4, label="first order")
+    ax.barh(rows + 0.4 / 2, total[largest], 0.4, label="total")
     ax.set_yticks(rows, [names[k] for k in largest], parse_math=False, usetex=False)
-    ax.set(xlabel="Sobol index", ylim=(LEGEND_ROOM * len(rows) - BAR_HEIGHT, BAR_HEIGHT - 1))
-    if len(total) > MAX_BARS:
-        ax.set_title(f"the largest {MAX_BARS} of {len(total)}")
+    legend_room = 1.12  # Stretches the axis of the bars, so that the legend covers none.
+    ax.set(xlabel="Sobol index", ylim=(legend_room * len(rows) - 0.4, 0.4 - 1))
+    if len(total) > max_bars:
+        ax.set_title(f"the largest {max_bars} of {len(total)}")
     ax.legend(loc="lower right", ncols=2)
     return ax
 

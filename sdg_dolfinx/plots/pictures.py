@@ -5,20 +5,11 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from ..policy.machine import ROUND_OFF
 from ..results.result import SOBOL_PREFIX, Result
 from .canvas import Axes, axes, require_solution, subplots
 from .charts import convergence
 from .sections import AXES, Plane, Section, section
-
-MAX_ASPECT = 8  # A domain that is longer than this is stretched to fill the axes.
-FLAT = 1e-12  # Values that differ by less than this share of their size get one colour.
-QUIET = 1e-2  # Of the largest deviation: below it a Sobol index is noise, and is left blank.
-LINE_WIDTHS = (0.1, 0.6)  # Points, for the edges of the finest and of the coarsest meshes, ...
-INK = 20  # ... and between them this over the root of the number of cells.
-COLOUR_BAR = (1.04, 0, 0.05, 1)  # Left, bottom, width and height, as shares of the axes.
-PAGE_WIDTH = 10  # Inches, of the overview ...
-ROW_HEIGHT = 4.2  # ... and of a full row of it, in which a square domain fills its panel.
-LABEL_ROOM = 0.25  # Of a full row: what titles and labels take above and below a flat domain.
 
 
 def field(
@@ -47,16 +38,17 @@ def field(
     points, values = cut.triangles(function)
     title = function.name
     is_sobol = title.startswith(SOBOL_PREFIX)
+    quiet = 1e-2  # Of the largest deviation: below it a Sobol index is noise, and is left blank.
     if is_sobol:
         title = f"Sobol index of {title.removeprefix(SOBOL_PREFIX)}"
         _, deviations = cut.triangles(solution.std)
-        varies = deviations.max(axis=1, initial=0) >= QUIET * deviations.max(initial=0)
+        varies = deviations.max(axis=1, initial=0) >= quiet * deviations.max(initial=0)
         points = points[varies]
         values = values[varies]
     ax = _frame(axes(ax), cut, title)
     if not len(points):
         return ax
-    if np.ptp(values) <= FLAT * np.abs(values).max():
+    if np.ptp(values) <= ROUND_OFF * np.abs(values).max():
         values[:] = values.mean()
     if function is solution.std or is_sobol:
         # These are only interpolated, and between their nodes may leave their range.
@@ -65,7 +57,7 @@ def field(
     style = {"shading": "gouraud", "rasterized": True} | style
     x, y = points.reshape(-1, 2).T
     colours = ax.tripcolor(x, y, triangles, values.ravel(), **style)
-    ax.figure.colorbar(colours, cax=ax.inset_axes(COLOUR_BAR))
+    ax.figure.colorbar(colours, cax=ax.inset_axes((1.04, 0, 0.05, 1)))
     return ax
 
 
@@ -89,7 +81,8 @@ def mesh(solution: Result, ax: Axes | None = None, *, plane: Plane = None, **sty
     require_solution(solution)
     cut = section(solution.refined_mesh, plane)
     outlines = list(cut.outlines())
-    width = np.clip(INK / np.sqrt(len(outlines) + 1), *LINE_WIDTHS)
+    ink = 20  # Points: edges are this wide over the root of the number of cells.
+    width = np.clip(ink / np.sqrt(len(outlines) + 1), *(0.1, 0.6))
     defaults = {"facecolor": "none", "edgecolor": "black", "linewidth": width}
     style = defaults | normalize_kwargs(style, PolyCollection)
     ax = axes(ax)
@@ -102,8 +95,11 @@ def overview(solution: Result, *, plane: Plane = None) -> Any:
     require_solution(solution)
     cut = section(solution.refined_mesh, plane)  # Refuses a bad plane before a figure is opened.
     width, height = np.ptp(cut.root_points, axis=0)
-    rows = [min(height / width + LABEL_ROOM, 1), 1]  # The convergence plot needs a full row.
-    size = (PAGE_WIDTH, ROW_HEIGHT * sum(rows))
+    label_room = 0.25  # Of a full row: what titles and labels take above and below a flat domain.
+    rows = [min(height / width + label_room, 1), 1]  # The convergence plot needs a full row.
+    page_width = 10  # Inches, of the overview.
+    row_height = 4.2  # Inches, of a full row, in which a square domain fills its panel.
+    size = (page_width, row_height * sum(rows))
     figure, panels = subplots(2, 2, figsize=size, height_ratios=rows)
     top_left, top_right, bottom_left, bottom_right = panels.flat
     mean(solution, top_left, plane=plane)
@@ -119,7 +115,8 @@ def _frame(ax: Axes, cut: Section, title: str) -> Axes:
     extent = high - low
     xlim, ylim = zip(low, high, strict=True)
     xlabel, ylabel = (AXES[k] for k in cut.shown)
-    aspect = "equal" if extent.max() <= MAX_ASPECT * extent.min() else "auto"
+    max_aspect = 8  # A domain that is longer than this is stretched to fill the axes.
+    aspect = "equal" if extent.max() <= max_aspect * extent.min() else "auto"
     ax.set(xlim=xlim, ylim=ylim, xlabel=xlabel, ylabel=ylabel, aspect=aspect)
     ax.set_title(title + cut.caption, parse_math=False)
     ax.locator_params(nbins=5)

@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 
 from .. import checks
-from ..chaos.wide_laws import at_scores, suited
+from ..chaos.transformed_laws import at_scores, suited
 from ..mesh import simplex
 from ..mesh.nodal import Nodal, filled
 from ..mesh.points import MeshPoints, barycentric_gradients
@@ -23,13 +23,7 @@ from ..problem.nonaffine.datum import NonAffine
 from .canvas import subplots
 from .sections import AXES, Plane, section
 
-DRAWN_TERMS = 4096  # Of an untruncated field: on a square, waves down to a thirtieth of it.
-MOST_REALISATIONS = 10_000  # Each is a Function, and takes milliseconds to make.
 PICTURE_DEGREE = 4  # Shows more of a realisation than a coarse mesh's Functions can.
-PAGE_WIDTH = 10  # Inches.
-PANEL_WIDTH = 3.8  # Inches that the domain takes, beside its labels and colour bar.
-LABEL_ROOM = 0.8  # Inches, above and below it.
-MAX_ASPECT = 8  # A domain that is longer than this is stretched to fill the axes.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +54,8 @@ class Preview:
         Data that share an input, and are sampled with one seed, need not share its values: put
         them into one tuple for that.
         """
-        count = checks.integer("count", count, 0, MOST_REALISATIONS)
+        most_realisations = 10_000  # Each is a Function, and takes milliseconds to make.
+        count = checks.integer("count", count, 0, most_realisations)
         with together(self.functions.mesh.comm):
             found = self._realisations(self._nodes, count, seed)
         return [self._function(f"realisation_{k}", values) for k, values in enumerate(found)]
@@ -90,9 +85,13 @@ class Preview:
             }
 
         width, height = np.ptp(cut.root_points, axis=0)
-        aspect = "equal" if 1 / MAX_ASPECT <= height / width <= MAX_ASPECT else "auto"
-        row_height = PANEL_WIDTH * np.clip(height / width, 1 / MAX_ASPECT, 1) + LABEL_ROOM
-        figure, panels = subplots(2, 2, figsize=(PAGE_WIDTH, 2 * row_height))
+        max_aspect = 8  # A domain that is longer than this is stretched to fill the axes.
+        aspect = "equal" if 1 / max_aspect <= height / width <= max_aspect else "auto"
+        panel_width = 3.8  # Inches that the domain takes, beside its labels and colour bar.
+        label_room = 0.8  # Inches, above and below it.
+        row_height = panel_width * np.clip(height / width, 1 / max_aspect, 1) + label_room
+        page_width = 10  # Inches.
+        figure, panels = subplots(2, 2, figsize=(page_width, 2 * row_height))
         xlabel, ylabel = (AXES[k] for k in cut.shown)
         for ax, (title, found) in zip(panels.flat, pictures.items(), strict=True):
             at_nodes = np.zeros((mesh.num_owned, len(nodal.nodes)))
@@ -114,8 +113,9 @@ class Preview:
     def _realisations(self, points: MeshPoints, count: int, seed: int) -> np.ndarray:
         seed = checks.integer("seed", seed, 0)
         draws = {}
+        drawn_terms = 4096  # Of an untruncated field: on a square, waves down to a thirtieth of it.
         for position, z in enumerate(self.datum.inputs):
-            terms = z.num_terms if z.truncated else min(z.num_terms, DRAWN_TERMS)
+            terms = z.num_terms if z.truncated else min(z.num_terms, drawn_terms)
             scores = np.random.default_rng([seed, position]).normal(size=(count, terms))
             draws[z] = (at_scores(suited(z.law), scores.T) - z.law.mean) / z.law.std
         return self.datum.values(points, count, draws) if count else np.zeros(0)

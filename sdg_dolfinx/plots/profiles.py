@@ -13,8 +13,6 @@ from ..results.result import Result
 from .canvas import Axes, axes, require_solution
 from .charts import LINE_POINTS
 
-NEAREST = 1e-2  # Of the thinnest cell at the start: nearer than this, its polynomial is constant.
-
 
 def layer(solution: Result, start: Any, end: Any, ax: Axes | None = None) -> Axes:
     """Draw mean and deviation against the logarithm of the distance from a point (collective).
@@ -29,7 +27,9 @@ def layer(solution: Result, start: Any, end: Any, ax: Axes | None = None) -> Axe
     mesh = solution.refined_mesh
     start, end = checked_ends(mesh, start, end)
     length = np.linalg.norm(end - start)
-    distances = np.geomspace(NEAREST * min(_thinnest_at(mesh, start), length), length, LINE_POINTS)
+    # Of the thinnest cell at the start: nearer than this, its polynomial is constant.
+    nearest = 1e-2
+    distances = np.geomspace(nearest * min(_thinnest_at(mesh, start), length), length, LINE_POINTS)
     points = start + distances[:, None] / length * (end - start)
     inside = locate(mesh, points).counts > 0
     if not inside.any():

@@ -15,8 +15,6 @@ from ..mesh.refined import RefinedMesh
 Plane = tuple[str, float] | None
 
 AXES = ("x", "y", "z")
-RESOLUTION = 200  # Triangles across a picture; colours are only linear on each.
-MAX_DIVISIONS = 32  # Of a cell's edge, which shows a polynomial of any of our degrees as smooth.
 # With the vertices sorted by height, the edges that a plane cuts above 1, 2 or 3 of them, in turn.
 CUT_EDGES = np.array(
     [
@@ -77,6 +75,9 @@ class Section:
     def _pieces(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield cells with the corners (cells, 3 triangles, dim + 1) of their small triangles."""
         extent = np.ptp(self.root_points, axis=0)
+        resolution = 200  # Triangles across a picture; colours are only linear on each.
+        # Of a cell's edge, which shows a polynomial of any of our degrees as smooth.
+        max_divisions = 32
         for k in range(2, self.corners.shape[1]):
             fan = self.corners[:, [0, k - 1, k]]
             proper = (fan != np.roll(fan, 1, axis=1)).any(axis=2).all(axis=1)
@@ -84,7 +85,7 @@ class Section:
             fan = fan[proper]
             spans = np.ptp(self._coordinates(cells, fan), axis=1)
             sizes = (spans / extent).max(axis=1)
-            divisions = np.ceil(RESOLUTION * sizes).clip(1, MAX_DIVISIONS).astype(int)
+            divisions = np.ceil(resolution * sizes).clip(1, max_divisions).astype(int)
             for n in np.unique(divisions):
                 yield cells[divisions == n], _subdivision(n) @ fan[divisions == n]
 

@@ -33,7 +33,6 @@ class Steps:
 
     Attributes:
         comparable_gain: Mesh and index set both grow if each gains this share of the other's gain.
-        closure: Cells that are split for each marked one, to keep the mesh conforming.
         small_step: Unknowns below which a step costs little more than its fixed overhead.
         least_growth: Of a larger step, so that a whole run costs a few times its last step.
         near: Times its tolerance: an error below this is a step or two from the end.
@@ -42,11 +41,10 @@ class Steps:
         work_per_iteration: Of a Galerkin step, for each index; the estimate takes one solve more.
         work_per_matrix: To project and assemble one K_i.
         work_of_pilots: What sampling spends on its mesh and its terms.
-        trial: Of sampling's work: until a Galerkin step costs as much, its rate may yet pick up.
+        trial: Of sampling's work, or of `max_dofs`: the rate of a smaller step may yet pick up.
     """
 
     comparable_gain: float = 0.5
-    closure: float = 1.5
     small_step: int = 50_000
     least_growth: float = 0.5
     near: float = 3.0
@@ -55,7 +53,7 @@ class Steps:
     work_per_iteration: float = 0.35
     work_per_matrix: float = 1.5
     work_of_pilots: int = 500
-    trial: float = 0.15
+    trial: float = 0.1
 
 
 @dataclass(frozen=True)

@@ -145,6 +145,14 @@ class Affine:
         """Return the datum on the cells or facets of the first mesh in a mask, zero elsewhere."""
         return self.map(lambda part: part.within(region))
 
+    def outline(self, points: MeshPoints) -> Iterator[np.ndarray]:
+        """Yield the mean and the modes. Stored fingerprints hold four of each KL field."""
+        yield self.mean(points)
+        for source in sorted(self.parts, key=lambda source: source.serial):
+            is_field = isinstance(source, KarhunenLoeve)
+            if count := min(source.num_terms, 4) if is_field else source.num_terms:
+                yield from self.modes(source, range(count), points)
+
     def modes(
         self, source: Input, terms: Sequence[int], points: MeshPoints
     ) -> Iterator[np.ndarray]:

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..mesh.points import MeshPoints
+from ..policy.machine import ROUND_OFF
 from .affine import Field
 
-COPIES = 16  # Of the probe: more than a vector has components, and enough to fill any SIMD lanes.
-SAME_RELATIVE = 1e-6  # Two values at one point differ by round-off at most, ...
-SAME_ABSOLUTE = 1e-12  # ... also where they are meant to be zero.
+SAME_RELATIVE = 1e-6  # Two values at one point differ by round-off at most.
 
 
 def read_callable(name: str, function: Callable[[np.ndarray], Any], probe: MeshPoints) -> Field:
@@ -24,10 +23,12 @@ def read_callable(name: str, function: Callable[[np.ndarray], Any], probe: MeshP
             error.add_note(f"{name}: raised by the callable, for an array x of shape {x.shape}")
             raise
 
-    few = np.repeat(probe.x[:, :1], COPIES, axis=1)
+    # Of the probe: more than a vector has components, and enough to fill any SIMD lanes.
+    copies = 16
+    few = np.repeat(probe.x[:, :1], copies, axis=1)
     many = np.tile(few, 2)
     result = call(few)
-    has_rows = 0 < _length(result) < COPIES
+    has_rows = 0 < _length(result) < copies
     is_matrix = has_rows and all(_length(row) == len(result) > 1 for row in result)
 
     def values(x: np.ndarray) -> np.ndarray:
@@ -39,7 +40,7 @@ def read_callable(name: str, function: Callable[[np.ndarray], Any], probe: MeshP
 
     first = values(few)[:, 0]
     again = values(many)[:, 0]
-    if not np.allclose(first, again, rtol=SAME_RELATIVE, atol=SAME_ABSOLUTE, equal_nan=True):
+    if not np.allclose(first, again, rtol=SAME_RELATIVE, atol=ROUND_OFF, equal_nan=True):
         raise ValueError(
             f"{name}: the callable's value at a point changes from call to call; it must treat "
             "each column of x on its own (a sum or norm needs axis=0) and draw no random numbers"

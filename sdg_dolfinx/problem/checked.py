@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,13 +12,13 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..chaos.wide_laws import WideLaw, suited
+from ..chaos.transformed_laws import TransformedLaw, suited
 from ..fields.variables import Variables
 from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..mesh.root import RootMesh
 from ..parallel import lasting, together
-from .composite import Survey, survey
+from .adaptive_quadrature import Survey, survey
 from .conditions import Condition, Dirichlet, locate, roles
 from .data import cell_reader, facet_reader, is_zero
 from .functions import Functions
@@ -27,11 +27,9 @@ from .nonaffine import arithmetic
 from .nonaffine.cut_expansion import Expansions
 from .nonaffine.datum import Datum, NonAffine
 from .nonaffine.probes import Probed, probe_points
+from .roles import BOUNDARY_DATA, CELL_DATA, OPERATOR_DATA, ROLES
 from .tensors import require_positive, require_symmetric
 
-CELL_DATA = ("diffusion", "velocity", "reaction", "source")
-BOUNDARY_DATA = ("dirichlet", "robin", "flux")  # g of u = g; α and h of a∇u·n + αu = h.
-OPERATOR_DATA = frozenset({"diffusion", "velocity", "reaction", "robin"})
 COMMON = 0.1  # Of the domain: roughness that covers more is noise, or plain to any quadrature.
 CHECK_RULE = 4  # Degree of the quadrature at whose points the data are checked before solving.
 
@@ -68,9 +66,14 @@ class CheckedProblem:
         """The data that are not affine."""
         return {name: datum for name, datum in self.data.items() if isinstance(datum, NonAffine)}
 
+    @property
+    def is_affine(self) -> bool:
+        """Whether all the data are, so that each variable has one K_i."""
+        return not self.nonaffine
+
     @cached_property
     def expansions(self) -> Expansions:
-        """What a Galerkin system takes of the data that are not affine."""
+        """What a Galerkin system takes of the data beyond their affine modes, if anything."""
         coefficients: list[Probed] = []
         loads: list[Probed] = []
         for name, datum in self.nonaffine.items():
@@ -98,13 +101,10 @@ def check_problem(
 
     data = {}
     for name, datum in given.items():
-        if name == "velocity":
-            if datum is not None:
-                data[name] = cell_reader(name, functions).vector(datum)
-        elif name == "diffusion":
-            data[name] = cell_reader(name, functions).diffusion(datum)
-        elif not is_zero(datum):
-            data[name] = cell_reader(name, functions).scalar(datum)
+        shape = ROLES[name].shape
+        is_absent = is_zero(datum) if shape == "scalar" else shape == "vector" and datum is None
+        if not is_absent:
+            data[name] = getattr(cell_reader(name, functions), shape)(datum)
 
     pieces: dict[str, list[tuple[Datum, np.ndarray]]] = defaultdict(list)
     is_dirichlet = np.zeros_like(root.exterior)
@@ -117,7 +117,7 @@ def check_problem(
                 reader = facet_reader(f"bcs[{i}].{argument}", functions, facets)
                 pieces[role].append((reader.scalar(datum), facets))
     data |= {role: _joined(role, parts) for role, parts in pieces.items()}
-    data = _with_wide_laws_apart(data)
+    data = _with_transformed_laws_apart(data)
 
     inputs = [source for datum in data.values() for source in datum.inputs]
     nonlinear = [
@@ -141,19 +141,21 @@ def _joined(role: str, pieces: list[tuple[Datum, np.ndarray]]) -> Datum:
     return arithmetic.piecewise(" or ".join(names) or role, data, regions)
 
 
-def _with_wide_laws_apart(data: dict[str, Datum]) -> dict[str, Datum]:
-    """Return data in which no variable of a wide law is in both an affine datum and another.
+def _with_transformed_laws_apart(data: dict[str, Datum]) -> dict[str, Datum]:
+    """Return data in which no variable of a transformed law is in both an affine datum and another.
 
     The mode (i,) of the former multiplies ξ_i, and that of the latter ψ_1, which then differ.
     """
     expanded = {z for datum in data.values() if isinstance(datum, NonAffine) for z in datum.inputs}
-    wide = {source for source in expanded if isinstance(suited(source.law), WideLaw)}
+    transformed = {source for source in expanded if isinstance(suited(source.law), TransformedLaw)}
     mixed = {
-        name: arithmetic.as_formula(name, datum)
+        name: replace(
+            arithmetic.as_formula(name, datum), conducts=ROLES[name].shape == "conductivity"
+        )
         for name, datum in data.items()
-        if not isinstance(datum, NonAffine) and not wide.isdisjoint(datum.inputs)
+        if not isinstance(datum, NonAffine) and not transformed.isdisjoint(datum.inputs)
     }
-    return _with_wide_laws_apart(data | mixed) if mixed else data
+    return _with_transformed_laws_apart(data | mixed) if mixed else data
 
 
 def survey_datum(problem: CheckedProblem, name: str) -> list[Survey]:
@@ -181,16 +183,15 @@ def _check_values(problem: CheckedProblem, owned: np.ndarray) -> None:
     with together(problem.comm):
         for name, datum in problem.data.items():
             points = cells if name in CELL_DATA else boundary
-            if isinstance(datum, NonAffine):
-                datum.bounds(points)
+            is_conductivity = ROLES[name].shape == "conductivity"
+            mean = datum.mean(points)  # Refuses a formula that can be undefined.
             for part in datum.fields:
                 values = part(points)
-                if name == "diffusion":
+                if is_conductivity:
                     require_symmetric(values, points)
-            mean = datum.mean(points)
-            if name == "diffusion":
+            if is_conductivity:
                 require_positive(mean, points)
-            if name in ("reaction", "robin"):
+            if ROLES[name].anchors:
                 anchored.append(points.root_cells[(mean[0] != 0).any(axis=1)])
     _require_unique_solution(problem, np.concatenate(anchored))
 

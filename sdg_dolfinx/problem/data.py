@@ -16,6 +16,7 @@ from ..mesh.points import MeshPoints
 from ..mesh.root import RootMesh
 from ..mesh.tags import UNTAGGED
 from ..parallel import together
+from ..policy.machine import RESOLVED
 from .affine import Affine, Field, field_sum, kriging
 from .callables import read_callable
 from .expressions import read_expression
@@ -24,10 +25,6 @@ from .fluxes.whole_flux import FluxField
 from .functions import Functions
 from .nonaffine import arithmetic
 from .nonaffine.datum import Datum, NonAffine
-
-SAME_BOX = 1e-8  # Relative to the domain: a KL field may come from any mesh of the same extent, ...
-SAME_MEASURE = 1e-2  # ... and about the same area or volume, as two meshes of a curved hole have.
-MAX_COMPONENTS = 3  # A longer array is no vector; it was probably meant as values on the mesh.
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,7 @@ class Reader:
         """Read a datum that must have a component for each dimension."""
         return self._vector(self.read(datum))
 
-    def diffusion(self, datum: Any) -> Datum:
+    def conductivity(self, datum: Any) -> Datum:
         """Read a scalar, or a matrix as its dim² entries, row after row."""
         dim = self.root.dim
         result = replace(self, tensors=True).read(datum)
@@ -73,7 +70,7 @@ class Reader:
                 f"{self.name} must be a scalar or a {dim} by {dim} matrix, but has "
                 f"{result.size} components"
             )
-        return result
+        return replace(result, conducts=True) if isinstance(result, NonAffine) else result
 
     def read(self, datum: Any) -> Datum:
         """Read a datum of any shape, affine or not."""
@@ -102,22 +99,20 @@ class Reader:
 
     def _combine(self, datum: Any, operands: list[Datum]) -> Datum:
         """Read a datum whose operands have been read."""
+        # A longer array is no vector; it was probably meant as values on the mesh.
+        max_components = 3
         match datum:
             case algebra.Sum():
                 return self._add(operands)
             case algebra.Product():
                 return self._multiply(*operands)
             case algebra.Spreading():
-                velocity = replace(self, name=f"{self.name}: the velocity")._vector(*operands)
-                return arithmetic.spreading(self.name, velocity, datum.along)
+                replace(self, name=f"{self.name}: the velocity")._vector(*operands)
+                return arithmetic.applied(self.name, datum, operands)
             case algebra.Operation() if operands[0].size != 1:
                 raise ValueError(f"{self.name} holds exp, a power or a quotient of a non-scalar")
-            case algebra.Exp():
-                return arithmetic.exp(self.name, *operands)
-            case algebra.Log():
-                return arithmetic.log(self.name, *operands)
-            case algebra.Power():
-                return arithmetic.power(self.name, operands[0], datum.exponent)
+            case algebra.Operation():
+                return arithmetic.applied(self.name, datum, operands)
             case random.Expansion():
                 return self._expansion(datum, *operands)
             case random.KarhunenLoeve():
@@ -126,9 +121,9 @@ class Reader:
                 return read_flux(self.name, datum.whole, self.root)
             case dict():
                 return self._by_tag(datum)
-            case np.ndarray() | np.generic() if datum.ndim <= 1 and datum.size <= MAX_COMPONENTS:
+            case np.ndarray() | np.generic() if datum.ndim <= 1 and datum.size <= max_components:
                 return self.read(datum.tolist())
-            case np.ndarray() if datum.ndim == 2 and max(datum.shape) <= MAX_COMPONENTS:
+            case np.ndarray() if datum.ndim == 2 and max(datum.shape) <= max_components:
                 return self.read(datum.tolist())
             case [tuple() | list() | np.ndarray(ndim=1), *_]:
                 return self._from_rows(datum)
@@ -163,12 +158,12 @@ class Reader:
         return data
 
     def _add(self, data: list[Datum]) -> Datum:
-        return arithmetic.add(self.name, self._alike(data))
+        return arithmetic.applied(self.name, algebra.Sum(), self._alike(data))
 
     def _multiply(self, left: Datum, right: Datum) -> Datum:
         if left.size > 1 and right.size > 1:
             raise ValueError(f"{self.name} holds a product of two vectors or matrices")
-        return arithmetic.multiply(self.name, left, right)
+        return arithmetic.applied(self.name, algebra.Product(), [left, right])
 
     def _from_components(self, components: tuple[Any, ...] | list[Any]) -> Datum:
         terms = []
@@ -200,11 +195,12 @@ class Reader:
 
     def _karhunen_loeve(self, source: random.KarhunenLoeve, mean: Datum) -> Datum:
         box = np.array([self.root.points.min(axis=0), self.root.points.max(axis=0)])
-        tolerance = SAME_BOX * self.root.diameter
+        tolerance = RESOLVED * self.root.diameter
+        same_measure = 1e-2  # Two meshes of one domain with a curved hole differ so much in area.
         if (
             box.shape != source.box.shape
             or np.abs(box - source.box).max() > tolerance
-            or abs(self.root.measure / source.spectrum.measure - 1) > SAME_MEASURE
+            or abs(self.root.measure / source.spectrum.measure - 1) > same_measure
         ):
             raise ValueError(f"{self.name} holds a random field made on another mesh's domain")
         std = self._affine(self.read(source.std)).mean

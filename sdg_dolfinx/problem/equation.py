@@ -9,13 +9,12 @@ import dolfinx
 import numpy as np
 
 from ..mesh.root import gather_root
-from .checked import CELL_DATA, CheckedProblem, check_problem, survey_datum
-from .composite import may_be_narrow
+from .adaptive_quadrature import may_be_narrow
+from .checked import CheckedProblem, check_problem, survey_datum
 from .conditions import Condition, Dirichlet, Neumann
 from .functions import Functions
 from .jumps import find_leak
-
-NO_LEAK = 1e-4  # Of the flow: smaller jumps of b·n are round-off, or too small to matter.
+from .roles import CELL_DATA
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +110,8 @@ def _checked(problem: ConvectionDiffusion) -> CheckedProblem:
 
 def _warn_of_leak(problem: ConvectionDiffusion, checked: CheckedProblem) -> None:
     leak, flow = find_leak(checked.comm, checked.root, checked.data["velocity"].fields)
-    if leak > NO_LEAK * flow:
+    no_leak = 1e-4  # Of the flow: smaller jumps of b·n are round-off, or too small to matter.
+    if leak > no_leak * flow:
         _warn_once(
             problem,
             "velocity",

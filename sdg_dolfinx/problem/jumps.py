@@ -21,16 +21,8 @@ from ..parallel import together, total
 from .affine import Field
 
 RADIUS = 0.05  # Of the domain's least extent; 0.1 on the paper's square, which restores the rates.
-SMALLEST = 1e-3  # Of a datum's size: the energy of a smaller jump is negligible on any mesh.
-ABOVE_NOISE = 100  # Times its round-off, which is all there is of a datum that is meant to be 0.
 NEAR = 1e-9  # Of a facet: values this close together differ only across a jump.
 INTERVALS = 16  # Searched on each edge, so that a pulse narrower than a facet shows both its ends.
-NEIGHBOURS = 8  # Segments tried for the distance to a point, the nearest by their middles.
-BISECTIONS = int(-np.log2(NEAR * INTERVALS)) + 1  # Narrow an interval down to `NEAR`.
-NOISE_PLACE = 1 / np.e  # Along an edge: irrational, so that a jump is unlikely to be there.
-TINY = 1e-300  # Stands for the squared length of a segment that is a point.
-TRIANGLE_EDGES = 3
-LEAK_RULE = 3  # Degree of the quadrature on a facet; the size of a leak is needed roughly.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +41,15 @@ class Jumps:
         """Return the weight of the squared energy at points (n, dim)."""
         if not len(self.segments):
             return np.ones(len(points))
-        tried = range(1, min(NEIGHBOURS, len(self.segments)) + 1)
+        neighbours = 8  # Segments tried for the distance to a point, the nearest by their middles.
+        tried = range(1, min(neighbours, len(self.segments)) + 1)
         _, nearest = KDTree(self.segments.mean(axis=1)).query(points, tried)
         start = self.segments[nearest, 0]  # (n, tried, dim)
         along = self.segments[nearest, 1] - start
         offset = points[:, None] - start
-        share = (along * offset).sum(axis=2) / np.maximum((along**2).sum(axis=2), TINY)
+        share = (along * offset).sum(axis=2) / np.maximum(
+            (along**2).sum(axis=2), np.finfo(float).tiny
+        )
         to_segment = offset - share.clip(0, 1)[..., None] * along
         distance = np.linalg.norm(to_segment, axis=2).min(axis=1)
         return np.minimum(1, distance / self.radius) ** 2
@@ -64,10 +59,13 @@ def find_jumps(root: RootMesh, facets: np.ndarray, fields: Sequence[Field]) -> J
     """Return where any of the fields jumps, on or between the boundary facets in a mask."""
     on_facets = MeshPoints.on_facets(root, facets, np.eye(root.dim))
     segments = [np.empty((0, 2, root.dim))]
+    smallest = 1e-3  # Of a datum's size: the energy of a smaller jump is negligible on any mesh.
+    # Times its round-off, which is all there is of a datum that is meant to be 0.
+    above_noise = 100
     for field in fields:
         lines = _lines(on_facets)
         values = field(lines)[0]
-        threshold = max(SMALLEST * np.abs(values).max(), ABOVE_NOISE * _noise(field, lines))
+        threshold = max(smallest * np.abs(values).max(), above_noise * _noise(field, lines))
         segments += [
             _between(field, on_facets, threshold),
             _within(field, lines, values, threshold),
@@ -82,7 +80,8 @@ def find_leak(comm: MPI.Comm, root: RootMesh, fields: Sequence[Field]) -> tuple[
     The flow is half of ∫|b·n| over the boundary, or what circulates inside if that is more. Both
     are summed over the fields.
     """
-    nodes, weights = simplex.quadrature(root.dim - 1, LEAK_RULE)
+    leak_rule = 3  # Degree of the quadrature on a facet; the size of a leak is needed roughly.
+    nodes, weights = simplex.quadrature(root.dim - 1, leak_rule)
     mine = root.facets % comm.size == comm.rank
     cells, sides = np.nonzero(mine)
     _, facet = np.unique(root.facets[mine], return_inverse=True)
@@ -115,7 +114,8 @@ def _inside(points: np.ndarray) -> np.ndarray:
 
 def _noise(field: Field, lines: MeshPoints) -> float:
     """Return how much a field varies among neighbouring points, leaving out one jump a line."""
-    steps = NOISE_PLACE + NEAR * np.arange(INTERVALS + 1)
+    noise_place = 1 / np.e  # Along an edge: irrational, so that a jump is unlikely to be there.
+    steps = noise_place + NEAR * np.arange(INTERVALS + 1)
     values = field(replace(lines, points=simplex.to_barycentric(steps[:, None])))[0]
     second_largest = np.sort(np.abs(np.diff(values)))[:, -2]
     return float(second_largest.max())
@@ -154,7 +154,8 @@ def _within(field: Field, lines: MeshPoints, values: np.ndarray, threshold: floa
     line, k = np.nonzero(np.abs(np.diff(values, axis=1)) > threshold)
     ends = np.stack([lines.points[k], lines.points[k + 1]], axis=1) @ lines.corners[line]
     halving = np.array([[1, 0], [0.5, 0.5], [0, 1]])  # The start, middle and end of an interval.
-    for _ in range(BISECTIONS):
+    bisections = int(-np.log2(NEAR * INTERVALS)) + 1  # Narrow an interval down to `NEAR`.
+    for _ in range(bisections):
         intervals = replace(lines[line], corners=ends, points=halving)
         changes = np.abs(np.diff(field(intervals)[0]))
         half = changes.argmax(axis=1)
@@ -167,6 +168,6 @@ def _within(field: Field, lines: MeshPoints, values: np.ndarray, threshold: floa
     # In 3D the jump is a curve: join the points at which it crosses the edges of one facet.
     pieces = [(k, k) for k in range(len(line))]
     if dim == 3:
-        facet = line // TRIANGLE_EDGES
+        facet = line // 3
         pieces += [(k, m) for k, m in pairwise(range(len(line))) if facet[k] == facet[m]]
     return points[np.array(pieces, dtype=int).reshape(-1, 2)]

@@ -5,9 +5,7 @@ from math import isqrt
 import numpy as np
 
 from ..mesh.points import MeshPoints
-
-ASYMMETRY = 1e-9  # Of the largest entry: more than the round-off of turning a symmetric matrix.
-SINGULAR = 1e-15  # Of the trace: a smaller eigenvalue is the round-off of zero.
+from ..policy.machine import NOISE
 
 
 def as_matrices(entries: np.ndarray) -> np.ndarray:
@@ -58,7 +56,7 @@ def require_symmetric(values: np.ndarray, points: MeshPoints) -> None:
     if len(values) == 1:
         return
     a = sampled_matrices(values)
-    bad = np.abs(a - a.swapaxes(2, 3)).max(axis=(2, 3)) > ASYMMETRY * np.abs(values).max(axis=0)
+    bad = np.abs(a - a.swapaxes(2, 3)).max(axis=(2, 3)) > NOISE * np.abs(values).max(axis=0)
     if bad.any():
         raise ValueError(
             f"diffusion must be a symmetric matrix, but holds {a[bad][0].tolist()} "
@@ -72,6 +70,7 @@ def require_positive(values: np.ndarray, points: MeshPoints) -> np.ndarray:
     Returns:
         Their least eigenvalues, (simplices, points).
     """
+    singular = 1e-15  # Of the trace: a smaller eigenvalue is the round-off of zero.
     if len(values) == 1:
         least = values[0]
         bad = least <= 0
@@ -80,7 +79,7 @@ def require_positive(values: np.ndarray, points: MeshPoints) -> np.ndarray:
         require_symmetric(values, points)
         a = sampled_matrices(values)
         least = least_eigenvalues(a)
-        bad = least <= SINGULAR * np.abs(np.einsum("spaa->sp", a))
+        bad = least <= singular * np.abs(np.einsum("spaa->sp", a))
         fault = "must be positive definite, but its mean has the eigenvalue"
     if bad.any():
         raise ValueError(f"diffusion {fault} {least[bad][0]:g} at x = {points.coordinates[bad][0]}")

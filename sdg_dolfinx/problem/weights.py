@@ -16,14 +16,20 @@ from ..mesh.points import MeshPoints
 from ..mesh.refined import RefinedMesh
 from ..mesh.root import gather_root
 from ..parallel import together
+from .adaptive_quadrature import (
+    FIT,
+    Subsimplices,
+    Survey,
+    may_be_narrow,
+    resolve,
+    survey,
+    weighted_basis,
+)
 from .affine import Field
-from .composite import FIT, Pieces, Survey, may_be_narrow, resolve, survey, weighted_basis
 from .data import cell_reader
 from .functions import Functions
 
 RULE = simplex.MAX_TABULATED_RULE  # High, as the mesh was not refined for the weight.
-CHECK_RULE = 12  # A cell in which this degree agrees with `RULE` is not cut.
-TOLERANCE = 2e-6  # Of ∫|weight|, for each piece: 100,000 of them along a jump stay within 0.1 %.
 CELLS = 4096  # Sampled at a time.
 
 
@@ -87,23 +93,26 @@ def _plainly(
 
 def _adaptively(found: Survey, cells: MeshPoints, degree: int, plain: np.ndarray) -> np.ndarray:
     """Return the moments (cells, size), keeping the `plain` ones where they can be trusted."""
-    uncut = Pieces.of(cells)
+    uncut = Subsimplices.of(cells)
     checked = np.empty(plain.shape)
-    projector = simplex.projector(uncut.dim, degree, CHECK_RULE)
+    check_rule = 12  # A cell in which this degree agrees with `RULE` is not cut.
+    projector = simplex.projector(uncut.dim, degree, check_rule)
     determinants = uncut.volumes * factorial(uncut.dim)
-    for rows, points in uncut.batches(simplex.quadrature(uncut.dim, CHECK_RULE)[0]):
+    for rows, points in uncut.batches(simplex.quadrature(uncut.dim, check_rule)[0]):
         checked[rows] = determinants[rows, None] * (found.field(points)[0] @ projector)
     size = simplex.constant_value(uncut.dim)
-    differs = np.abs(checked - plain).max(axis=1) > TOLERANCE * found.mass * size
+    # Of ∫|weight|, for each piece: 100,000 of them along a jump stay within 0.1 %.
+    tolerance = 2e-6
+    differs = np.abs(checked - plain).max(axis=1) > tolerance * found.mass * size
     close, _ = found.near(uncut)
-    pieces = resolve(uncut[differs | close], [found], TOLERANCE)
+    pieces = resolve(uncut[differs | close], [found], tolerance)
     pieces = pieces[pieces.volumes < uncut.volumes[pieces.owner]]
     moments = _over(pieces, found.field, degree, degree + FIT + 1)
     was_cut = np.bincount(pieces.owner, minlength=len(uncut)) > 0
     return np.where(was_cut[:, None], moments, plain)
 
 
-def _over(pieces: Pieces, field: Field, degree: int, rule: int) -> np.ndarray:
+def _over(pieces: Subsimplices, field: Field, degree: int, rule: int) -> np.ndarray:
     """Return the moments of a field over some pieces, summed by their cells, (cells, size)."""
     moments = np.zeros((len(pieces.whole.root_cells), simplex.basis_size(pieces.dim, degree)))
     for rows, points in pieces.batches(simplex.quadrature(pieces.dim, rule)[0]):

@@ -12,10 +12,8 @@ from ..chaos.random_input import RandomInput, checked_xi
 from ..policy.machine import HELD_VALUES, RESOLVED, ROUND_OFF, batches
 from .basis import Basis, Weighted
 
-CERTAIN = RESOLVED
 SAMPLES = 2**17  # Even independent samples would then give a probability to 0.0014.
 MOST_SAMPLES = 10**8  # Some minutes' weights.
-MOST_VALUES = 2 * 10**8  # Of an array of samples that is returned: 1.6 GB.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,7 +207,8 @@ class Quantity:
 
 def checked_count(n: int, width: int) -> int:
     """Return a number of samples with `width` values each, unless they are beyond reason."""
-    return checks.integer("n", n, 1, min(MOST_SAMPLES, MOST_VALUES // max(width, 1)))
+    most_values = 2 * 10**8  # Of an array of samples that is returned: 1.6 GB.
+    return checks.integer("n", n, 1, min(MOST_SAMPLES, most_values // max(width, 1)))
 
 
 def fraction(part: np.ndarray, variance: np.ndarray, varies: np.ndarray) -> np.ndarray:

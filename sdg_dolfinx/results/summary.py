@@ -9,8 +9,6 @@ from .goals import GoalProbability
 from .result import Result
 from .samples import Samples
 
-LISTED = 6  # Inputs or jumps that are named before the rest is only counted.
-
 
 def rows(solution: Result) -> dict[str, str]:
     """Return the facts of a solution, by label."""
@@ -90,5 +88,6 @@ def _point(coordinates: Iterable[float]) -> str:
 
 
 def _listed(items: list[str]) -> str:
-    rest = f" and {len(items) - LISTED} more" if len(items) > LISTED else ""
-    return ", ".join(items[:LISTED]) + rest
+    listed = 6  # Inputs or jumps that are named before the rest is only counted.
+    rest = f" and {len(items) - listed} more" if len(items) > listed else ""
+    return ", ".join(items[:listed]) + rest

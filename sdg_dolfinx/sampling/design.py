@@ -11,7 +11,7 @@ from ..galerkin.system import SpatialSystem
 from ..parallel import total
 from ..policy.estimation import SAMPLING
 from ..policy.machine import TIE
-from ..problem.checked import CELL_DATA
+from ..problem.roles import CELL_DATA
 from .proposals import ProposalDensity
 
 # Terms of an untruncated field, which cost little beside a solve; and variables with Sobol'

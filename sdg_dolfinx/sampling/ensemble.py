@@ -8,7 +8,7 @@ import numpy as np
 
 from ..chaos.indices import IndexSet
 from ..chaos.random_input import RandomInput
-from ..chaos.wide_laws import at_scores
+from ..chaos.transformed_laws import at_scores
 from ..fields.inputs import Input
 from ..fields.numbering import compact
 from ..galerkin.positivity import PositivityWarning
@@ -99,7 +99,7 @@ class Ensemble:
         self._affordable = max_dofs // space.num_dofs
         self._ignored = 0.0
         self._batches: list[slice] = []
-        self._can_be_linearised = not space.problem.nonaffine and observe is nothing
+        self._can_be_linearised = space.problem.is_affine and observe is nothing
         self._beyond_first_order = 0.0  # The weighted sum of its squared L² norms.
         self._linearised: Linearised | None = None
 

@@ -16,7 +16,7 @@ from ..linalg.mean.mean_solver import MeanSolver
 from ..parallel import total
 from ..policy.adaptivity import SHARES
 from ..policy.machine import ROUND_OFF
-from .matrices import Assembly, Matrices
+from .matrices import Matrices
 
 MOST_ITERATIONS = {2: 24, 3: 100}  # By dimension: they cost about as much as to factorise.
 
@@ -36,7 +36,6 @@ class Iteration:
     def __init__(self, space: SpatialSystem) -> None:
         self._space = space
         self._comm = space.mesh.comm
-        self._assembly = Assembly(space)
         self._pace = 2.0  # The last group's iterations a digit; ∞ if any of it was factorised.
 
     @cached_property
@@ -57,7 +56,7 @@ class Iteration:
         space = self._space
         everyone = np.arange(len(group))
         digits = max(-log10(rtol), 1)
-        matrices = Matrices(self._assembly, group, 1 + self._pace * digits + balanced)
+        matrices = Matrices(space, group, 1 + self._pace * digits + balanced)
         load = space.assembler(forms.load, boundary_only="source" not in space.problem.data)
         loads = np.array([load.vector(data) for data in group])
         residuals = loads - matrices.times(u, everyone)

@@ -20,7 +20,7 @@ from ..galerkin.outflow import Outflow
 from ..galerkin.realisations import Draws, fluctuations
 from ..galerkin.symbols import FormData
 from ..linalg.unassembled import Bundle
-from ..problem.checked import OPERATOR_DATA
+from ..problem.roles import OPERATOR_DATA
 from .cell_quadrature import CellQuadrature
 from .design import FIRST_TERMS
 from .pod.snapshots import Outcomes

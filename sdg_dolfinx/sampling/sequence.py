@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..chaos.polynomials import Chaos
-from ..chaos.wide_laws import at_scores
+from ..chaos.transformed_laws import at_scores
 from ..fields.inputs import Input
 from ..fields.variables import Variables
 from ..galerkin.realisations import Draws

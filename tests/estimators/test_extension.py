@@ -9,9 +9,8 @@ import sdg_dolfinx as sdg
 from sdg_dolfinx.adapt.methods import galerkin_method
 from sdg_dolfinx.adapt.step import Stopped
 from sdg_dolfinx.estimators.budget import Part, Tolerance
-from sdg_dolfinx.estimators.hierarchical.correction import improved
 from sdg_dolfinx.estimators.hierarchical.estimator import hierarchical
-from tests.fixed_mesh import COMM, square
+from tests.fixed_mesh import square
 
 pytestmark = pytest.mark.parallel
 
@@ -95,23 +94,3 @@ def test_a_failed_check_is_what_the_next_step_is_planned_by(problem, rtol, monke
         solution = sdg.solve(problem, rtol=rtol, indices=FIRST, method="galerkin")
     assert planned == [solution.error.std]
     assert planned[0] >= 2 * rtol
-
-
-def test_modes_that_no_candidate_touches_are_not_solved_for_again(problem, u, monkeypatch):
-    indices = [*FIRST.sparse, (8,), (9,), (0, 1)]
-    exact = sdg.solve_galerkin(sdg.discretise(problem, FIRST.enriched(indices)))
-    solved = set()
-    solve = u.space.mean_solver.solve
-
-    def counting(right, out, modes):
-        solved.update(indices[mode] for mode in modes)
-        solve(right, out, modes)
-
-    monkeypatch.setattr(u.space.mean_solver, "solve", counting)
-    found = improved(u.space, indices, u.coefficients, lambda size: size, is_solved=True)
-    assert solved == {(), (0,), (1,), (8,), (9,), (0, 1)}
-    candidates = exact.coefficients[len(FIRST) :]
-    squares = COMM.allreduce(
-        np.array([np.sum((found - exact.coefficients) ** 2), np.sum(candidates**2)])
-    )
-    assert squares[0] < 0.02**2 * squares[1]

@@ -7,7 +7,7 @@ import pytest
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
 from sdg_dolfinx.galerkin import forms
-from sdg_dolfinx.galerkin.loads import load_in_parts, load_on, load_terms
+from sdg_dolfinx.galerkin.loads import load_on, load_terms
 from sdg_dolfinx.galerkin.matrix_free.products import cost
 from sdg_dolfinx.linalg.blocks import Blocks
 from sdg_dolfinx.linalg.kronecker import KroneckerSum
@@ -78,8 +78,3 @@ def test_the_load_of_a_fixed_dirichlet_value_is_the_sum_of_its_terms(source):
     for row, arrays in load_terms(space, INDICES):
         expected[row] += space.assembler(forms.load).vector(arrays)
     assert load_on(space, INDICES) == pytest.approx(expected, abs=1e-11)
-
-    written = np.ones_like(expected)
-    load_in_parts(space, INDICES).write(written, np.arange(1, len(INDICES)))
-    assert written[1:] == pytest.approx(expected[1:], abs=1e-11)
-    assert (written[0] == 1).all()

@@ -60,8 +60,8 @@ def test_a_file_opens_on_fewer_and_on_more_ranks(shared_path, make):
 
 @pytest.mark.parallel
 def test_a_file_is_written_in_pieces(shared_path, monkeypatch):
-    monkeypatch.setattr("sdg_dolfinx.io.hdf5.SLAB_VALUES", 40)
-    monkeypatch.setattr("sdg_dolfinx.io.hdf5.CHUNK_VALUES", 100)
+    monkeypatch.setattr("sdg_dolfinx.io.hdf5.HELD_VALUES", 40)
+    monkeypatch.setattr("sdg_dolfinx.io.hdf5.CACHED_VALUES", 100)
     solution = prescribed(n=5)
     solution.save(shared_path / "u.h5")
     assert_allclose(answers(sdg.load(shared_path / "u.h5")), answers(solution), atol=1e-12)

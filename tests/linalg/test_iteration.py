@@ -36,9 +36,9 @@ def all_is_large(monkeypatch):
     monkeypatch.setattr(mean_solver, "ITERATED_SIZE", 0)
     monkeypatch.setattr(mean_solver, "AFFORDABLE_VALUES", 0)
     monkeypatch.setattr(system, "LARGE_VALUES", 0)
-    monkeypatch.setattr(packing, "LARGE_TABLES", 0)
+    monkeypatch.setattr(packing, "HELD_VALUES", 0)
     monkeypatch.setattr(blocks, "LARGE_VALUES", 0)
-    monkeypatch.setattr(blocks, "PIECE_VALUES", 5000)
+    monkeypatch.setattr(blocks, "HELD_VALUES", 5000)
 
 
 def loops(x):

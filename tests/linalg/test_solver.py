@@ -8,7 +8,6 @@ import pytest
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.coupling import MEAN
 from sdg_dolfinx.galerkin import system
-from sdg_dolfinx.linalg import gmres
 from sdg_dolfinx.linalg.blocks import Blocks
 from sdg_dolfinx.linalg.mean import inner_ksp
 from sdg_dolfinx.linalg.mean.mean_solver import MeanSolver
@@ -103,15 +102,6 @@ def test_a_matrix_that_needs_pivoting_between_cells_goes_to_mumps(usual):
     inverse.solve(right, out, np.arange(1))
     assert preconditioner(inverse) == "lu"
     assert_solves(matrix, out, right)
-
-
-@pytest.mark.parametrize("indices", [INDICES, sdg.IndexSet.total_degree(0, 0)])
-def test_a_short_first_cycle_changes_nothing(problem, indices, monkeypatch):
-    expected = solved(problem, indices)
-    monkeypatch.setattr(gmres, "LARGE_VECTOR", 0)
-    u = solved(problem, indices)
-    assert_same(u, expected)
-    assert expected.iterations <= u.iterations <= expected.iterations + gmres.SHORT_CYCLE
 
 
 def test_a_part_of_an_operator_keeps_the_masked_entries(problem):

@@ -14,7 +14,7 @@ A = np.array([[1.0, 2.0], [3.0, 4.0]])
 
 def entries(datum):
     """The mean and the modes, (fields, entries, cells)."""
-    return np.array([field(POINTS)[..., 0] for field in READER.diffusion(datum).fields])
+    return np.array([field(POINTS)[..., 0] for field in READER.conductivity(datum).fields])
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_a_scalar_beside_a_matrix_is_a_multiple_of_the_identity():
 @pytest.mark.parametrize("wrong", [np.eye(3), [[1, 2], [3]], ufl.Identity(3), (1, 2)])
 def test_other_shapes_are_refused(wrong):
     with pytest.raises(ValueError, match=r"diffusion .* matrix"):
-        READER.diffusion(wrong)
+        READER.conductivity(wrong)
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -109,7 +109,7 @@ def test_a_whole_lognormal_field_has_its_closed_form():
         values = read_source(written).values(FEW, len(t), {z: t[None]})[:, 0, :, 0]
         np.testing.assert_allclose(weights @ values / weights.sum(), expected)
     # A plane diffusion takes the geometric mean over the terms that were not drawn.
-    values = datum.values(FEW, len(t), {z: t[None]})[:, 0, :, 0]
+    values = replace(datum, conducts=True).values(FEW, len(t), {z: t[None]})[:, 0, :, 0]
     np.testing.assert_allclose(values, (1 + X[0]) * np.exp(np.outer(t, g[0])))
 
 
@@ -150,12 +150,14 @@ def dispersion(velocity, longitudinal=2):
 
 def test_dispersion_in_a_certain_flow_is_affine():
     np.testing.assert_allclose(
-        READER.diffusion(dispersion(lambda x: x[:2])).mean(FEW)[..., 0], bear(X[:2])
+        READER.conductivity(dispersion(lambda x: x[:2])).mean(FEW)[..., 0], bear(X[:2])
     )
     np.testing.assert_allclose(
-        READER.diffusion(dispersion((0, 0))).mean(FEW)[:, 0, 0], [0.01, 0, 0, 0.01]
+        READER.conductivity(dispersion((0, 0))).mean(FEW)[:, 0, 0], [0.01, 0, 0, 0.01]
     )
-    mean, mode = READER.diffusion(dispersion((3, 4), sdg.parameter(chaospy.Normal(2, 0.5)))).fields
+    mean, mode = READER.conductivity(
+        dispersion((3, 4), sdg.parameter(chaospy.Normal(2, 0.5)))
+    ).fields
     np.testing.assert_allclose(mean(FEW)[:, 0], bear(np.c_[[3, 4]]))
     np.testing.assert_allclose(mode(FEW)[:, 0, 0], [0.9, 1.2, 1.2, 1.6])
 

@@ -12,7 +12,7 @@ from sdg_dolfinx.galerkin import forms
 from sdg_dolfinx.galerkin.realisations import realisations
 from sdg_dolfinx.sampling.design import first_design
 from sdg_dolfinx.sampling.ensemble import Ensemble
-from sdg_dolfinx.sampling.matrices import Assembly, Matrices
+from sdg_dolfinx.sampling.matrices import Matrices
 from sdg_dolfinx.sampling.sampler import Sampler
 from sdg_dolfinx.sampling.sequence import Sequence
 
@@ -40,13 +40,13 @@ def draws_on(space):
 
 
 @pytest.mark.parametrize("conservative", [False, True])
-def test_matrices_that_share_their_diffusion_act_as_the_form_does(conservative):
+def test_assembled_matrices_act_as_the_form_does(conservative):
     space = with_fixed_diffusion(conservative)
     group = realisations(space, draws_on(space))
     chosen = np.array([5, 0, 2])
     u = np.random.default_rng(0).standard_normal((len(chosen), *space.shape))
     assembled, free = (
-        Matrices(Assembly(space), group, products).times(u, chosen) for products in (np.inf, 0)
+        Matrices(space, group, products).times(u, chosen) for products in (np.inf, 0)
     )
     np.testing.assert_allclose(assembled, free, atol=1e-9)
 

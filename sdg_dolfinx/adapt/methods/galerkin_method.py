@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...estimators.budget import Part
-from ...estimators.condition_number import conditioning
 from ...estimators.estimate import GalerkinEstimate
 from ...estimators.margin import HIGHEST_DEGREE
 from ...estimators.sampled.check import checked_in_xi
 from ...fields.numbering import input_name
 from ...galerkin.approximation import Approximation
+from ...galerkin.linear_system import conditioning
 from ...galerkin.solver import solve_galerkin
 from ...policy.adaptivity import SHARES
 from ...policy.machine import RESOLVED

@@ -83,10 +83,7 @@ def samples_needed(u: Approximation, tolerance: float, scatter: float = 3.0) -> 
 
 def _work(u: Approximation) -> float:
     """Return what a step has cost, with its estimate."""
-    problem = u.space.problem
-    matrices = len(u.indices.variables)
-    if problem.nonaffine:  # Such data have matrices for products of variables too.
-        matrices = max(matrices, len(problem.expansions.on(u.indices.sparse).G))
+    matrices = len(u.space.couplings(u.indices.sparse)) - 1
     per_index = 1 + STEPS.work_per_iteration * u.iterations
     return len(u.indices) * per_index + STEPS.work_per_matrix * matrices
 

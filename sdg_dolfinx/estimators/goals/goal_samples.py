@@ -62,9 +62,9 @@ def _bias(
     }
     # A mesh too coarse for the last terms of a diffusion makes the missing ones seem to matter.
     # As far as that may be so, a finer mesh comes first: more terms would only need a finer one.
-    diffusion = ensemble.space.problem.nonaffine.get("diffusion")
+    diffusion = ensemble.space.problem.data["diffusion"]
     for source in tails:
-        if diffusion and source in diffusion.inputs:
+        if source in diffusion.inputs:
             doubtful = np.minimum(tails[source], spatial)
             tails[source] = tails[source] - doubtful
             spatial = spatial + doubtful

@@ -10,11 +10,10 @@ import numpy as np
 
 from ...chaos.indices import IndexSet
 from ...galerkin.approximation import Approximation
+from ...galerkin.linear_system import LinearSystem
 from ...galerkin.loads import load_on
 from ...galerkin.solver import solve_galerkin
 from ...galerkin.system import SpatialSystem
-from ...linalg.failures import LinearSolveError, reason_name
-from ...linalg.gmres import gmres
 from ...linalg.kernels.copies import padded
 from ...parallel import total
 from ...policy.estimation import ESTIMATION
@@ -83,9 +82,7 @@ def _adjoints(
     The load of the first lies on the mean. That of the second lies on the goal's own fluctuation,
     which is the derivative of its deviation.
     """
-    forward = space.operator(indices.sparse)
-    operator = forward.transposed
-    preconditioner = space.preconditioner(forward, indices.sparse).for_transpose(operator)
+    system = LinearSystem.of(space, indices.sparse).transposed
     _, std = moments_of(modes)
     derivatives = np.zeros((2, *modes.T.shape))
     of_mean, of_std = derivatives
@@ -95,11 +92,8 @@ def _adjoints(
     adjoints = np.zeros((*derivatives.shape, *space.shape))
     for moment, goal in np.ndindex(derivatives.shape[:2]):
         load = derivatives[moment, goal, :, None, None] * loads[goal]
-        z = adjoints[moment, goal]
         if total(space.mesh.comm, np.count_nonzero(load)):
-            reason, _ = gmres(operator, preconditioner, load, z, ADJOINT_RTOL, space.options.petsc)
-            if reason < 0:
-                raise LinearSolveError(f"a goal's adjoint solve failed with {reason_name(reason)}")
+            adjoints[moment, goal], _ = system.solve(load, ADJOINT_RTOL)
     return adjoints
 
 

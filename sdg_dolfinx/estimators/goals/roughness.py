@@ -11,6 +11,7 @@ from ...galerkin.realisations import Draws
 from ...galerkin.system import SpatialSystem
 from ...mesh import simplex
 from ...parallel import together, total
+from ...problem.nonaffine.arithmetic import as_formula
 from ...ratios import ratio
 
 
@@ -25,8 +26,6 @@ def unseen_errors(
         seen: The sizes of those changes, (2, goals).
         norms: The sizes of the moments, (2, goals).
     """
-    if "diffusion" not in space.problem.nonaffine:  # An affine one varies too little to matter.
-        return np.zeros(seen.shape)
     missed, kept = _variances_beyond(space, draws, (space.degree - 1, space.degree))
     # The changes may have other causes, and this one moves the diffusion by no more than `kept`.
     return np.minimum(ratio(kept, missed - kept) * seen, kept * norms)
@@ -39,7 +38,9 @@ def _variances_beyond(space: SpatialSystem, draws: Draws, degrees: tuple[int, ..
     nodes, weights = simplex.quadrature(mesh.dim, rule)
     points = space.data.quadrature_points("cells", rule)
     with together(mesh.comm):
-        a = space.problem.nonaffine["diffusion"].values(points, draws.count, draws.values)
+        a = as_formula("diffusion", space.problem.data["diffusion"]).values(
+            points, draws.count, draws.values
+        )
     traces = a[:, :: mesh.dim + 1, : mesh.num_owned].sum(axis=1)  # (draws, owned cells, points)
     logarithms = np.log(traces.clip(min=np.finfo(float).tiny))
     logarithms -= logarithms.mean(axis=0)

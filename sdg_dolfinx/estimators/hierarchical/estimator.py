@@ -6,6 +6,8 @@ functions, so they give the errors of the mean and the standard deviation as wel
 """
 
 from ...galerkin.approximation import Approximation
+from ...galerkin.linear_system import LinearSystem
+from ...galerkin.loads import load_on
 from ...parallel import total
 from ...policy.estimation import ESTIMATION
 from ..budget import Tolerance
@@ -14,7 +16,6 @@ from ..estimate import FieldEstimate
 from ..modes import Modes
 from ..spatial import spatial_error
 from .corrected import Corrected
-from .correction import improved
 from .extension import extended
 from .stochastic import stochastic_error
 
@@ -33,7 +34,10 @@ def _one_degree_higher(u: Approximation) -> Modes:
     """Return the Galerkin solution at degree p + 1 on the same indices."""
     u.space.make_room()
     fine = u.space.enriched
-    better = improved(fine, u.indices.sparse, u.coefficients, lambda e: ESTIMATION.accuracy * e)
+    load = load_on(fine, u.indices.sparse)
+    system = LinearSystem.of(fine, u.indices.sparse, lazy=True)
+    better = system.improve(load, u.coefficients, lambda size: ESTIMATION.accuracy * size)
+    del load, system  # So that their room can be freed.
     modes = Modes.of_solution(Approximation(fine, u.indices, better))
     fine.make_room()
     return modes

@@ -77,5 +77,7 @@ def _credited(after: FieldBudget, before: FieldBudget) -> FieldBudget:
     def blend(new: np.ndarray, old: np.ndarray) -> np.ndarray:
         return new + kept * (old - new).clip(0)
 
-    parts = {part: blend(after.of(part), before.of(part)) for part in Part.STOCHASTIC}
-    return replace(after, parts={**after.parts, **parts}, total=blend(after.total, before.total))
+    stochastic = blend(after.of(Part.STOCHASTIC), before.of(Part.STOCHASTIC))
+    return replace(
+        after.raised(Part.STOCHASTIC, stochastic), total=blend(after.total, before.total)
+    )

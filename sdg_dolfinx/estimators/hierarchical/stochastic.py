@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ...galerkin.approximation import Approximation
+from ...galerkin.linear_system import LinearSystem
+from ...galerkin.loads import load_on
 from ...parallel import total
 from ...policy.estimation import ESTIMATION
 from ...ratios import ratio, ratios
 from ..energy import EnergyNorm
 from ..margin import Margin, Weights
 from ..modes import Modes
-from .correction import improved
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +124,7 @@ def _change(u: Approximation, margin: Margin, deviation: float, spatial_error: f
     if not margin.candidates:
         return np.zeros(u.coefficients.shape)
     indices = [*u.indices.sparse, *margin.candidates]
-    is_affine = (
-        not u.space.problem.nonaffine
-    )  # Other data get more coefficients with the candidates.
-    change = improved(u.space, indices, u.coefficients, allowed, is_solved=is_affine)
+    load = load_on(u.space, indices)
+    change = LinearSystem.of(u.space, indices, lazy=True).improve(load, u.coefficients, allowed)
     change[: len(u.indices)] -= u.coefficients
     return change

@@ -12,7 +12,8 @@ from ...galerkin.approximation import Approximation
 from ...galerkin.symbols import FormData
 from ...mesh import simplex
 from ...parallel import together
-from ...problem.checked import BOUNDARY_DATA, CELL_DATA, CheckedProblem
+from ...problem.checked import CheckedProblem
+from ...problem.roles import BOUNDARY_DATA, CELL_DATA
 from ..budget import Tolerance
 from ..energy import EnergyNorm
 from ..estimate import FieldEstimate

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...chaos.polynomials import Chaos
-from ...chaos.wide_laws import WideLaw
+from ...chaos.transformed_laws import TransformedLaw
 from ...fields.inputs import Input
 from ...fields.numbering import compact
 from ...galerkin.approximation import Approximation
@@ -117,7 +117,7 @@ def _bounds(remainders: Remainders) -> tuple[np.ndarray, np.ndarray]:
 
 def _rigour(u: Approximation, nonlinearity: float) -> Rigour:
     """Return the next rigour for each multiple of the slow degree or of a critical nonlinearity."""
-    if any(isinstance(law, WideLaw) for law in u.space.problem.variables.laws.values()):
+    if any(isinstance(law, TransformedLaw) for law in u.space.problem.variables.laws.values()):
         return RIGOURS[-1]
     degree = max(map(len, u.indices.sparse))
     trouble = max(degree / ESTIMATION.slow_degree, nonlinearity / ESTIMATION.nonlinearity)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...chaos.wide_laws import WideLaw
+from ...chaos.transformed_laws import TransformedLaw
 from ...fields.inputs import Input
 from ...parallel import total
 from ...ratios import ratio, ratios
@@ -135,7 +135,7 @@ def far_tail_of(ensemble: Ensemble) -> FarTail:
     tails = [FarTail()]
     for variable in ensemble.design.proposals:
         source, term = variables.locate(variable)
-        far = 7.0 if isinstance(variables.laws[source], WideLaw) else 5.9
+        far = 7.0 if isinstance(variables.laws[source], TransformedLaw) else 5.9
         scores = ensemble.scores(source)[term]
         for is_upper, chosen in ((False, scores < -far), (True, scores > far)):
             tails.append(FarTail(ratio(parts[chosen].sum(), parts.sum()), variable, is_upper))

@@ -9,16 +9,15 @@ as in non-uniform fast Fourier transforms. Everything is in single precision.
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._environment import compiled
+from ..._internals import compiled
+from ...policy.machine import CACHED_VALUES
 from ..covariances import Array
 
 Single = NDArray[np.float32]
 Rows = NDArray[np.intp]
 
-NODES_PER_WAVE = 4  # Of the shortest one: twice the fewest that could tell it.
 WIDTH = 6  # Nodes in the window. Each wave is then right to about 1e-5, ...
 STEEPNESS = 2.3 * WIDTH  # ... with this factor in its exponent.
-HELD_VALUES = 2**19  # Of the waves at a time, which then stay in the cache.
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4 * WIDTH)  # For its transform.
 
@@ -33,7 +32,8 @@ class WaveSums:
     """
 
     def __init__(self, frequencies: Array, amplitudes: Single, positions: Array) -> None:
-        spacing = 2 * np.pi / (NODES_PER_WAVE * frequencies[-1])
+        nodes_per_wave = 4  # Of the shortest one: twice the fewest that could tell it.
+        spacing = 2 * np.pi / (nodes_per_wave * frequencies[-1])
         in_nodes = positions / spacing
         first = np.ceil(in_nodes - WIDTH / 2).astype(np.intp)
         nodes = np.unique(np.unique(first)[:, None] + np.arange(WIDTH))
@@ -74,7 +74,7 @@ def _at_nodes(angles: Array, amplitudes: Single, nodes: Rows) -> Single:
     distances, rows = np.unique(np.abs(nodes), return_inverse=True)
     even = np.empty((len(distances), amplitudes.shape[1]), np.float32)
     odd = np.empty_like(even)
-    step = max(1, HELD_VALUES // len(angles))
+    step = max(1, 4 * CACHED_VALUES // len(angles))
     for part, wave, waves in ((even, np.cos, np.s_[0::2]), (odd, np.sin, np.s_[1::2])):
         turns = angles[waves].astype(np.float32)
         for start in range(0, len(distances), step):

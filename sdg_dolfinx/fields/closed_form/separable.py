@@ -19,14 +19,9 @@ from .waves import multiply_rows, waves
 #: Far more terms than a solve can activate, yet ordered in a fraction of a second.
 CAPACITY = 100_000
 
-#: Newton's method reaches round-off in 5 steps; a fixed number makes each root reproducible.
-NEWTON_STEPS = 8
 
 #: Points handled at once, so that the one-dimensional factors stay in the cache.
 CHUNK = 2048
-
-#: Later terms are faint, and single precision sums them to 1e-5 of the field's deviation.
-PRECISE_TERMS = 128
 
 
 def _frequencies(decay: float, count: int) -> Array:
@@ -34,7 +29,9 @@ def _frequencies(decay: float, count: int) -> Array:
     offset = np.arange(count) * (np.pi / 2)
     w = offset.astype(np.float64)
     w[0] = (1 / decay + (2 / np.pi) ** 2) ** -0.5  # exact for c -> 0 and for c -> infinity
-    for _ in range(NEWTON_STEPS):
+    # Newton's method reaches round-off in 5 steps; a fixed number makes each root reproducible.
+    newton_steps = 8
+    for _ in range(newton_steps):
         w -= (w - offset - np.arctan(decay / w)) / (1 + decay / (w**2 + decay**2))
     return w
 
@@ -60,9 +57,9 @@ def _largest_products(factors: Array) -> tuple[Array, NDArray[np.intp]]:
         orders = np.column_stack([orders[left], right])
         # Sorted factors give the same rounding for all permutations, so that ties are exact.
         products = np.sort(factors[np.arange(axis + 1), orders], axis=1).prod(axis=1)
-        leaders = np.flatnonzero(products >= np.partition(products, -count)[-count])
-        ranking = np.lexsort((*orders[leaders].T[::-1], -products[leaders]))
-        best = leaders[ranking[:count]]
+        largest = np.flatnonzero(products >= np.partition(products, -count)[-count])
+        ranking = np.lexsort((*orders[largest].T[::-1], -products[largest]))
+        best = largest[ranking[:count]]
         products = products[best]
         orders = orders[best]
     return products, orders
@@ -98,8 +95,10 @@ class SeparableSpectrum(Spectrum):
     def combined(self, points: Array, weights: Array) -> Array:
         """Return Σ_k weights[k] φ_k, (sums, n), for weights (leading terms, sums)."""
         self._require(len(weights))
-        sums = super().combined(points, weights[:PRECISE_TERMS])
-        faint = np.arange(PRECISE_TERMS, len(weights))
+        # Later terms are faint, and single precision sums them to 1e-5 of the field's deviation.
+        precise_terms = 128
+        sums = super().combined(points, weights[:precise_terms])
+        faint = np.arange(precise_terms, len(weights))
         if not len(faint):
             return sums
         highest = self._orders[faint].argmax(axis=1)

@@ -5,7 +5,7 @@ from math import factorial
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._environment import compiled
+from ..._internals import compiled
 from ..covariances import Array
 
 # Of cos(πr) in r², the highest first. For |r| ≤ ½ the rest is below round-off.

@@ -23,24 +23,6 @@ TERMS_PER_CELL = 0.3
 #: The same for a domain so thin that it is a line of cells, counted along its length.
 TERMS_PER_SLICE = 0.6
 
-#: Added to the mass matrix, in cells: above its round-off, where a spline barely meets the domain.
-REGULARISATION = 1e-11
-
-#: Eigenvalues below this share of the largest are zero: their modes would be mostly round-off.
-RANK_TOLERANCE = 1e-10
-
-#: An eigenvalue is offered only if it is this many times the error that sampling leaves in it.
-SIGNAL_TO_NOISE = 5.0
-
-#: Eigenvalues with a smaller relative gap are equal: round-off could mix their modes.
-TIE = 1e-5
-
-#: Eigenpairs computed beyond the last one offered, so that its ties are all known.
-SPARE = 12
-
-#: If the resolved terms miss less than this share of the variance, further terms count as zero.
-NEGLIGIBLE = 1e-4
-
 
 class NumericalSpectrum(Spectrum):
     """The leading eigenpairs of a covariance on the domain of a mesh.
@@ -70,7 +52,10 @@ class NumericalSpectrum(Spectrum):
         boundary = find_boundary((points - self._lower) / self._sides, cells)
         self._space = space = SplineSpace.fitted(boundary, spans)
         cell_measure = float(np.prod(self._sides / space.shape))
-        mass = space.mass() + REGULARISATION * np.eye(len(space.splines))
+        # Added to the mass matrix, in cells: above its round-off, where a spline barely meets the
+        # domain.
+        regularisation = 1e-11
+        mass = space.mass() + regularisation * np.eye(len(space.splines))
         factor = linalg.cholesky(mass, lower=True)
         del mass  # as large as the eigenproblem
 
@@ -78,7 +63,10 @@ class NumericalSpectrum(Spectrum):
         values *= cell_measure
         values /= max(values.sum() / measure, 1.0)  # quadrature must not leave a negative tail
         self.capacity = max(resolved, terms or 0)
-        complete = values[:resolved].sum() >= (1 - NEGLIGIBLE) * measure
+        # If the resolved terms miss less than this share of the variance, further terms count as
+        # zero.
+        negligible = 1e-4
+        complete = values[:resolved].sum() >= (1 - negligible) * measure
         limit = len(space.cells) if complete else resolved
         if resolved == 0:
             raise ValueError(
@@ -137,10 +125,16 @@ def _eigenpairs(
     size = len(factor)
     slices = max(len(np.unique(index)) for index in np.unravel_index(space.cells, space.shape))
     offered = int(max(TERMS_PER_CELL * len(space.cells), TERMS_PER_SLICE * slices, 1))
-    wanted = max(size - offered - SPARE, 0), size - 1
+    # Eigenpairs computed beyond the last one offered, so that its ties are all known.
+    spare = 12
+    wanted = max(size - offered - spare, 0), size - 1
     values, vectors = linalg.eigh(projected.matrix, subset_by_index=wanted, overwrite_a=True)
-    kept = np.flatnonzero(values > RANK_TOLERANCE * values[-1])[::-1]
-    resolved = min(offered, int(np.sum(values[kept] > SIGNAL_TO_NOISE * projected.noise)))
+    # Eigenvalues below this share of the largest are zero: their modes would be mostly round-off.
+    rank_tolerance = 1e-10
+    kept = np.flatnonzero(values > rank_tolerance * values[-1])[::-1]
+    # An eigenvalue is offered only if it is this many times the error that sampling leaves in it.
+    signal_to_noise = 5.0
+    resolved = min(offered, int(np.sum(values[kept] > signal_to_noise * projected.noise)))
     return values[kept] / projected.variance, vectors[:, kept], resolved, projected.variance
 
 
@@ -153,7 +147,9 @@ def _probes(space: SplineSpace, count: int) -> Array:
 
 def _canonical(values: Array, vectors: Array, probes: Array) -> Array:
     """Replace the eigensolver's arbitrary basis of each eigenspace by the probes' projections."""
-    gaps = np.flatnonzero(values[1:] < (1 - TIE) * values[:-1]) + 1
+    # Eigenvalues with a smaller relative gap are equal: round-off could mix their modes.
+    tie = 1e-5
+    gaps = np.flatnonzero(values[1:] < (1 - tie) * values[:-1]) + 1
     for start, stop in itertools.pairwise([0, *gaps, len(values)]):
         basis = vectors[:, start:stop]
         vectors[:, start:stop] = basis @ _orthonormal(basis.T @ probes[:, start:stop])

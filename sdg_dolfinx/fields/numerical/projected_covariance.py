@@ -15,17 +15,9 @@ from ..covariances import Array
 from .splines import SplineSpace
 from .unit_covariance import UnitCovariance
 
-#: Gauss points a panel in the integral over lags: exact for a quintic spline times a quadratic.
-GAUSS_POINTS = 4
-
-#: Panels halve towards lag 0 until they are this many halvings shorter than the correlation length.
-EXTRA_HALVINGS = 2
-
 #: Half-width, in cells, of the filter that inverts the splines' Gram matrix: an error below 0.1 %.
 FILTER_RADIUS = 8
 
-#: The filter is fitted for sin²(θ/2) up to here: waves of 2.8 cells, the shortest that are offered.
-FILTER_BAND = 0.8
 
 #: The autocorrelation of a quadratic B-spline is the B-spline of this degree.
 QUINTIC = 5
@@ -33,17 +25,12 @@ QUINTIC = 5
 #: Half-width, in cells, of the support of the quintic B-spline after filtering.
 REACH = FILTER_RADIUS + 3
 
-#: Samples a cell and axis of a non-stationary covariance; the cost grows as the power 2 dim.
-SAMPLES = 2
 
 #: Pairs of points in one call of the covariance, so that its temporaries stay in the cache.
 PAIRS = 2**15
 
 #: Rows of the sampled covariance matrix that are held at once.
 BLOCK = 256
-
-#: Negative eigenvalues above this share of the matrix's norm come from the quadrature.
-QUADRATURE_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -102,7 +89,9 @@ def project_sampled(
     covariance: UnitCovariance, space: SplineSpace, factor: Array
 ) -> ProjectedCovariance:
     """Project any field, from its values at the centroids of the domain's parts in subcells."""
-    points, measures, integrals = space.subcells(SAMPLES)
+    # Samples a cell and axis of a non-stationary covariance; the cost grows as the power 2 dim.
+    samples = 2
+    points, measures, integrals = space.subcells(samples)
     x = np.ascontiguousarray(points.T)
     rows = max(PAIRS // len(points), 1)
     lower = np.zeros_like(factor, order="C")  # half of the Galerkin matrix
@@ -132,7 +121,9 @@ def project_sampled(
 
 def check_positive(projected: ProjectedCovariance) -> None:
     """Raise a ValueError if the projected covariance has clearly negative eigenvalues."""
-    shift = QUADRATURE_TOLERANCE * linalg.norm(projected.matrix, 1)
+    # Negative eigenvalues above this share of the matrix's norm come from the quadrature.
+    quadrature_tolerance = 1e-3
+    shift = quadrature_tolerance * linalg.norm(projected.matrix, 1)
     try:
         linalg.cholesky(projected.matrix + shift * np.eye(len(projected.matrix)))
     except linalg.LinAlgError:
@@ -149,11 +140,16 @@ def _lag_rule(cells: int, span: float, even: bool) -> tuple[Array, Array]:
         -(cells + 1) to cells + 1. If the covariance is `even`, only positive lags are used.
     """
     wave = _dual_correlation()
-    halvings = int(np.ceil(np.log2(max(span / cells, 1.0)))) + EXTRA_HALVINGS
+    # Panels halve towards lag 0 until they are this many halvings shorter than the correlation
+    # length.
+    extra_halvings = 2
+    halvings = int(np.ceil(np.log2(max(span / cells, 1.0)))) + extra_halvings
     graded = 2.0 ** np.arange(-halvings, 0)
     largest_offset = cells + 1
     edges = np.r_[0.0, graded, np.arange(1, largest_offset + REACH + 1)]
-    nodes, weights = special.roots_sh_legendre(GAUSS_POINTS)
+    # Gauss points a panel in the integral over lags: exact for a quintic spline times a quadratic.
+    gauss_points = 4
+    nodes, weights = special.roots_sh_legendre(gauss_points)
     lags = (edges[:-1, None] + np.outer(np.diff(edges), nodes)).ravel()
     distance = lags - np.arange(-largest_offset, largest_offset + 1)[:, None]
     rule = np.zeros_like(distance)
@@ -172,10 +168,13 @@ def _dual_correlation() -> interpolate.BSpline:
     1 - u + 2u²/15 with u = sin²(θ/2). A polynomial in u is a filter of finite width. This one is
     exact to first order in u, and positive, so that a covariance stays positive semi-definite.
     """
+    # The filter is fitted for sin²(θ/2) up to here: waves of 2.8 cells, the shortest that are
+    # offered.
+    filter_band = 0.8
     rest = Chebyshev.interpolate(
         lambda u: ((1 - u + 2 * u**2 / 15) ** -2 - 1 - 2 * u) / u**2,
         FILTER_RADIUS - 2,
-        domain=[0, FILTER_BAND],
+        domain=[0, filter_band],
     )
     symbol = np.r_[1.0, 2.0, rest.convert(kind=Polynomial).coef]
     taps = symbol[-1:]

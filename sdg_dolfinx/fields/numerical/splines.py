@@ -29,11 +29,6 @@ ENOUGH = 0.85
 #: Most splines on the whole box, by dimension: bounds the work for a domain that fills little.
 MAX_BOX_SIZE = {2: 100_000, 3: 30_000}
 
-#: A cell with less than this share of the fullest cell's measure is cut by round-off alone.
-EMPTY = 1e-6
-
-#: Near 1/2 but no simple fraction, so that round-off in a box's sides cannot tip a rounding.
-ROUNDING = 0.4871
 
 #: Points evaluated at once, so that the work arrays stay in the cache.
 CHUNK = 4096
@@ -41,7 +36,9 @@ CHUNK = 4096
 
 def occupied(measures: Array) -> NDArray[np.intp]:
     """Return the cells that hold a part of the domain, given the measure of each part."""
-    return np.flatnonzero(measures > EMPTY * measures.max())
+    # A cell with less than this share of the fullest cell's measure is cut by round-off alone.
+    empty = 1e-6
+    return np.flatnonzero(measures > empty * measures.max())
 
 
 class SplineSpace:
@@ -67,7 +64,9 @@ class SplineSpace:
         """Return a space of about the target size, with cell counts in proportion to `spans`."""
         target = TARGET_SIZE[len(spans)]
         limit = MAX_BOX_SIZE[len(spans)]
-        shapes = np.outer(np.arange(1, limit), spans / spans.max()) + ROUNDING
+        # Near 1/2 but no simple fraction, so that round-off in a box's sides cannot tip a rounding.
+        rounding = 0.4871
+        shapes = np.outer(np.arange(1, limit), spans / spans.max()) + rounding
         shapes = np.maximum(shapes.astype(np.int64), 1)
         sizes = np.prod(shapes + DEGREE, axis=1)
         last = _last_within(sizes, limit)

@@ -10,8 +10,6 @@ from ..covariances import Array, Covariance, Stationary
 #: Relative differences below this are round-off, also in single precision or far from the origin.
 TOLERANCE = 1e-6
 
-#: Negative eigenvalues above this share of the largest one come from round-off.
-NEGATIVE_TOLERANCE = 1e-5
 
 #: Points at which a callable is probed: enough to hit a feature of 0.1 % of the box.
 PROBES = 4096
@@ -72,7 +70,9 @@ class UnitCovariance:
         if np.abs(matrix - matrix.T).max() > TOLERANCE * np.abs(matrix).max():
             raise ValueError("covariance is not symmetric: c(x, y) differs from c(y, x)")
         values = linalg.eigvalsh(matrix)
-        if values[0] < -NEGATIVE_TOLERANCE * values[-1]:
+        # Negative eigenvalues above this share of the largest one come from round-off.
+        negative_tolerance = 1e-5
+        if values[0] < -negative_tolerance * values[-1]:
             raise ValueError(
                 "covariance is not positive semi-definite: on points of the domain its matrix has "
                 f"eigenvalues from {values[0]:.3g} to {values[-1]:.3g}"

@@ -16,11 +16,13 @@ from ...mesh import simplex
 from ...mesh.points import MeshPoints
 from ...mesh.refined import RefinedMesh
 from ...parallel import together, total
+from ...policy.machine import HELD_VALUES, ROUND_OFF
+from ...problem.adaptive_quadrature import Projection
 from ...problem.affine import Affine, field_terms, realised
-from ...problem.checked import BOUNDARY_DATA, CheckedProblem
-from ...problem.composite import Projection
+from ...problem.checked import CheckedProblem
 from ...problem.jumps import NEAR
 from ...problem.nonaffine.datum import Datum, NonAffine
+from ...problem.roles import BOUNDARY_DATA
 from ...problem.tensors import as_matrices, require_positive
 from ..symbols import FormData
 from .undershoots import CellPolynomials
@@ -28,10 +30,6 @@ from .undershoots import CellPolynomials
 Sample = Callable[[MeshPoints], Iterable[np.ndarray]]
 Scalars = Callable[[Sequence[MeshPoints]], list[np.ndarray]]
 Sampler = Callable[[Any, MeshPoints], Iterable[np.ndarray]]
-
-EXTRA_DEGREE = 6  # Of the quadrature for user data, which may be narrow or rough. KL modes are not.
-BATCH_VALUES = 2**22  # KL modes share work when sampled together; this many values at a time.
-ROUND_OFF = 1e-24  # Of the squares of a datum: a mode with less is zero.
 
 
 def _sample_mean(datum: Datum, points: MeshPoints) -> list[np.ndarray]:
@@ -70,7 +68,9 @@ class ProjectedData:
         self.mesh = mesh
         self.degree = degree
         self.polynomials = CellPolynomials(mesh.dim, degree)
-        self.rule = 2 * degree + EXTRA_DEGREE
+        # Of the quadrature for user data, which may be narrow or rough. KL modes are not.
+        extra_degree = 6
+        self.rule = 2 * degree + extra_degree
         self._points: dict[tuple[str, int], MeshPoints] = {}
         self._narrow: dict[str, Projection] = {}
         with together(mesh.comm):
@@ -132,12 +132,12 @@ class ProjectedData:
                 modes = self._limited(self._project({name: datum}, sample, self.rule, len(batch)))
             squares = total(self.mesh.comm, [np.sum(m[name] ** 2) for m in (self.mean, *modes)])
             for index, mode, square in zip(batch, modes, squares[1:], strict=True):
-                if len(index) == 1 or square > ROUND_OFF * squares.max():
+                if len(index) == 1 or square > ROUND_OFF**2 * squares.max():
                     yield index, mode
 
     @property
     def _batch_size(self) -> int:
-        return max(1, BATCH_VALUES * self.mesh.comm.size // (self.mesh.num_cells * self.rule))
+        return max(1, HELD_VALUES * self.mesh.comm.size // (self.mesh.num_cells * self.rule))
 
     def _affine_modes(self, indices: Sequence[Index]) -> Iterator[tuple[Index, FormData]]:
         """Yield each of some ascending indices of degree 1 with its mode of the affine data."""

@@ -5,6 +5,8 @@ import numpy as np
 from ...fields.inputs import Input, KarhunenLoeve
 from ...mesh import simplex
 from ...parallel import together
+from ...policy.machine import NOISE
+from ...policy.solvers import SOLVERS
 from ...problem.affine import Affine, Field
 from ...problem.nonaffine.datum import Datum, NonAffine
 from ...problem.nonaffine.typical import WIDENING
@@ -12,13 +14,9 @@ from ...problem.tensors import inverses
 from ..symbols import FormData
 from .projected_data import ProjectedData
 
-PENALTY_MARGIN = 2.0  # Over the bound for coercivity, which leaves room for the random modes.
 # A realisation whose weights and penalty are within this factor takes the shared ones, which the
 # margin covers. It then differs from a Galerkin solution by the error of the chaos alone.
 ALIKE = 1.25
-FIELD_REACH = 3.0  # Standard deviations that a KL field is taken to reach; its worst case is ∞.
-MOST_CONTRAST = 30.0  # Of realisations within a cell; more is a mesh that is yet to be refined.
-ROUND_OFF = 1e-9  # Of the speed: a smaller b·n has no sign.
 
 
 def facet_scheme(data: ProjectedData, penalty: float | None) -> FormData:
@@ -80,7 +78,8 @@ def _random_contrast(data: ProjectedData) -> np.ndarray | float:
         invalid = data.polynomials.least(projected) <= 0
         projected[invalid] = data.mean["diffusion"][invalid]
         worst = np.maximum(worst, sizes(data, projected)[1])
-    return worst.clip(max=MOST_CONTRAST)
+    most_contrast = 30.0  # Of realisations within a cell; more is a mesh that is yet to be refined.
+    return worst.clip(max=most_contrast)
 
 
 def _interior_penalty(
@@ -108,7 +107,7 @@ def _interior_penalty(
     needed = weight * bound[facets.cell, facets.side]
     needed_beyond = (1 - weight[interior]) * bound[facets.other_cell, facets.other_side]
     needed[interior] = np.maximum(needed[interior], needed_beyond)
-    return {"facet_weight": weight, "facet_penalty": PENALTY_MARGIN * needed}
+    return {"facet_weight": weight, "facet_penalty": SOLVERS.penalty_margin * needed}
 
 
 def _sizes_of_scalar(data: ProjectedData, diffusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -145,8 +144,9 @@ def _sizes_of_matrix(data: ProjectedData, diffusion: np.ndarray) -> tuple[np.nda
 
 def _reach(source: Input) -> tuple[float, float]:
     """Return the least and the greatest value that an input is taken to have, standardised."""
+    field_reach = 3.0  # Standard deviations that a KL field is taken to reach; its worst case is ∞.
     if isinstance(source, KarhunenLoeve):
-        return -FIELD_REACH, FIELD_REACH
+        return -field_reach, field_reach
     return source.law.reach
 
 
@@ -163,7 +163,7 @@ def _affine_range(
     variance = np.zeros(mean.shape)
     for source, part in spread_of(velocity):
         bn = _normal(data, part)
-        moves = np.abs(bn) > ROUND_OFF * speed
+        moves = np.abs(bn) > NOISE * speed
         ends = np.outer(_reach(source), bn[moves])
         low[moves] += ends.min(axis=0)
         high[moves] += ends.max(axis=0)
@@ -184,7 +184,7 @@ def _upwinding(data: ProjectedData) -> FormData:
         variance = examples.var(axis=0) / WIDENING**2
     else:
         low, high, variance = _affine_range(data, velocity, mean, speed)
-    keeps_sign = ((low >= -ROUND_OFF * speed) | (high <= ROUND_OFF * speed)).all(axis=1)
+    keeps_sign = ((low >= -NOISE * speed) | (high <= NOISE * speed)).all(axis=1)
     size = np.sqrt(mean**2 + variance).max(axis=1)
     data.mean["facet_dissipation"] = np.where(keeps_sign, 0.0, size)
     return {

@@ -11,8 +11,6 @@ import numpy as np
 from ...mesh import simplex
 from ...problem.tensors import as_matrices, least_eigenvalues, sampled_matrices
 
-UNDERSHOOT = 0.5  # A projection stays above this share of its least sample.
-
 
 @dataclass(frozen=True)
 class CellPolynomials:
@@ -57,7 +55,8 @@ class CellPolynomials:
     def _projected(self, samples: np.ndarray, rule: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the projection, and what it must stay above on each cell."""
         projected = samples @ simplex.projector(self.dim, self.degree, rule)
+        undershoot = 0.5  # A projection stays above this share of its least sample.
         if len(samples) == 1:
-            return projected[0], UNDERSHOOT * samples[0].min(axis=1)
-        floor = UNDERSHOOT * least_eigenvalues(sampled_matrices(samples)).min(axis=1)
+            return projected[0], undershoot * samples[0].min(axis=1)
+        floor = undershoot * least_eigenvalues(sampled_matrices(samples)).min(axis=1)
         return np.ascontiguousarray(np.moveaxis(projected, 0, -1)), floor

@@ -5,14 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...mesh.tags import UNTAGGED, merge_groups, overlaps
+from ...policy.machine import NOISE
 from .elements import Block, Listing, MeshFileError, require_nodes, top_dimension
 from .to_simplices import split_cells, split_facets
-
-#: A coordinate that varies by less than this share of the mesh's extent is constant.
-FLATNESS = 1e-10
-
-#: Relative error of a coordinate that has been through a few operations, or a text file.
-ROUND_OFF = 16 * np.finfo(np.float64).eps
 
 #: Fills the row of an element that has fewer corners than others.
 NO_CORNER = -1
@@ -150,7 +145,9 @@ def _axes(points: np.ndarray, dim: int) -> list[int]:
     if len(axes) == dim:
         return axes
     extents = np.ptp(points, axis=0)
-    constant = extents <= FLATNESS * extents.max() + ROUND_OFF * np.abs(points).max(axis=0)
+    #: Relative error of a coordinate that has been through a few operations, or a text file.
+    round_off = 16 * np.finfo(np.float64).eps
+    constant = extents <= NOISE * extents.max() + round_off * np.abs(points).max(axis=0)
     if not constant.any():
         raise MeshFileError(
             "its cells are surfaces that do not lie in a plane of constant x, y or z "

@@ -13,18 +13,13 @@ from typing import Any
 
 import numpy as np
 from meshio import ReadError
-from meshio.gmsh import _gmsh22, _gmsh41
 
+from ... import _internals
 from .elements import Block, Listing, MeshFileError
 from .msh_sections import Sections, physical_names, read_sections
 
-#: How many numbers the nodes may skip. meshio makes a table of them all, at 8 bytes each.
-MOST_GAPS = 2**26
-
 #: A node in binary format 2.2, which meshio reads only if the numbers start at 1 and have no gaps.
 BINARY_NODE = np.dtype([("number", "i4"), ("x", "f8", 3)])
-
-NO_GROUP = 0  # The physical tag, in format 2.2, of an element that has none.
 
 
 def read_msh(path: Path, chosen: Collection[str]) -> Listing:
@@ -52,7 +47,7 @@ def _read_22(sections: Sections) -> tuple[np.ndarray, list[Block]]:
     points, numbers = _nodes_22(sections)
     runs: list[tuple[str, np.ndarray]] = []
     _, tags = _parse(
-        sections, "Elements", _gmsh22._read_cells, runs, _with_spare(numbers), sections.text
+        sections, "Elements", _internals.read_elements_22, runs, _with_spare(numbers), sections.text
     )
     if sections.text:  # A line has a number, a type, a count of tags, the tags and the nodes.
         lines = sections.bodies["Elements"].splitlines()[1:]
@@ -61,11 +56,12 @@ def _read_22(sections: Sections) -> tuple[np.ndarray, list[Block]]:
 
     groups = tags.get("gmsh:physical", {})
     blocks = []
+    no_group = 0  # The physical tag, in format 2.2, of an element that has none.
     for kind in dict.fromkeys(kind for kind, _ in runs):
         block = Block(kind, np.vstack([run for other, run in runs if other == kind]) - 1)
         blocks.append(block)
         if kind in groups:
-            blocks.append(block.tagged(groups[kind], none=NO_GROUP))
+            blocks.append(block.tagged(groups[kind], none=no_group))
     return points, blocks
 
 
@@ -75,7 +71,7 @@ def _nodes_22(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
     count = int(header)
     if sections.text:
         sections.require_length("Nodes", 1 + 4 * count)
-        return _parse(sections, "Nodes", _gmsh22._read_nodes, sections.text)
+        return _parse(sections, "Nodes", _internals.read_nodes_22, sections.text)
     sections.require_length("Nodes", len(header) + 1 + BINARY_NODE.itemsize * count)
     nodes = np.frombuffer(rest, BINARY_NODE)
     return nodes["x"], nodes["number"]
@@ -86,7 +82,7 @@ def _read_41(sections: Sections) -> tuple[np.ndarray, list[Block]]:
     points, numbers = _nodes_41(sections)
     from_zero = _with_spare(numbers) - 1
     runs, data, _ = _parse(
-        sections, "Elements", _gmsh41._read_elements, from_zero, None, None, *layout, {}
+        sections, "Elements", _internals.read_elements_41, from_zero, None, None, *layout, {}
     )
     if sections.text:  # The section and each run have a header of 4, and each element a number.
         lengths = [4 + len(run.data) + run.data.size for run in runs]
@@ -95,7 +91,7 @@ def _read_41(sections: Sections) -> tuple[np.ndarray, list[Block]]:
     blocks = [Block(run.type, run.data - 1) for run in runs]
     if "Entities" not in sections.bodies:
         return points, blocks
-    groups, _ = _parse(sections, "Entities", _gmsh41._read_entities, *layout)
+    groups, _ = _parse(sections, "Entities", _internals.read_entities_41, *layout)
     tagged = []
     for block, entities in zip(blocks, data.get("gmsh:geometrical", []), strict=True):
         for tag in groups[block.dim].get(entities[0], []):
@@ -109,7 +105,9 @@ def _nodes_41(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
     body = sections.bodies["Nodes"]
     size = sections.size
     try:
-        points, from_zero, _ = _parse(sections, "Nodes", _gmsh41._read_nodes, sections.text, size)
+        points, from_zero, _ = _parse(
+            sections, "Nodes", _internals.read_nodes_41, sections.text, size
+        )
     except ReadError as error:
         raise MeshFileError(
             "its nodes have parametric coordinates: save it without Mesh.SaveParametric"
@@ -133,7 +131,9 @@ def _with_spare(numbers: np.ndarray) -> np.ndarray:
     if not (numbers >= 0).all() or len(np.unique(numbers)) < len(numbers):
         raise MeshFileError("it is damaged: the numbers of its nodes repeat, or are negative")
     highest = numbers.max(initial=0)
-    if highest > len(numbers) + MOST_GAPS:
+    #: How many numbers the nodes may skip. meshio makes a table of them all, at 8 bytes each.
+    most_gaps = 2**26
+    if highest > len(numbers) + most_gaps:
         raise MeshFileError(
             f"its {len(numbers)} nodes have numbers up to {highest:.0f}: renumber them from 1"
         )

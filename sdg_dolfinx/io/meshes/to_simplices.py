@@ -21,9 +21,6 @@ HALVES = [(0, 1, 2), (0, 2, 3)]  # ... and its triangles on the diagonal through
 #: A diagonal is given up if the product of its halves' areas is below this share of the other's.
 UNEVEN = 0.5
 
-#: An apex is given up if a tetrahedron would get less than this share of the solid's volume.
-SLIVER = 0.01
-
 
 def split_cells(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Split cells (n, corners) of one shape, whose vertices are `points` (V, dim).
@@ -68,7 +65,9 @@ def _split_solids(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np
     faces = cells[:, FACES[cells.shape[1]]].reshape(-1, len(QUADRILATERAL))
     triangles = _halves(points, faces).reshape(len(cells), -1, 3)
     apexes = cells.min(axis=1)
-    distorted = _least_share(points, _cones(apexes, triangles)) < SLIVER
+    #: An apex is given up if a tetrahedron would get less than this share of the solid's volume.
+    sliver = 0.01
+    distorted = _least_share(points, _cones(apexes, triangles)) < sliver
 
     centres = len(points) + np.arange(distorted.sum())
     points = np.vstack([points, points[cells[distorted]].mean(axis=1)])

@@ -15,9 +15,6 @@ from .xdmf_arrays import read_array, read_elements
 #: The attribute in which meshio keeps gmsh's physical groups, with 0 for none.
 PHYSICAL = "gmsh:physical"
 
-#: Nodes of two files are the same within this share of the mesh's extent: single precision.
-SAME_NODE = 1e-6
-
 
 @dataclass(frozen=True)
 class TagSet:
@@ -139,7 +136,9 @@ def _renumbered(facets: list[Block], theirs: np.ndarray, ours: np.ndarray) -> li
     shared_axes = min(theirs.shape[1], ours.shape[1])  # One file may have dropped z.
     theirs = theirs[:, :shared_axes]
     ours = ours[:, :shared_axes]
-    tolerance = SAME_NODE * np.ptp(ours, axis=0).max()
+    #: Nodes of two files are the same within this share of the mesh's extent: single precision.
+    same_node = 1e-6
+    tolerance = same_node * np.ptp(ours, axis=0).max()
     if theirs.shape == ours.shape and np.abs(theirs - ours).max() <= tolerance:
         return facets  # The numbers also tell apart the two sides of a slit.
     distances, nearest = KDTree(ours).query(theirs)

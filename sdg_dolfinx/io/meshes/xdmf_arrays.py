@@ -11,9 +11,9 @@ from xml.etree.ElementTree import Element
 
 import h5py
 import numpy as np
-from meshio._common import num_nodes_per_cell
 from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 
+from ..._internals import num_nodes_per_cell
 from .elements import Block, MeshFileError
 
 #: meshio's name for each topology type; writers differ in their use of capitals.

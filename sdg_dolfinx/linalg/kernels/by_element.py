@@ -11,7 +11,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from ..._environment import compiled
+from ..._internals import compiled
 
 
 class Integral(NamedTuple):

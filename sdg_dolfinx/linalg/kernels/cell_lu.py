@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import bsr_array, csr_array, diags_array
 from scipy.sparse.linalg import spilu
 
-from ..._environment import compiled
+from ..._internals import compiled
 from .simd import DOUBLE_BYTES, add_product, aligned, prefetch
 
 PANEL = 16  # Columns that share one pass over the factors; three rows of them fill the registers.

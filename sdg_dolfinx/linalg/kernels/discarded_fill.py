@@ -7,7 +7,7 @@ import heapq
 
 import numpy as np
 
-from ..._environment import compiled
+from ..._internals import compiled
 
 
 def least_fill_order(neighbours: np.ndarray, strengths: np.ndarray) -> np.ndarray:

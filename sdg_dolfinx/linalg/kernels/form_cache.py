@@ -15,17 +15,13 @@ from typing import Any
 
 from mpi4py import MPI
 
-import ffcx
 import numpy as np
-import ufl
 from dolfinx import jit
-from ffcx.codegeneration.jit import _compilation_signature, _compute_option_signature
-from ffcx.naming import compute_signature
 
+from ..._internals import ffcx_module_name
 from ...parallel import together
 
 FFCX_OPTIONS = {"scalar_type": np.float64}
-POLL = 0.05  # Seconds between two tries for a lock.
 
 
 def precompile(comm: MPI.Comm, source: Any, jit_options: dict[str, Any] | None = None) -> None:
@@ -41,7 +37,7 @@ def precompile(comm: MPI.Comm, source: Any, jit_options: dict[str, Any] | None =
 
 def _provide(source: Any, options: dict[str, Any]) -> None:
     cache = options["cache_dir"].absolute()
-    name = _module_name(source, options)
+    name = ffcx_module_name(source, FFCX_OPTIONS, options)
     markers = [cache / f"{name}.c", cache / f"{name}.c.cached"]  # Of a begun and a finished one.
     if all(map(Path.exists, markers)):
         return
@@ -65,14 +61,6 @@ def _compile(source: Any, options: dict[str, Any]) -> None:
         root.handlers = handlers  # FFCx gives them back only if it succeeds.
 
 
-def _module_name(source: Any, options: dict[str, Any]) -> str:
-    """Return the name that FFCx gives its files."""
-    kind = "forms" if isinstance(source, ufl.Form) else "expressions"
-    of_ffcx = _compute_option_signature(ffcx.get_options(FFCX_OPTIONS))
-    of_c = _compilation_signature(options["cffi_extra_compile_args"], options["cffi_debug"])
-    return f"libffcx_{kind}_{compute_signature([source], of_ffcx + of_c)}"
-
-
 @contextmanager
 def _turn(path: Path, patience: float) -> Iterator[None]:
     """Hold a lock that dies with its process, or go on without it after `patience` seconds.
@@ -87,5 +75,5 @@ def _turn(path: Path, patience: float) -> Iterator[None]:
                     fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                     break
                 except BlockingIOError:
-                    time.sleep(POLL)
+                    time.sleep(0.05)
         yield

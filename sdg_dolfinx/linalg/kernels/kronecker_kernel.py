@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from ..._environment import compiled
+from ..._internals import compiled
 from .simd import DOUBLE_BYTES, LANES, add_lane_products, gather_lanes, prefetch
 
 LINE = DOUBLE_BYTES * LANES  # Bytes in a vector of lanes, and in a cache line.

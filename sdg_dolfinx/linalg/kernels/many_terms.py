@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._environment import compiled
+from ..._internals import compiled
+from ...policy.machine import CACHED_VALUES
 from .simd import DOUBLE_BYTES, add_images, add_outer_products, at_once
-
-CACHED_VALUES = 2**17  # Of the blocks: all the terms pass over so many before the next are read.
 
 
 class DataBlocks(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._environment import compiled
+from ..._internals import compiled
 from .many_terms import DataBlocks, Terms, add_to_blocks, add_to_functions, addresses, without_gaps
 
 BATCH = 24  # Modes whose images are held at a time.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._environment import compiled
+from ..._internals import compiled
+from ...policy.machine import HELD_VALUES
 from .many_terms import DataBlocks, Terms, add_to_functions, addresses, without_gaps
 
-HELD_VALUES = 2**20  # Of the maps that have a factor in them, at a time.
 WIDEST = 64  # Coefficients of one simplex, beyond which their sums far outnumber the registers.
 
 

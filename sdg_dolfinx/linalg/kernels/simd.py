@@ -16,8 +16,6 @@ from numba.extending import intrinsic
 DOUBLE_BYTES = 8
 LANES = 8  # Doubles in the widest common register, and in a cache line.
 ACCUMULATED = 48  # Sums kept in registers: 12 of the 16 that AVX2 has, at 4 doubles each.
-REGISTER_DOUBLES = 4  # A narrower vector still takes up a whole AVX2 register.
-MOST_AT_ONCE = 4  # Terms: more would run out of registers for their addresses.
 
 _integer = ir.IntType(64)
 _double = ir.DoubleType()
@@ -216,7 +214,8 @@ def add_outer_products(
 
 def at_once(size: int) -> int:
     """Return for how many terms vectors of a size fit in the registers, with room for one more."""
-    return int(np.clip(ACCUMULATED // _footprint(size) - 1, 1, MOST_AT_ONCE))
+    most_at_once = 4  # Terms: more would run out of registers for their addresses.
+    return int(np.clip(ACCUMULATED // _footprint(size) - 1, 1, most_at_once))
 
 
 def _of_terms(size: Any) -> Any:
@@ -255,7 +254,8 @@ def _pieces(builder: Any, width: int) -> list[tuple[int, _Vectors]]:
 
 def _footprint(width: int) -> int:
     """Return how many doubles of the registers a row takes up."""
-    return sum(max(REGISTER_DOUBLES, length) for length in _lengths(width))
+    register_doubles = 4  # A narrower vector still takes up a whole AVX2 register.
+    return sum(max(register_doubles, length) for length in _lengths(width))
 
 
 def _groups(rows: int, width: int) -> list[list[int]]:

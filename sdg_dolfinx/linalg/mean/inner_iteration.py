@@ -12,9 +12,7 @@ from ..petsc_options import PetscOptions
 from .inner_ksp import INNER_RTOL, unit_of
 from .two_level import TwoLevel
 
-RESTART = 150  # Closed loops need a long basis; PETSc allocates only what is used.
 ROUGH_RTOL = 1e-2  # Where two digits of a correction suffice.
-TRIAL_RTOL = 1e-7  # So small a residual brings out the errors that the preconditioner hides.
 
 
 class InnerIteration:
@@ -49,9 +47,10 @@ class InnerIteration:
         self._ksp.setOperators(shell)
         self._ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         self._ksp.getPC().setPythonContext(preconditioner)
+        restart = 150  # Closed loops need a long basis; PETSc allocates only what is used.
         defaults = {
             "mean_ksp_type": "gmres",
-            "mean_ksp_gmres_restart": RESTART,
+            "mean_ksp_gmres_restart": restart,
             "mean_ksp_max_it": limit,
         }
         failure = "petsc_options: cannot set up the mean solver"
@@ -86,7 +85,9 @@ class InnerIteration:
         It is about the residual that GMRES tests, but in closed loops can be a hundred times that.
         """
         rough, fine = np.empty((2, *right.shape))
-        if not (self.solve(right, rough, ROUGH_RTOL) and self.solve(right, fine, TRIAL_RTOL)):
+        # So small a residual brings out the errors that the preconditioner hides.
+        trial_rtol = 1e-7
+        if not (self.solve(right, rough, ROUGH_RTOL) and self.solve(right, fine, trial_rtol)):
             raise LinearSolveError("a trial solve did not converge")
         return self._norm(rough - fine) / self._norm(fine)
 

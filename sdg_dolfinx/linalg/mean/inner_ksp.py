@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from scipy.sparse import bsr_array
 
 from ...parallel import total
+from ...policy.machine import CACHED_VALUES, HELD_VALUES
 from ..blocks import Blocks
 from ..failures import LinearSolveError, plain_errors, reason_name
 from ..kernels.cell_lu import PANEL
@@ -19,8 +20,6 @@ from .replicated import Replicated
 # Up to so many unknowns, by dimension, every rank holds all the factors (300 MB at most).
 REPLICATED_SIZE = {2: 2**17, 3: 2**14}
 SERIAL_SIZE = {2: 2**19, 3: 2**14}  # The same on one rank; beyond it MUMPS's BLAS is quicker.
-CACHED_VALUES = 2**18  # Values a rank hands over at a time: what stays in its cache, ...
-BOUNDED_VALUES = 2**22  # ... or for another solver, what bounds that solver's own copies.
 INNER_RTOL = 1e-10  # Of an iterative solver, as the estimator takes the difference of solutions.
 
 DIRECT = ("lu", "cholesky", "qr", "svd", "redundant")  # Preconditioners that need no iteration.
@@ -61,7 +60,7 @@ class InnerKsp:
         else:
             self._factors = None
             self._unit = unit_of(mean)
-            self._width = max(PANEL, BOUNDED_VALUES * comm.size // unknowns)
+            self._width = max(PANEL, HELD_VALUES * comm.size // unknowns)
             defaults |= _defaults(str(chosen.get("mean_pc_type", "lu")), mean.pattern.size)
         if chosen or not self._factors:
             matrix = _to_petsc(comm, rows / self._unit)

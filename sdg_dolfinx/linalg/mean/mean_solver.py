@@ -17,7 +17,6 @@ UNKNOWNS_PER_ITERATION = 450  # In 3D, to factorise costs one iteration for each
 AFFORDABLE_VALUES = 2**28  # A rank's share of factors that are made only to save time (2 GB).
 STALLED = 300  # Iterations of a solve that usually takes tens: factors take over if they fit, ...
 HOPELESS = 5000  # ... and else it goes on up to so many.
-FILL = {2: 4.0, 3: 12.0}  # Blocks in the factors for each cell, over log₂ cells or ∛cells.
 
 
 def is_iterated(dim: int, unknowns: int, options: PetscOptions) -> bool:
@@ -28,7 +27,8 @@ def is_iterated(dim: int, unknowns: int, options: PetscOptions) -> bool:
 
 def factor_values(dim: int, cells: int, size: int) -> float:
     """Return roughly the number of values in the factors, for blocks of a size."""
-    return FILL[dim] * (log2(cells) if dim == 2 else cells ** (1 / 3)) * cells * size**2
+    fill = {2: 4.0, 3: 12.0}  # Blocks in the factors for each cell, over log₂ cells or ∛cells.
+    return fill[dim] * (log2(cells) if dim == 2 else cells ** (1 / 3)) * cells * size**2
 
 
 class MeanSolver:

@@ -21,7 +21,6 @@ from ..petsc_options import PetscOptions
 from .inner_ksp import coarse_options
 
 PREFIX = "sdg_two_level_"
-UPWINDING = 0.05  # Of the full amount: enough to be stable, while more would smear closed loops.
 
 
 class TwoLevel:
@@ -158,7 +157,9 @@ def _upwinded(comm: MPI.Comm, coarse: PETSc.Mat) -> PETSc.Mat:
         csr_array(matrix.getValuesCSR()[::-1], (owned, count))
         for matrix in (coarse, coarse.copy().transpose())
     )
-    excess = UPWINDING * (abs(forward - backward) - abs(forward + backward)).maximum(0) / 2
+    # Of the full amount: enough to be stable, while more would smear closed loops.
+    upwinding = 0.05
+    excess = upwinding * (abs(forward - backward) - abs(forward + backward)).maximum(0) / 2
     rows = np.arange(owned)
     diagonal = csr_array((excess.sum(axis=1), (rows, first + rows)), (owned, count))
     return _distributed(comm, forward + diagonal - excess, owned)

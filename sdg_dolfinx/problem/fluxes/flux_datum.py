@@ -1,31 +1,31 @@
 """Data that hold the flux of an earlier solution."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import inf
 
 import numpy as np
 
-from ...chaos.wide_laws import WideLaw
+from ...chaos.transformed_laws import TransformedLaw
+from ...fields.algebra import Product, Sum
 from ...fields.graph import fold, ordered
 from ...fields.inputs import Input
 from ...mesh.points import MeshPoints
 from ...mesh.root import RootMesh
+from ...policy.machine import CACHED_VALUES
 from ..affine import Affine, Field
 from ..nonaffine import nodes
 from ..nonaffine.datum import Datum, NonAffine
 from ..nonaffine.factorised import Polynomial
 from ..nonaffine.leaves import Sample
-from ..nonaffine.nodes import Node
+from ..nonaffine.nodes import Leaf, Node
 from .flux_rules import FluxRule, fluctuation_rule, linear_rule, mean_rule
 from .whole_flux import WholeFlux
 
-CACHED_VALUES = 2**18  # Of a formula at a time, so that they stay in the processor's cache.
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Flux(Node):
+class Flux(Leaf):
     """The polynomials of a flux."""
 
     flux: WholeFlux
@@ -36,11 +36,11 @@ class Flux(Node):
         return self.flux.sources
 
     @property
-    def cellwise(self) -> bool:
-        """Only its normal component is continuous."""
-        return True
+    def size(self) -> int:
+        """The dimension."""
+        return self.flux.root.dim
 
-    def values(self, sample: Sample, operands: list[np.ndarray]) -> np.ndarray:
+    def values(self, sample: Sample) -> np.ndarray:
         """Sum the modes."""
         return self.flux.combined(sample.points, self.flux.polynomials(sample.count, sample.values))
 
@@ -48,7 +48,7 @@ class Flux(Node):
 class _Solved(Flux):
     """The flux from a solve at each ξ."""
 
-    def values(self, sample: Sample, operands: list[np.ndarray]) -> np.ndarray:
+    def values(self, sample: Sample) -> np.ndarray:
         """Solve; where the diffusion of that problem is not positive, sum the modes."""
         flux = self.flux
         assert flux.solves
@@ -66,7 +66,7 @@ class _Combined(Flux):
 
     weights: np.ndarray
 
-    def values(self, sample: Sample, operands: list[np.ndarray]) -> np.ndarray:
+    def values(self, sample: Sample) -> np.ndarray:
         """Sum the modes."""
         return self.flux.combined(sample.points, self.weights)
 
@@ -82,7 +82,7 @@ def read_flux(name: str, flux: WholeFlux, root: RootMesh) -> Datum:
             "that solution's `mesh`, with its `cell_tags` and `facet_tags`"
         )
     if flux.sources:
-        return NonAffine(name, Flux((), root.dim, flux))
+        return NonAffine(name, Flux(flux))
 
     def evaluate(points: MeshPoints) -> np.ndarray:
         return flux.at(points, flux.coefficients).reshape(root.dim, *points.shape)
@@ -112,7 +112,7 @@ class FluxDatum(NonAffine):
         self, points: MeshPoints, count: int, values: Mapping[Input, np.ndarray]
     ) -> np.ndarray:
         """As for any datum."""
-        solved = self._with(lambda f: (_Solved if f.solves else Flux)((), f.root.dim, f))
+        solved = self._with(lambda f: (_Solved if f.solves else Flux)(f))
         return solved.values(points, count, values)
 
     def _expand(
@@ -145,7 +145,7 @@ class FluxDatum(NonAffine):
 
     def _integrated(self, points: MeshPoints, rule: FluxRule) -> np.ndarray:
         """Return the coefficients that a rule gives, (coefficients, size, simplices, points)."""
-        datum = self._with(lambda flux: _Combined((), flux.root.dim, flux, rule.weights[flux]))
+        datum = self._with(lambda flux: _Combined(flux, rule.weights[flux]))
         coefficients, count = rule.projection.shape
         result = np.empty((coefficients, self.size, *points.shape))
         step = max(CACHED_VALUES // (count * self.size * points.shape[1]), 1)
@@ -172,9 +172,9 @@ class FluxDatum(NonAffine):
         def combine(node: Node, operands: list[Node]) -> Node:
             if isinstance(node, Flux):
                 return substitutes[node.flux]
-            return replace(node, operands=tuple(operands)) if operands else node
+            return node if isinstance(node, Leaf) else node.on(operands)
 
-        return NonAffine(self.name, fold(self.formula, combine))
+        return NonAffine(self.name, fold(self.formula, combine), self.conducts)
 
     @cached_property
     def _degree(self) -> float | None:
@@ -183,13 +183,14 @@ class FluxDatum(NonAffine):
         def degree(node: Node, operands: list[float]) -> float:
             if isinstance(node, Flux):
                 return 1
-            if isinstance(node, nodes.Product):
+            if isinstance(node, Product):
                 return sum(operands)
-            if isinstance(node, nodes.Sum | nodes.Within):
+            if isinstance(node, Sum | nodes.Within):
                 return max(operands)
             return inf if any(operands) else 0
 
-        others = any(node.inputs for node in ordered(self.formula) if not isinstance(node, Flux))
+        leaves = (node for node in ordered(self.formula) if isinstance(node, Leaf))
+        others = any(leaf.inputs for leaf in leaves if not isinstance(leaf, Flux))
         return None if others or len(self.fluxes) > 1 else fold(self.formula, degree)
 
     @cached_property
@@ -211,6 +212,6 @@ def caveats(data: Iterable[Datum]) -> tuple[str, ...]:
 def _has_polynomials(flux: WholeFlux, polynomials: list[Polynomial]) -> bool:
     """Return whether some polynomials are of the same families as those of a flux."""
     pairs = zip(flux.sources, flux.chaos.inputs, strict=True)
-    is_wide = {z: isinstance(shown.law, WideLaw) for z, shown in pairs}
-    laws = {(z, law) for psi in polynomials for z, _, law, _ in psi if z in is_wide}
-    return all(isinstance(law, WideLaw) == is_wide[z] for z, law in laws)
+    is_transformed = {z: isinstance(shown.law, TransformedLaw) for z, shown in pairs}
+    laws = {(z, law) for psi in polynomials for z, _, law, _ in psi if z in is_transformed}
+    return all(isinstance(law, TransformedLaw) == is_transformed[z] for z, law in laws)

@@ -9,15 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...chaos.wide_laws import at_scores, suited
+from ...chaos.transformed_laws import at_scores, suited
 from ...fields.inputs import Input
 from ..nonaffine.cubature import POINTS, sobol_scores
 from ..nonaffine.leaves import held_terms
 from .whole_flux import WholeFlux
-
-FEWEST_POINTS = 128  # For a flux with a tolerance of 1 %; a finer one gets more in proportion.
-POINTS_A_MODE = 4  # The noise in all the coefficients is then half of what is not linear.
-STEP = 1e-6  # Of a difference quotient.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +36,7 @@ def linear_rule(flux: WholeFlux, rows: Sequence[int]) -> FluxRule:
     weights = np.zeros((1 + len(rows), len(flux.coefficients)))
     weights[np.arange(1, len(weights)), rows] = 1
     projection = np.eye(len(weights))[1:]
-    projection[np.not_equal(rows, 0), 0] = -1  # The first point gives the certain summands.
+    projection[np.not_equal(rows, 0), 0] = -1  # The first point gives the deterministic summands.
     return FluxRule({flux: weights}, {}, projection)
 
 
@@ -58,11 +54,13 @@ def fluctuation_rule(flux: WholeFlux, rows: Sequence[int]) -> FluxRule:
     The linear part is differentiated, and only the rest is sampled.
     """
     modes = len(flux.coefficients)
-    count = _count(flux.tolerance, least=POINTS_A_MODE * modes)
+    points_a_mode = 4  # The noise in all the coefficients is then half of what is not linear.
+    count = _count(flux.tolerance, least=points_a_mode * modes)
     psi = _centred(flux.polynomials(count, _sobol([flux], flux.sources, count)))
-    steps = STEP * np.eye(modes)
+    step = 1e-6  # Of a difference quotient.
+    steps = step * np.eye(modes)
     steps[:, 0] = 1
-    quotients = np.column_stack([-np.ones(modes - 1), np.eye(modes - 1)]) / STEP
+    quotients = np.column_stack([-np.ones(modes - 1), np.eye(modes - 1)]) / step
     sampled = psi[:, rows].T / count
     unsampled = (np.eye(modes)[rows] - sampled @ psi)[:, 1:]
     return FluxRule(
@@ -71,7 +69,8 @@ def fluctuation_rule(flux: WholeFlux, rows: Sequence[int]) -> FluxRule:
 
 
 def _count(tolerance: float, least: int = 0) -> int:
-    wanted = max(FEWEST_POINTS * max(0.01 / tolerance, 1), least)
+    fewest_points = 128  # For a flux with a tolerance of 1 %; a finer one gets more in proportion.
+    wanted = max(fewest_points * max(0.01 / tolerance, 1), least)
     return min(2 ** int(np.ceil(np.log2(wanted))), POINTS)
 
 

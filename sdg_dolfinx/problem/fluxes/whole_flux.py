@@ -108,4 +108,4 @@ class FluxField(RandomDatum):
 
     def __repr__(self) -> str:
         """Say what it is."""
-        return f"<FluxField of a {'random' if self.is_random else 'certain'} solution>"
+        return f"<FluxField of a {'random' if self.is_random else 'deterministic'} solution>"

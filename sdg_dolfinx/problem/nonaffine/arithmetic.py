@@ -1,106 +1,81 @@
 """Arithmetic on data that have been read. What stays affine stays an `Affine`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from math import prod
 
 import numpy as np
 
+from ...fields.algebra import Exp, Log, Operation, Power, Product, Sum
 from ..affine import Affine, Field, Formula, affine_sum
-from . import nodes
 from .datum import Datum, NonAffine
+from .nodes import AffineLeaf, LogAffineLeaf, Node
 
 
 def as_formula(name: str, datum: Datum) -> NonAffine:
-    """Return any datum with the methods of one that is not affine."""
-    return NonAffine(name, _node(datum))
+    """Return any datum with its values at given ξ, its bounds and its chaos modes."""
+    return datum if isinstance(datum, NonAffine) else NonAffine(name, _node(datum))
 
 
-def add(name: str, data: Sequence[Datum]) -> Datum:
-    """Add data of one size."""
-    affine = [datum for datum in data if isinstance(datum, Affine)]
-    terms: list[Datum] = [datum for datum in data if isinstance(datum, NonAffine)]
-    if affine:
-        terms.append(affine_sum(affine))
-    if len(terms) == 1:
-        return terms[0]
-    return NonAffine(name, nodes.Sum(tuple(map(_node, terms)), data[0].size))
+def applied(name: str, operation: Operation, data: Sequence[Datum]) -> Datum:
+    """Return an operation on some data, in the simplest form that it has."""
+    first, *others = data
+    exponents = [exponent for datum in data if (exponent := _exponent(datum))]
+    match operation:
+        case Sum():
+            affine = [datum for datum in data if isinstance(datum, Affine)]
+            data = [datum for datum in data if not isinstance(datum, Affine)]
+            data = [*data, affine_sum(affine)] if affine else data
+            if len(data) == 1:
+                return data[0]
+        case Product() if isinstance(first, Affine) and _is_deterministic(*others):
+            return first.map(lambda part: part * others[0].mean)
+        case Product() if isinstance(others[0], Affine) and _is_deterministic(first):
+            return applied(name, operation, data[::-1])
+        case Product() if first in others:
+            return applied(name, Power(operation, 2.0), [first])
+        case Product() if len(exponents) == len(data):
+            return applied(name, Exp(), [affine_sum(exponents)])
+        case Power(exponent=0):
+            return Affine(Field.constant(1.0))
+        case Power(exponent=1):
+            return first
+        case Power() if exponents:
+            power = Field.constant(operation.exponent)
+            return applied(name, Exp(), [exponents[0].map(lambda part: part * power)])
+        case Log() if exponents:
+            return exponents[0]
+        case _ if _is_deterministic(first) and not others:
+            label = f"{name}: a logarithm in it" if isinstance(operation, Log) else name
+            return Affine(_of_field(operation.on(data), first.mean).finite(label))
+        case Exp() if isinstance(first, Affine):
+            return NonAffine(name, LogAffineLeaf(first))
+    return NonAffine(name, operation.on([_node(datum) for datum in data]))
 
 
 def piecewise(name: str, data: Sequence[Datum], regions: Sequence[np.ndarray]) -> Datum:
     """Join data of one size, each on its region."""
     if any(isinstance(datum, NonAffine) for datum in data):  # Then no piece sees another.
         data = [as_formula(name, datum) for datum in data]
-    return add(name, [datum.within(region) for datum, region in zip(data, regions, strict=True)])
+    return applied(name, Sum(), [d.within(r) for d, r in zip(data, regions, strict=True)])
 
 
-def multiply(name: str, left: Datum, right: Datum) -> Datum:
-    """Multiply two data, one of them a scalar."""
-    if isinstance(left, Affine) and (factor := _certain(right)):
-        return left.map(lambda part: part * factor)
-    if isinstance(right, Affine) and _certain(left):
-        return multiply(name, right, left)
-    if left is right:
-        return power(name, left, 2.0)
-    first = _exponent(left)
-    second = _exponent(right)
-    if first and second:
-        return exp(name, affine_sum([first, second]))
-    return NonAffine(name, nodes.Product((_node(left), _node(right)), max(left.size, right.size)))
+def _node(datum: Datum) -> Node:
+    return AffineLeaf(datum) if isinstance(datum, Affine) else datum.formula
 
 
-def exp(name: str, datum: Datum) -> Datum:
-    """Return the exponential of a scalar."""
-    return _of_certain(name, np.exp, datum) or NonAffine(name, nodes.Exp((_node(datum),), 1))
-
-
-def log(name: str, datum: Datum) -> Datum:
-    """Return the logarithm of a scalar."""
-    known = _exponent(datum) or _of_certain(f"{name}: a logarithm in it", np.log, datum)
-    return known or NonAffine(name, nodes.Log((_node(datum),), 1))
-
-
-def power(name: str, datum: Datum, exponent: float) -> Datum:
-    """Raise a scalar to a number."""
-    if exponent == 0:
-        return Affine(Field.constant(1.0))
-    if exponent == 1:
-        return datum
-    if inner := _exponent(datum):
-        return exp(name, inner.map(lambda part: part * Field.constant(exponent)))
-    certain = _of_certain(name, lambda values: values**exponent, datum)
-    return certain or NonAffine(name, nodes.Power((_node(datum),), 1, exponent))
-
-
-def spreading(name: str, velocity: Datum, along: bool) -> Datum:
-    """Return b bᵀ / |b| if `along`, and else |b| I less that."""
-    size = velocity.size**2
-
-    def matrices(b: np.ndarray) -> np.ndarray:
-        flat = np.array(b, float, order="C").reshape(1, len(b), b[0].size)
-        return nodes.spreading_matrices(flat, along).reshape(size, *b.shape[1:])
-
-    certain = _of_certain(name, matrices, velocity, size)
-    return certain or NonAffine(name, nodes.Spreading((_node(velocity),), size, along))
-
-
-def _node(datum: Datum) -> nodes.Node:
-    return nodes.Leaf((), datum.size, datum) if isinstance(datum, Affine) else datum.formula
-
-
-def _certain(datum: Datum) -> Field | None:
-    return datum.mean if isinstance(datum, Affine) and not datum.parts else None
+def _is_deterministic(datum: Datum) -> bool:
+    return isinstance(datum, Affine) and not datum.parts
 
 
 def _exponent(datum: Datum) -> Affine | None:
     """Return A if the datum is exp(A) with an affine A."""
     node = _node(datum)
-    return node.exponent if isinstance(node, nodes.Exp) else None
+    return node.datum if isinstance(node, LogAffineLeaf) else None
 
 
-def _of_certain(
-    name: str, function: Callable[[np.ndarray], np.ndarray], datum: Datum, size: int = 1
-) -> Affine | None:
-    """Return a function of a datum that is not random; else None."""
-    field = _certain(datum)
-    if field is None:
-        return None
-    return Affine(Field(Formula(function, (field.evaluate,)), size, field.cellwise).finite(name))
+def _of_field(operation: Operation, field: Field) -> Field:
+    def evaluate(values: np.ndarray) -> np.ndarray:
+        size, *shape = values.shape
+        return operation.values(values.reshape(1, size, prod(shape))).reshape(-1, *shape)
+
+    return Field(Formula(evaluate, (field.evaluate,)), operation.size, field.cellwise)

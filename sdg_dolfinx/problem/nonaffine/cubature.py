@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from ...chaos.wide_laws import at_scores, suited
+from ...chaos.transformed_laws import at_scores, suited
 from ...fields.inputs import Input
 from ...mesh.points import MeshPoints
 from .factorised import GAUSS_POINTS, Polynomial
@@ -20,11 +20,7 @@ from .leaves import Sample, has_rest
 from .rules import gauss
 
 POINTS = 2**12  # Of the Sobol rule, and about as many of a Gauss product.
-MOST_GAUSS_POINTS = 2**15  # A product that high degrees take beyond this gives way to Sobol points.
-MOST_POINTS_A_VARIABLE = 64  # Give 1 / ξ on [0.01, 1] to ten digits.
-FEWEST_POINTS_A_VARIABLE = 4  # With fewer, Sobol points are the more accurate.
 SPARE_POINTS = 2  # Beyond the degree of the polynomials in a variable.
-MOST_CONTROLS = 256  # Variables of the affine fit, which must stay far below the points.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +58,16 @@ class Cubature:
 def cubature(terms: Mapping[Input, int], polynomials: Sequence[Polynomial]) -> Cubature:
     """Return a rule over the held `terms` of some inputs, and their rests."""
     variables = [(z, k) for z, count in terms.items() for k in range(count + has_rest(z))]
-    share = min(round(POINTS ** (1 / max(len(variables), 1))), MOST_POINTS_A_VARIABLE)
-    counts = dict.fromkeys(variables, max(share, FEWEST_POINTS_A_VARIABLE))
+    most_points_a_variable = 64  # Give 1 / ξ on [0.01, 1] to ten digits.
+    share = min(round(POINTS ** (1 / max(len(variables), 1))), most_points_a_variable)
+    fewest_points_a_variable = 4  # With fewer, Sobol points are the more accurate.
+    counts = dict.fromkeys(variables, max(share, fewest_points_a_variable))
     for polynomial in polynomials:
         for z, k, _, degree in polynomial:
             counts[z, k] = max(counts[z, k], degree + SPARE_POINTS)
-    is_gauss = prod(counts.values()) <= MOST_GAUSS_POINTS
+    # A product that high degrees take beyond this gives way to Sobol points.
+    most_gauss_points = 2**15
+    is_gauss = prod(counts.values()) <= most_gauss_points
     xi, weights = _gauss_product(counts) if is_gauss else _sobol(variables)
     eta = {(z, k): (values - z.law.mean) / z.law.std for (z, k), values in xi.items()}
 
@@ -76,8 +76,9 @@ def cubature(terms: Mapping[Input, int], polynomials: Sequence[Polynomial]) -> C
         for z, k, law, degree in polynomial:
             row *= law.polynomials(xi[z, k], degree)[degree]
     controls = fit = np.zeros((0, len(weights)))
+    most_controls = 256  # Variables of the affine fit, which must stay far below the points.
     if not is_gauss:
-        fitted = sorted(variables, key=lambda variable: variable[1])[:MOST_CONTROLS]
+        fitted = sorted(variables, key=lambda variable: variable[1])[:most_controls]
         controls = np.array([np.ones(len(weights)), *(eta[variable] for variable in fitted)])
         fit = np.linalg.solve(controls @ controls.T, controls)
         projection += (_of_controls(fitted, polynomials) - projection @ controls.T) @ fit

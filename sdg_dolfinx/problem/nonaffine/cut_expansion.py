@@ -18,15 +18,11 @@ from ...chaos.indices import Index, first_order, parents, raised
 from ...chaos.triple_products import TripleProducts
 from ...fields.variables import Variables
 from ...linalg.failures import LinearSolveError
+from ...policy.machine import NOISE
 from .probes import Probed
 
 FIRST_EXTRA = 16  # Coefficients beyond the indices: with few variables, all that there are.
-MOST_EXTRA = 16  # For each index. Then one product costs as much as many solves at given ξ.
 STEADY = 0.5  # Twice the coefficients may change the matrix by this factor, in any direction.
-NEGLIGIBLE = 1e-9  # Of the datum: a smaller coefficient is not worth a matrix.
-PARTNERS = 32  # The leading variables: mixed coefficients are looked for with one of these.
-BATCHES = 4  # In which the coefficients are doubled; each opens the way to higher ones.
-REMEMBERED = 4  # Index sets: that of a step, and that with its leaders, twice over.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +54,15 @@ class Expansions:
         self._variables = variables
         self._coefficients = coefficients
         self._data = coefficients + loads
-        self.on = lru_cache(REMEMBERED)(self._cut)
+        self.loads = sorted(load.name for load in loads)
+        remembered = 4  # Index sets: that of a step, and that with its candidates, twice over.
+        self.on = lru_cache(remembered)(self._cut)
 
     def largest_missing(self, indices: Sequence[Index], count: int) -> list[Index]:
         """Return the neighbours of some indices where the data have the largest coefficients."""
         held = self._held(indices)
+        if not self._data:
+            return []
         candidates = _neighbours(held, {(), *held}, _partners(self._data, held))
         sizes = np.max([datum.sizes(candidates) for datum in self._data], axis=0)
         return _largest(dict(zip(candidates, sizes, strict=True)), count)
@@ -71,6 +71,8 @@ class Expansions:
         return [index for index in indices if index and any(d.holds(index) for d in self._data)]
 
     def _cut(self, indices: tuple[Index, ...]) -> Cut:
+        if not self._data:
+            return Cut({}, {})
         products = TripleProducts(self._variables.law, indices, indices)
         own = {index: products(index) for index in self._held(indices)}
         growth = _Growth(products, self._coefficients, own)
@@ -81,7 +83,7 @@ class Expansions:
             better = self._matrices(more, len(indices))
             if all(map(_are_close, matrices, better)):
                 break
-            if extra > MOST_EXTRA * max(len(indices), FIRST_EXTRA):
+            if extra > FIRST_EXTRA * max(len(indices), FIRST_EXTRA):
                 raise LinearSolveError(
                     f"{len(more)} chaos coefficients of the data do not keep their sign on "
                     f"{len(indices)} indices; they vary too much for polynomials"
@@ -117,9 +119,10 @@ class _Growth:
 
     def up_to(self, extra: int) -> dict[Index, csr_array]:
         """Return the G of the own coefficients and of `extra` more, if there are as many."""
+        batches = 4  # In which the coefficients are doubled; each opens the way to higher ones.
         while (lacking := self._own + extra - len(self._G)) > 0:
             self._explore()
-            best = _largest(self._frontier, min(lacking, extra // BATCHES))
+            best = _largest(self._frontier, min(lacking, extra // batches))
             if not best:
                 break
             for index in best:
@@ -147,7 +150,8 @@ class _Growth:
 def _partners(data: list[Probed], indices: list[Index]) -> list[int]:
     variables = sorted(set().union(*indices))
     sizes = np.max([datum.sizes(first_order(variables)) for datum in data], axis=0)
-    return [variables[k] for k in np.argsort(-sizes.astype(np.float32), kind="stable")[:PARTNERS]]
+    partners = 32  # The leading variables: mixed coefficients are looked for with one of these.
+    return [variables[k] for k in np.argsort(-sizes.astype(np.float32), kind="stable")[:partners]]
 
 
 def _neighbours(indices: list[Index], taken: set[Index], partners: list[int]) -> list[Index]:
@@ -163,7 +167,7 @@ def _neighbours(indices: list[Index], taken: set[Index], partners: list[int]) ->
 
 def _largest(sizes: dict[Index, float], count: int) -> list[Index]:
     """Return the indices of the greatest sizes; round-off does not choose between equal ones."""
-    ranked = sorted((-float(np.float32(s)), index) for index, s in sizes.items() if s > NEGLIGIBLE)
+    ranked = sorted((-float(np.float32(s)), index) for index, s in sizes.items() if s > NOISE)
     return [index for _, index in ranked[:count]]
 
 

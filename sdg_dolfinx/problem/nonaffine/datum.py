@@ -9,37 +9,36 @@ from typing import Any
 import numpy as np
 
 from ...chaos.indices import Index
+from ...fields.algebra import Log, Power, Product, Range, Sum
 from ...fields.graph import fold, ordered
 from ...fields.inputs import Input, KarhunenLoeve
 from ...fields.variables import Variables
 from ...mesh.points import MeshPoints
+from ...policy.machine import HELD_VALUES
 from ..affine import Affine, Field, require_finite
 from . import nodes
 from .cubature import cubature
 from .factorised import GAUSS_POINTS, DivergenceError, Polynomial, expectations
-from .leaves import HELD_TERMS, HELD_VALUES, Modes, Sample, has_rest, held_terms
-from .nodes import Node, Range
+from .leaves import HELD_TERMS, Modes, Sample, has_rest, held_terms
+from .nodes import Leaf, Node
 from .rules import is_normal
-from .terms import Terms, centred, is_short, product
+from .terms import Terms, centred, is_short, product, raised
 from .typical import EXAMPLES, example_points, opposite_points
-
-SHOWN = 2  # Realisations among the `fields`: a feature is unlikely to vanish in both.
-FEW_VARIABLES = 2  # For these a Gauss product is quicker than an integral of exponentials.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NonAffine:
     """A formula in affine data. No method is collective, and any may raise a ValueError.
 
-    With `Affine` it shares `size`, `inputs`, `cellwise`, `mean`, `fields`, `parts` and `within`.
-
     Attributes:
         name: The argument, for messages.
         formula: Its last operation.
+        conducts: Whether it is a conductivity, which is positive and has its own mean over scales.
     """
 
     name: str
     formula: Node
+    conducts: bool = False
 
     @property
     def size(self) -> int:
@@ -54,7 +53,10 @@ class NonAffine:
     @cached_property
     def cellwise(self) -> bool:
         """Whether the two sides of a facet may give different values."""
-        return any(node.cellwise for node in ordered(self.formula))
+        return any(
+            node.cellwise if isinstance(node, Leaf) else isinstance(node, nodes.Within)
+            for node in ordered(self.formula)
+        )
 
     @property
     def mean(self) -> Field:
@@ -64,7 +66,8 @@ class NonAffine:
     @property
     def fields(self) -> list[Field]:
         """Realisations, which show where it jumps or is narrow."""
-        return [self._field(partial(self._example, k)) for k in range(SHOWN)]
+        shown = 2  # Realisations among the `fields`: a feature is unlikely to vanish in both.
+        return [self._field(partial(self._example, k)) for k in range(shown)]
 
     @cached_property
     def parts(self) -> dict[Input, tuple[Field, ...]]:
@@ -76,9 +79,13 @@ class NonAffine:
         values = {source: eta[:, chosen] for source, eta in self._example_points.items()}
         return self.values(points, len(range(EXAMPLES)[chosen]), values)
 
+    def outline(self, points: MeshPoints) -> Iterator[np.ndarray]:
+        """Yield a few fields (size, simplices, points) that tell it from other data."""
+        yield from self.examples(points)
+
     def within(self, region: np.ndarray) -> "NonAffine":
         """Return the datum on the cells or facets of the first mesh in a mask, zero elsewhere."""
-        return NonAffine(self.name, nodes.Within((self.formula,), self.size, region))
+        return NonAffine(self.name, nodes.Within(region).on([self.formula]))
 
     def values(
         self, points: MeshPoints, count: int, values: Mapping[Input, np.ndarray]
@@ -92,7 +99,7 @@ class NonAffine:
         finds its way around the low values of a diffusion, and feels the power mean of order
         1 - 2/dim (Matheron): in the plane, the geometric one.
         """
-        power = 1 - 2 / points.root.dim if self.name == "diffusion" else 1.0
+        power = 1 - 2 / points.root.dim if self.conducts else 1.0
         result = np.zeros((count, self.size, *points.shape))
         for formula, simplices in self._pieces(points):
             found = _values(formula, Sample(points[simplices], count, values, power=power))
@@ -168,22 +175,23 @@ class NonAffine:
 
     @cached_property
     def _can_be_undefined(self) -> bool:
-        return any(isinstance(node, nodes.Partial) for node in ordered(self.formula))
+        return any(isinstance(node, Log | Power) for node in ordered(self.formula))
 
     def _bounds(self, formula: Node, modes: Modes) -> Range:
         def combine(node: Node, ranges: list[Range]) -> Range:
-            if isinstance(node, nodes.Partial):
-                (low,), (high,) = ranges[0]
-                bad, cause = node.faults(low, high)
-                if bad.any():
-                    at = bad.argmax()
-                    x = modes.points.coordinates.reshape(len(bad), -1)[at]
-                    raise ValueError(
-                        f"{self.name} can be undefined: it {cause}, with a range from "
-                        f"{low[at]:.3g} to {high[at]:.3g} at x = {x}; give its inputs "
-                        "distributions that keep it away from 0"
-                    )
-            return node.bounds(modes, ranges)
+            if isinstance(node, Leaf):
+                return node.bounds(modes)
+            low, high = (end[0] for end in ranges[0])
+            bad, cause = node.faults(low, high)
+            if bad.any():
+                at = bad.argmax()
+                x = modes.points.coordinates.reshape(len(bad), -1)[at]
+                raise ValueError(
+                    f"{self.name} can be undefined: it {cause}, with a range from "
+                    f"{low[at]:.3g} to {high[at]:.3g} at x = {x}; give its inputs "
+                    "distributions that keep it away from 0"
+                )
+            return node.bounds(*ranges)
 
         with np.errstate(all="ignore"):
             return fold(formula, combine)
@@ -203,6 +211,7 @@ class NonAffine:
                 yield formula, np.flatnonzero(case_of == number)
 
 
+# Both have `size`, `inputs`, `cellwise`, `mean`, `fields`, `parts`, `within` and `outline`.
 type Datum = Affine | NonAffine
 
 
@@ -213,17 +222,19 @@ def _without_regions(formula: Node, inside: Mapping[Any, bool]) -> Node | None:
         if isinstance(node, nodes.Within):
             return operands[0] if inside[node] else None
         left = tuple(operand for operand in operands if operand is not None)
-        if isinstance(node, nodes.Sum) and len(left) == 1:
+        if isinstance(node, Sum) and len(left) == 1:
             return left[0]
-        if operands and (not left or (isinstance(node, nodes.Product) and len(left) == 1)):
+        if operands and (not left or (isinstance(node, Product) and len(left) == 1)):
             return None  # A function of a dict sees no gap where the datum is used.
-        return replace(node, operands=left) if operands else node
+        return node if isinstance(node, Leaf) else node.on(left)
 
     return fold(formula, combine)
 
 
 def _inputs(formula: Node) -> tuple[Input, ...]:
-    found = {source for node in ordered(formula) for source in node.inputs}
+    found = {
+        source for node in ordered(formula) if isinstance(node, Leaf) for source in node.inputs
+    }
     return tuple(sorted(found, key=lambda source: source.serial))
 
 
@@ -242,15 +253,29 @@ def _put(result: np.ndarray, simplices: np.ndarray, values: np.ndarray) -> None:
 
 
 def _values(formula: Node, sample: Sample) -> np.ndarray:
+    def combine(node: Node, operands: list[np.ndarray]) -> np.ndarray:
+        return node.values(sample) if isinstance(node, Leaf) else node.values(*operands)
+
     with np.errstate(all="ignore"):
-        return fold(formula, lambda node, operands: node.values(sample, operands))
+        return fold(formula, combine)
 
 
 def _terms(formula: Node, modes: Modes, squared: bool) -> Terms | None:
     """Return a formula as terms, if their expectations, or those of their products, factorise."""
 
     def combine(node: Node, operands: list[Any]) -> Terms | None:
-        terms = None if None in operands else node.terms(modes, operands)
+        terms = None
+        match node:
+            case Leaf():
+                terms = node.terms(modes)
+            case _ if None in operands:
+                pass
+            case Sum():
+                terms = [term for terms in operands for term in terms]
+            case Product():
+                terms = product(*operands)
+            case Power():
+                terms = raised(operands[0], node.exponent)
         return terms if terms and is_short(terms) else None
 
     terms = fold(formula, combine)
@@ -258,7 +283,8 @@ def _terms(formula: Node, modes: Modes, squared: bool) -> Terms | None:
         return None
     if squared:  # Large constants would only add round-off to a variance.
         terms = [centred(term) for term in terms if term.exponent or term.powers]
-    most_singular = 0 if _num_variables(modes.terms) <= FEW_VARIABLES else 1
+    few_variables = 2  # For these a Gauss product is quicker than an integral of exponentials.
+    most_singular = 0 if _num_variables(modes.terms) <= few_variables else 1
     needed = terms + product(terms, terms) if squared else terms
     return terms if all(len(term.singular) <= most_singular for term in needed) else None
 
@@ -268,7 +294,7 @@ def _is_uniform(formula: Node, points: MeshPoints) -> bool:
     for node in ordered(formula):
         if node.operands:
             continue
-        if not isinstance(node, nodes.Leaf):
+        if not isinstance(node, nodes.AffineLeaf):
             return False
         if any(isinstance(source, KarhunenLoeve) for source in node.inputs):
             return False

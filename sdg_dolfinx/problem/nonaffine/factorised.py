@@ -14,6 +14,7 @@ from scipy.special import gammaln
 
 from ...chaos.laws import Law
 from ...fields.inputs import Input
+from ...policy.machine import RESOLVED
 from .leaves import Linear
 from .rules import gauss, is_normal
 from .terms import Term
@@ -21,11 +22,6 @@ from .terms import Term
 type Polynomial = tuple[tuple[Input, int, Law, int], ...]  # Input, term, law and degree of each ψ.
 
 GAUSS_POINTS = 32  # Integrate exp(aη) to round-off over twenty decades of it.
-SPARE_POINTS = 16  # Beyond the degree of the polynomials.
-TAIL_SHARE = 1e-4  # An outermost point with more of the integral shows that it diverges.
-LAPLACE_STEP = 0.3  # Of the trapezoidal rule in log s, for q = 1: an error of 1e-12.
-DECAYED = 30.0  # exp(-this) is negligible.
-LEAST_BASE = 1e-8  # Of its mean: a base under a root is taken to stay above this.
 
 
 class DivergenceError(ArithmeticError):
@@ -50,14 +46,16 @@ def _exponentials(term: Term) -> Iterator[Term]:
     scale = np.where(base.mean == 0, 1, base.mean)
     relative = base * (1 / scale)
     low, _ = relative.bounds()
-    least = max(low.min(), LEAST_BASE)
+    least = max(low.min(), RESOLVED)
     powers = {other: p for other, p in term.powers.items() if other is not base}
     if natural:
         powers[relative] = natural
     coefficient = term.coefficient * scale**power
+    laplace_step = 0.3  # Of the trapezoidal rule in log s, for q = 1: an error of 1e-12.
     # s = exp(u - exp(-u)) makes the integrand decay doubly exponentially at both ends.
-    step = LAPLACE_STEP / np.sqrt(q)
-    for u in np.arange(-np.log(DECAYED), np.log((DECAYED + 3 * q) / least) + step, step):
+    step = laplace_step / np.sqrt(q)
+    decayed = 30.0  # exp(-this) is negligible.
+    for u in np.arange(-np.log(decayed), np.log((decayed + 3 * q) / least) + step, step):
         log_s = u - np.exp(-u)
         weight = step * (1 + np.exp(-u)) * np.exp(q * log_s - gammaln(q))
         yield Term(coefficient * weight, relative * -np.exp(log_s), powers) * Term(
@@ -154,8 +152,9 @@ def _tilted(law: Law, tilt: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
     weights = np.exp(tilt[..., None] * rule.eta - peak[..., None]) * rule.weights
     total = weights.sum(axis=-1)
     weights /= total[..., None]
+    tail_share = 1e-4  # An outermost point with more of the integral shows that it diverges.
     for end, reach in zip((0, -1), law.reach, strict=True):
-        if np.isinf(reach) and (weights[..., end] > TAIL_SHARE + 2 * rule.weights[end]).any():
+        if np.isinf(reach) and (weights[..., end] > tail_share + 2 * rule.weights[end]).any():
             raise DivergenceError(law.distribution)
     return peak + np.log(total), weights
 
@@ -182,7 +181,8 @@ def _tilted_means(law: Law, tilt: np.ndarray, degree: int, order: int) -> np.nda
             for n in range(min(k, order) + 1):
                 means[k, n] = tilt ** (k - n) * (float(factorial(k)) ** 0.5 / factorial(k - n))
         return means
-    count = max(GAUSS_POINTS, degree + order + SPARE_POINTS)
+    spare_points = 16  # Beyond the degree of the polynomials.
+    count = max(GAUSS_POINTS, degree + order + spare_points)
     rule = gauss(law, count)
     _, weights = _tilted(law, tilt, count)
     psi = law.polynomials(rule.xi, degree)

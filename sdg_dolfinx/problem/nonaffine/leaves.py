@@ -13,11 +13,10 @@ import numpy as np
 
 from ...fields.inputs import Input, KarhunenLoeve
 from ...mesh.points import MeshPoints
+from ...policy.machine import HELD_VALUES, ROUND_OFF
 from ..affine import Affine
 
 HELD_TERMS = 64  # Of an untruncated field, at least, where its rest is not exact.
-HELD_VALUES = 2**21  # Of one array, at a time.
-ROUND_OFF = 1e-13  # Of the mean: a smaller end of a range is zero, as that of a gamma law is.
 
 
 def has_rest(source: Input) -> TypeGuard[KarhunenLoeve]:

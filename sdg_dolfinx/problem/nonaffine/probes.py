@@ -16,7 +16,6 @@ from ..tensors import as_matrices
 from .datum import NonAffine
 
 PROBES = 192  # Points, spread evenly over the numbers of the cells.
-SUSPECTS = 3  # Of those, the ones where the datum varies most.
 
 
 class Probed:
@@ -72,7 +71,7 @@ class Probed:
 
     @cached_property
     def _scale(self) -> np.ndarray | float:
-        if self.name == "diffusion":
+        if self._datum.conducts:
             return np.linalg.norm(self._mean, axis=0)
         typical = np.median(np.linalg.norm(self._examples, axis=1).max(axis=1))
         return float(max(typical, np.linalg.norm(self._mean, axis=0).max())) or 1.0
@@ -87,18 +86,19 @@ class Probed:
         """The probes that vary most, of those where the datum should keep its sign."""
         size = np.linalg.norm(self._mean, axis=0)
         keeps_sign = size > 0
-        if self.name != "diffusion":
+        if not self._datum.conducts:
             low, high = self._datum.bounds(self._points)
             keeps_sign &= ((low >= 0) | (high <= 0)).all(axis=(0, 2))
         candidates = np.flatnonzero(keeps_sign)
         spread = np.linalg.norm(self._examples.std(axis=0), axis=0)[candidates] / size[candidates]
         _, distinct = np.unique(spread.astype(np.float32), return_index=True)
-        return candidates[distinct[-SUSPECTS:]]
+        suspects = 3  # Of those, the ones where the datum varies most.
+        return candidates[distinct[-suspects:]]
 
     @cached_property
     def _whitening(self) -> np.ndarray:
         """W with W mean Wᵀ = I at each suspect; 1 unless the datum is a matrix."""
-        if self.name != "diffusion" or self._datum.size == 1:
+        if not self._datum.conducts or self._datum.size == 1:
             return np.ones((len(self._suspects), 1, 1))
         return np.linalg.inv(np.linalg.cholesky(as_matrices(self._mean[:, self._suspects].T)))
 

@@ -8,9 +8,7 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.special import ndtri
 
 from ...chaos.laws import Law, chaospy
-from ...chaos.wide_laws import WideLaw, suited
-
-FEWEST_POINTS = 3  # A law without the moments for these has no chaos expansion worth the name.
+from ...chaos.transformed_laws import TransformedLaw, suited
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +35,16 @@ def gauss(law: Law, count: int) -> Rule:
     """
     known = _rules.setdefault(law, {})
     if count not in known:
-        known[count] = _rule(law if isinstance(law, WideLaw) else suited(law), count)
+        known[count] = _rule(law if isinstance(law, TransformedLaw) else suited(law), count)
     return known[count]
 
 
 def _rule(law: Law, count: int) -> Rule:
+    fewest_points = 3  # A law without the moments for these has no chaos expansion worth the name.
     try:
         alpha, beta = law.recurrence(count - 1)
     except ValueError:
-        if count <= FEWEST_POINTS:
+        if count <= fewest_points:
             raise
         return _rule(law, count - 1)
     count = int(np.count_nonzero(beta))
@@ -53,6 +52,6 @@ def _rule(law: Law, count: int) -> Rule:
     weights = vectors[0] ** 2
     if not law.distribution.interpret_as_integer:  # Christoffel's are also right in far tails.
         weights = 1 / (law.germ.polynomials(xi, count - 1) ** 2).sum(axis=0)
-    if isinstance(law, WideLaw):
+    if isinstance(law, TransformedLaw):
         xi = law.at_scores(xi if is_normal(law.germ) else ndtri((xi + 1) / 2))
     return Rule(xi, (xi - law.mean) / law.std, weights / weights.sum())

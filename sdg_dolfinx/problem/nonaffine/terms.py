@@ -8,7 +8,6 @@ import numpy as np
 from .leaves import Linear
 
 MAX_TERMS = 16  # The variance costs the square of their number; beyond, quadrature is quicker.
-MAX_MONOMIALS = 128  # In the series that generates the moments of a term's square.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,4 +78,5 @@ def centred(term: Term) -> Term:
 def is_short(terms: Terms) -> bool:
     """Return whether the moments of a sum are worth computing term by term."""
     sizes = [prod(2 * np.ceil(max(p, 0)) + 1 for p in term.powers.values()) for term in terms]
-    return len(terms) <= MAX_TERMS and max(sizes) <= MAX_MONOMIALS
+    max_monomials = 128  # In the series that generates the moments of a term's square.
+    return len(terms) <= MAX_TERMS and max(sizes) <= max_monomials

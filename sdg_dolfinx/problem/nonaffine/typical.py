@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from ...chaos.wide_laws import at_scores, suited
+from ...chaos.transformed_laws import at_scores, suited
 from ...fields.inputs import Input
 from .leaves import HELD_TERMS
 

@@ -23,6 +23,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..parallel import together
+from ..policy.machine import CACHED_VALUES
 from .affine import Field
 
 # By the dimension of the simplices:
@@ -30,8 +31,6 @@ TILES = {1: 2**9, 2: 2**12, 3: 2**13}  # A survey cuts the mesh into at least so
 PROBES = {1: 15, 2: 9, 3: 6}  # ... and samples each on a lattice of so many divisions.
 TESTS = {1: 8, 2: 4, 3: 3}  # Divisions of the lattice on which a piece is tested.
 
-HARDER = 16  # Times as many tiles, for a second look at fields that showed nothing but zeros.
-FULL_FIELDS = 8  # More fields than these share the samples that so many would get.
 FIT = 2  # Roughness is what a polynomial of this degree leaves of the samples.
 ROUGH = 1e-6  # Of ∫|f|: a tile whose roughness times its volume is more holds a spot.
 DATA_TOLERANCE = 1e-5  # For data, which are integrated on each mesh, and refined for.
@@ -40,14 +39,11 @@ AROUND_FEW = 1 / 4  # ... so pieces around them shrink to this many spacings, ..
 AROUND_MANY = 3  # ... and otherwise until their tests lie as close as the probes did.
 INSET = 1e-4  # Of a piece: its tests stay inside, so that a jump along a facet is not seen.
 SMALLEST = 2 / INSET  # Floating-point gaps across a piece, below which the inset is lost.
-SCATTER = 0.3  # Of an edge: cuts spread so far about its middle, so errors along a plane cancel.
-BATCH = 2**16  # Points sampled at a time.
 MIXER = np.uint64(6364136223846793005)  # Knuth's multiplier for a congruential generator.
-KEY_GRID = 2**30  # Barycentric coordinates enter a key to this precision.
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class Subsimplices:
     """Simplices that lie within larger ones.
 
     Attributes:
@@ -67,14 +63,15 @@ class Pieces:
     keys: np.ndarray
 
     @classmethod
-    def of(cls, whole: MeshPoints, seed: int = 0) -> "Pieces":
+    def of(cls, whole: MeshPoints, seed: int = 0) -> "Subsimplices":
         """Return each simplex as one piece."""
         count, size, _ = whole.corners.shape
         vertices = replace(whole, points=np.eye(size)).coordinates
         edges = vertices[:, 1:] - vertices[:, :1]
         volumes = np.sqrt(np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2)))) / factorial(size - 1)
         keys = (whole.root_cells + seed).astype(np.uint64)
-        for coordinate in np.rint(whole.corners.sum(axis=1) * KEY_GRID).astype(np.uint64).T:
+        key_grid = 2**30  # Barycentric coordinates enter a key to this precision.
+        for coordinate in np.rint(whole.corners.sum(axis=1) * key_grid).astype(np.uint64).T:
             keys = _mixed(keys + coordinate)
         corners = np.broadcast_to(np.eye(size), (count, size, size))
         return cls(whole, np.arange(count), corners, vertices, volumes, keys)
@@ -88,14 +85,14 @@ class Pieces:
         """Return the number of pieces."""
         return len(self.owner)
 
-    def __getitem__(self, chosen: np.ndarray | slice) -> "Pieces":
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Subsimplices":
         """Return some of the pieces."""
-        return Pieces(self.whole, *(array[chosen] for array in self._arrays))
+        return Subsimplices(self.whole, *(array[chosen] for array in self._arrays))
 
-    def __add__(self, other: "Pieces") -> "Pieces":
+    def __add__(self, other: "Subsimplices") -> "Subsimplices":
         """Return the pieces of both."""
         pairs = zip(self._arrays, other._arrays, strict=True)
-        return Pieces(self.whole, *map(np.concatenate, pairs))
+        return Subsimplices(self.whole, *map(np.concatenate, pairs))
 
     def at(self, points: np.ndarray) -> MeshPoints:
         """Return the same barycentric points in all the pieces."""
@@ -104,16 +101,18 @@ class Pieces:
 
     def batches(self, points: np.ndarray) -> Iterator[tuple[slice, MeshPoints]]:
         """Yield those points for some of the pieces at a time."""
-        size = BATCH // len(points)
+        size = CACHED_VALUES // len(points)
         for start in range(0, len(self), size):
             rows = slice(start, start + size)
             yield rows, self[rows].at(points)
 
-    def halved(self) -> "Pieces":
+    def halved(self) -> "Subsimplices":
         """Cut each piece through its longest edge."""
         rows = np.arange(len(self))
         first, second = np.transpose(np.triu_indices(self.dim + 1, 1))[self._edges.argmax(axis=1)].T
-        share = 0.5 + SCATTER * (self.keys / np.iinfo(np.uint64).max - 0.5)
+        # Of an edge: cuts spread so far about its middle, so errors along a plane cancel.
+        scatter = 0.3
+        share = 0.5 + scatter * (self.keys / np.iinfo(np.uint64).max - 0.5)
 
         def moved(points: np.ndarray, corner: np.ndarray) -> np.ndarray:
             start = points[rows, first]
@@ -121,11 +120,13 @@ class Pieces:
             result[rows, corner] = start + share[:, None] * (points[rows, second] - start)
             return result
 
-        def half(corner: np.ndarray, part: np.ndarray, number: int) -> "Pieces":
+        def half(corner: np.ndarray, part: np.ndarray, number: int) -> "Subsimplices":
             corners = moved(self.corners, corner)
             vertices = moved(self.vertices, corner)
             keys = _mixed(self.keys + np.uint64(number))
-            return Pieces(self.whole, self.owner, corners, vertices, part * self.volumes, keys)
+            return Subsimplices(
+                self.whole, self.owner, corners, vertices, part * self.volumes, keys
+            )
 
         return half(second, share, 1) + half(first, 1 - share, 2)
 
@@ -160,7 +161,7 @@ class Survey:
     spots: np.ndarray
     widths: np.ndarray
 
-    def near(self, pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
+    def near(self, pieces: Subsimplices) -> tuple[np.ndarray, np.ndarray]:
         """Return which pieces are close to a spot, and which of those are too large to see it."""
         if not len(self.spots):
             return np.zeros(len(pieces), dtype=bool), np.zeros(len(pieces), dtype=bool)
@@ -196,15 +197,17 @@ def survey(
         region: The simplices, the same on every rank.
         common: Roughness that is found in more than this share of the tiles makes no spot.
     """
-    whole = Pieces.of(region)
-    count = TILES[whole.dim] * min(1, FULL_FIELDS / len(fields))
+    whole = Subsimplices.of(region)
+    full_fields = 8  # More fields than these share the samples that so many would get.
+    count = TILES[whole.dim] * min(1, full_fields / len(fields))
     found = _survey(comm, fields, _tiles(whole, count), common)
+    harder = 16  # Times as many tiles, for a second look at fields that showed nothing but zeros.
     if not any(each.mass for each in found):
-        found = _survey(comm, fields, _tiles(whole, HARDER * count), common)
+        found = _survey(comm, fields, _tiles(whole, harder * count), common)
     return found
 
 
-def resolve(pieces: Pieces, surveys: Sequence[Survey], tolerance: float) -> Pieces:
+def resolve(pieces: Subsimplices, surveys: Sequence[Survey], tolerance: float) -> Subsimplices:
     """Halve pieces until the roughness of each, times its volume, is within tolerance of ∫|f|.
 
     The errors of the pieces along a jump have random signs, so their sum is about the tolerance
@@ -252,7 +255,7 @@ class Projection:
     """
 
     def __init__(self, whole: MeshPoints, surveys: Sequence[Survey], degree: int) -> None:
-        uncut = Pieces.of(whole, seed=degree)
+        uncut = Subsimplices.of(whole, seed=degree)
         close = np.any([each.near(uncut)[0] for each in surveys], axis=0)
         pieces = resolve(uncut[close], surveys, DATA_TOLERANCE)
         pieces = pieces[pieces.volumes < uncut.volumes[pieces.owner]]
@@ -269,7 +272,7 @@ class Projection:
         return self._sum @ np.einsum("np,npk->nk", values, self._basis)
 
 
-def weighted_basis(pieces: Pieces, degree: int, rule: int) -> np.ndarray:
+def weighted_basis(pieces: Subsimplices, degree: int, rule: int) -> np.ndarray:
     """Return the basis of the owners times the pieces' quadrature weights, (pieces, points, size).
 
     Summed with a function's values, they give its integrals against that basis.
@@ -280,14 +283,16 @@ def weighted_basis(pieces: Pieces, degree: int, rule: int) -> np.ndarray:
     return basis * np.outer(pieces.volumes, weights)[..., None]
 
 
-def _tiles(pieces: Pieces, count: float) -> Pieces:
+def _tiles(pieces: Subsimplices, count: float) -> Subsimplices:
     largest = pieces.volumes.sum() / count
     while (large := pieces.volumes > largest).any():
         pieces = pieces[~large] + pieces[large].halved()
     return pieces
 
 
-def _survey(comm: MPI.Comm, fields: Sequence[Field], tiles: Pieces, common: float) -> list[Survey]:
+def _survey(
+    comm: MPI.Comm, fields: Sequence[Field], tiles: Subsimplices, common: float
+) -> list[Survey]:
     points, leftover = _probes(tiles.dim)
     mine = tiles[np.array_split(np.arange(len(tiles)), comm.size)[comm.rank]]
     means, roughness, roughest = local = np.zeros((3, len(fields), len(mine)))

@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.special import ndtr, ndtri, roots_hermitenorm, roots_legendre
 
+from ..policy.machine import ROUND_OFF
 from .laws import Law, chaospy
 from .quantiles import quantiles
 
@@ -20,14 +21,11 @@ WIDE_SKEWNESS = 1.0
 LOG_SYMMETRY = 0.25
 SHIFTED_SYMMETRY = 1e-3  # The same from a fitted origin, which only a shifted lognormal passes.
 GAUSS_POINTS = 256  # Integrate ξ ψ_j ψ_k for any degree that a run can afford.
-FARTHEST_SCORE = 40.0  # The Gauss-Hermite points lie within this.
-SLOPE_SPAN = 64  # Intervals at each end of a table, whose slope continues it.
-NEGLIGIBLE = 1e-12  # A smaller entry of G is the quadrature's round-off.
 
-_chosen: WeakKeyDictionary[Law, "WideLaw | None"] = WeakKeyDictionary()
+_chosen: WeakKeyDictionary[Law, "TransformedLaw | None"] = WeakKeyDictionary()
 
 
-class WideLaw(Law):
+class TransformedLaw(Law):
     """A law whose ψ_k are Hermite polynomials of its normal score, or Legendre ones of its rank.
 
     Args:
@@ -72,20 +70,20 @@ class WideLaw(Law):
         psi = self.germ.polynomials(t, degree) * np.sqrt(weights / weights.sum())
         products = (psi * (xi - self.mean) / self.std) @ psi.T
         products[0, 0] = 0
-        return np.where(np.abs(products) > NEGLIGIBLE, products, 0.0)
+        return np.where(np.abs(products) > ROUND_OFF, products, 0.0)
 
 
 def suited(law: Law) -> Law:
     """Return the law with the polynomials that suit a nonlinear function of its variable."""
     if law not in _chosen:
         origin = _origin_of_decades(law)
-        _chosen[law] = None if origin is None else WideLaw(law, origin)
+        _chosen[law] = None if origin is None else TransformedLaw(law, origin)
     return _chosen[law] or law
 
 
 def at_scores(law: Law, scores: np.ndarray) -> np.ndarray:
     """Return the values of a variable at normal scores."""
-    return law.at_scores(scores) if isinstance(law, WideLaw) else quantiles(law)(scores)
+    return law.at_scores(scores) if isinstance(law, TransformedLaw) else quantiles(law)(scores)
 
 
 @cache
@@ -94,7 +92,7 @@ def _gauss_rule(is_bounded: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _origin_of_decades(law: Law) -> float | None:
-    """Return the point from which a wide law is spread over decades; None for a narrow law."""
+    """Return the point from which a law is spread over decades; None for a narrow law."""
     alpha, _ = law.recurrence(1)
     skewness = (alpha[1] - alpha[0]) / law.std
     if law.distribution.interpret_as_integer or skewness <= WIDE_SKEWNESS:
@@ -123,7 +121,9 @@ def _logs(values: np.ndarray, origin: float) -> np.ndarray:
 
 def _continued(scores: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a table with straight continuations, which are exact for a lognormal law."""
-    step = scores[SLOPE_SPAN] - scores[0]
-    lowest = logs[0] - (logs[SLOPE_SPAN] - logs[0]) / step * (FARTHEST_SCORE + scores[0])
-    highest = logs[-1] + (logs[-1] - logs[-1 - SLOPE_SPAN]) / step * (FARTHEST_SCORE - scores[-1])
-    return np.r_[-FARTHEST_SCORE, scores, FARTHEST_SCORE], np.r_[lowest, logs, highest]
+    slope_span = 64  # Intervals at each end of a table, whose slope continues it.
+    step = scores[slope_span] - scores[0]
+    farthest_score = 40.0  # The Gauss-Hermite points lie within this.
+    lowest = logs[0] - (logs[slope_span] - logs[0]) / step * (farthest_score + scores[0])
+    highest = logs[-1] + (logs[-1] - logs[-1 - slope_span]) / step * (farthest_score - scores[-1])
+    return np.r_[-farthest_score, scores, farthest_score], np.r_[lowest, logs, highest]

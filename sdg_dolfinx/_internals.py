@@ -1,0 +1,79 @@
+"""All that rests on private names of numba, FFCx and meshio, for which they have no public ones.
+
+pyproject.toml bounds their versions, and tests/test_internals.py shows what a new one breaks.
+"""
+
+import hashlib
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import ffcx
+import numba
+import ufl
+from ffcx.codegeneration.jit import _compilation_signature, _compute_option_signature
+from ffcx.naming import compute_signature
+from meshio._common import num_nodes_per_cell as num_nodes_per_cell
+from meshio.gmsh import _gmsh22, _gmsh41
+from numba.core.caching import IndexDataCacheFile
+
+# meshio's readers of single sections: its reader of whole files loses groups and overlaps.
+read_nodes_22, read_elements_22 = _gmsh22._read_nodes, _gmsh22._read_cells
+read_nodes_41, read_elements_41 = _gmsh41._read_nodes, _gmsh41._read_elements
+read_entities_41 = _gmsh41._read_entities
+
+
+def ffcx_module_name(source: Any, ffcx_options: dict[str, Any], options: dict[str, Any]) -> str:
+    """Return the name that FFCx gives its files."""
+    kind = "forms" if isinstance(source, ufl.Form) else "expressions"
+    of_ffcx = _compute_option_signature(ffcx.get_options(ffcx_options))
+    of_c = _compilation_signature(options["cffi_extra_compile_args"], options["cffi_debug"])
+    return f"libffcx_{kind}_{compute_signature([source], of_ffcx + of_c)}"
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Return `numba.njit` of a function, cached on disk so that processes can share the cache.
+
+    numba tells neither the closures of a function apart by name, nor notices a change in a file
+    that it imports. So the name gets a digest of the constants that it closes over, and of all the
+    sources in its folder, beyond which it must not reach. Division by zero is as in NumPy.
+    """
+    constants = [cell.cell_contents for cell in function.__closure__ or ()]
+    folder = Path(inspect.getfile(function)).parent
+    sources = [path.read_bytes() for path in sorted(folder.glob("[!.]*.py"))]
+    function.__qualname__ += "_" + _digest(repr(constants).encode(), *sources)
+    try:
+        dispatcher = numba.njit(function, cache=True, error_model="numpy")
+    except RuntimeError:  # No folder can be written to.
+        return numba.njit(function, error_model="numpy")
+    if hasattr(dispatcher, "stats"):  # NUMBA_DISABLE_JIT leaves a plain function.
+        folder = dispatcher.stats.cache_path
+        dispatcher._cache._cache_file = _FilePerKey(folder, function.__qualname__)
+    return dispatcher
+
+
+class _FilePerKey:
+    """Stands in for numba's one index of a function, with an index for each signature and CPU.
+
+    That index numbers its files with no lock, so two processes can give one number to two kernels.
+    """
+
+    def __init__(self, folder: str, name: str) -> None:
+        self._folder = folder
+        self._name = name.rpartition(".")[-1]
+
+    def load(self, key: Any) -> Any:
+        return self._index(key).load(key)
+
+    def save(self, key: Any, data: Any) -> None:
+        self._index(key).save(key, data)
+
+    def _index(self, key: Any) -> Any:
+        digest = _digest(repr((key, sys.version, numba.__version__)).encode())
+        return IndexDataCacheFile(self._folder, f"{self._name}-{digest}", None)
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.blake2b(b"\0".join(parts), digest_size=8).hexdigest()

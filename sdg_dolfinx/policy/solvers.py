@@ -1,0 +1,25 @@
+"""When the linear solvers change their ways, and how safe the scheme is."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Solvers:
+    """The scheme, and the solves of its Galerkin system.
+
+    Attributes:
+        penalty_margin: Over the bound for coercivity, which leaves room for the random modes.
+        swept_condition: Beyond it, the first sweeps do not show how slowly the later ones go.
+        slow_sweep: If a half-sweep passes on more than this of the last one, GMRES is quicker.
+        factor_condition: A G in G ⊗ K_0 with a lower one gains less than two colours do.
+        products_in_solve: With each G, those of the estimator and the last solve included.
+    """
+
+    penalty_margin: float = 2.0
+    swept_condition: float = 20.0
+    slow_sweep: float = 0.7
+    factor_condition: float = 6.0
+    products_in_solve: float = 5.0
+
+
+SOLVERS = Solvers()
