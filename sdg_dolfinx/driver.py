@@ -18,6 +18,7 @@ from .adapt.marking import REFINEMENTS, check_marking
 from .adapt.memory import check_first_step
 from .adapt.methods.choice import METHODS, Start, run
 from .adapt.reference_error import Reference
+from .adapt.refining import fitted_to_interfaces
 from .adapt.step import Continued, ConvergenceWarning, Settings, Step, Stopped
 from .chaos.indices import IndexSet
 from .estimators.budget import Tolerance
@@ -128,7 +129,8 @@ def solve(
     start = saved.resume() if saved else None
     if not start:
         check_first_step(u, max_dofs)
-        start = Start(u, histories.empty())
+        may_cut = (estimator, strategy, refinement) == ("hierarchical", "adaptive", "auto")
+        start = Start(fitted_to_interfaces(u, max_dofs) if may_cut else u, histories.empty())
     steps = run(start, settings, method)
     del u, start  # No mesh outlives its step.
 

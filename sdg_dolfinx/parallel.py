@@ -13,6 +13,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .policy.machine import ROUND_OFF, TIE
+
 GRACE = 5  # Seconds for which a rank that an exception has ended waits for the others.
 
 _lasting: list[MPI.Comm] = []
@@ -63,6 +65,26 @@ def total(comm: MPI.Comm, values: Any) -> Any:
     result = np.array(values, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, result.reshape(-1))
     return result if result.ndim else float(result)
+
+
+def bulk(comm: MPI.Comm, indicators: np.ndarray, share: float, least: float = 0) -> np.ndarray:
+    """Mark the fewest indicators that hold a share of their sum (Dörfler, 1996) (collective).
+
+    At least `least` are marked, if so many are not zero. The threshold is found by bisection, so
+    that no rank has to see the others' indicators.
+    """
+    high = comm.allreduce(indicators.max(initial=0), op=MPI.MAX)
+    low = ROUND_OFF**2 * high
+    wanted = share * total(comm, indicators.sum())
+    while high > low * (1 + TIE / 10) > 0:
+        middle = np.sqrt(low) * np.sqrt(high)
+        above = indicators[indicators >= middle]
+        held, count = total(comm, [above.sum(), len(above)])
+        if held >= wanted and count >= least:
+            low = middle
+        else:
+            high = middle
+    return indicators > low * (1 - TIE)
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:

@@ -10,7 +10,7 @@ from sdg_dolfinx.galerkin.approximation import Approximation
 from sdg_dolfinx.galerkin.system import SpatialSystem
 from sdg_dolfinx.mesh import simplex
 from sdg_dolfinx.mesh.points import barycentric_gradients
-from sdg_dolfinx.mesh.refinement import Refinement
+from sdg_dolfinx.mesh.refinement import Subdivision, halved_pieces
 
 COMM = MPI.COMM_WORLD
 
@@ -42,7 +42,7 @@ def solved(problem, indices=None, *, refine=(), **options):
     u = sdg.discretise(problem, indices, **options)
     grid = u.space.mesh
     for marker in refine:
-        grid = Refinement(grid, marker(middles(grid))).mesh
+        grid = Subdivision(halved_pieces(grid, marker(middles(grid)))).mesh
     if refine:
         space = SpatialSystem(u.space.problem, grid, u.space.options)
         u = Approximation(space, u.indices, np.zeros((len(u.indices), *space.shape)))

@@ -15,7 +15,7 @@ import numpy as np
 import sdg_dolfinx as sdg
 from sdg_dolfinx.galerkin.system import SpatialSystem
 from sdg_dolfinx.mesh import simplex
-from sdg_dolfinx.mesh.refinement import Refinement, divisible
+from sdg_dolfinx.mesh.refinement import Subdivision, divisible, halved_pieces
 from sdg_dolfinx.mesh.tags import NamedTags
 
 STORED = Path(__file__).parent / "data" / "format-1.h5"
@@ -78,7 +78,7 @@ def refined_at(u, vertex, times):
     grid = u.space.mesh
     for _ in range(times):
         touching = (grid.vertices[: grid.num_owned] == vertex).all(axis=2).any(axis=1)
-        grid = Refinement(grid, touching & divisible(grid)).mesh
+        grid = Subdivision(halved_pieces(grid, touching & divisible(grid))).mesh
     space = SpatialSystem(u.space.problem, grid, u.space.options)
     return replace(u, space=space, coefficients=np.zeros((len(u.indices), *space.shape)))
 

@@ -13,9 +13,9 @@ from ..chaos.indices import Index, IndexSet
 from ..estimators.estimate import GalerkinEstimate
 from ..galerkin.approximation import Approximation
 from ..mesh.refinement import divisible
-from ..parallel import total
+from ..parallel import bulk, total
 from ..policy.adaptivity import STEPS
-from ..policy.machine import NOISE, ROUND_OFF, TIE
+from ..policy.machine import NOISE
 from ..ratios import ratio
 
 STRATEGIES = ("adaptive", "uniform")
@@ -116,26 +116,6 @@ def resized(estimate: GalerkinEstimate, marking: Marking, portion: float) -> Mar
         return Marking(cells, [])
     chosen = bulk(MPI.COMM_SELF, found.indices, share=0, least=portion * len(marking.indices))
     return Marking(cells, list(compress(found.candidates, chosen)))
-
-
-def bulk(comm: MPI.Comm, indicators: np.ndarray, share: float, least: float = 0) -> np.ndarray:
-    """Mark the fewest indicators that hold a share of their sum (Dörfler, 1996) (collective).
-
-    At least `least` are marked, if so many are not zero. The threshold is found by bisection, so
-    that no rank has to see the others' indicators.
-    """
-    high = comm.allreduce(indicators.max(initial=0), op=MPI.MAX)
-    low = ROUND_OFF**2 * high
-    wanted = share * total(comm, indicators.sum())
-    while high > low * (1 + TIE / 10) > 0:
-        middle = np.sqrt(low) * np.sqrt(high)
-        above = indicators[indicators >= middle]
-        held, count = total(comm, [above.sum(), len(above)])
-        if held >= wanted and count >= least:
-            low = middle
-        else:
-            high = middle
-    return indicators > low * (1 - TIE)
 
 
 def _chosen(estimate: GalerkinEstimate, theta_q: float, most: float = 0.9) -> np.ndarray:

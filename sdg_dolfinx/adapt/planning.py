@@ -8,7 +8,7 @@ import numpy as np
 
 from ..chaos.indices import Index
 from ..estimators.budget import Part
-from ..estimators.estimate import GalerkinEstimate
+from ..estimators.estimate import Estimate, GalerkinEstimate
 from ..galerkin.approximation import Approximation
 from ..policy.adaptivity import SHARES, STEPS
 from ..policy.estimation import ESTIMATION
@@ -140,14 +140,29 @@ def _unknowns(u: Approximation, step: Enlargement) -> int:
     return step.mesh.num_cells * u.space.shape[1] * len(step.indices)
 
 
+def stuck(estimate: Estimate) -> Stopped:
+    """Return the end of a run whose error no step can lower, with the place (collective)."""
+    if estimate.budget.share(Part.STOCHASTIC) > estimate.budget.share(Part.SPATIAL):
+        return Stopped("no step can lower the error: it lies in KL terms that cannot be computed")
+    mesh = estimate.approximation.space.mesh
+    pairs = zip(
+        estimate.cell_indicators, mesh.vertices[: mesh.num_owned].mean(axis=1).tolist(), strict=True
+    )
+    _, middle = max(mesh.comm.allgather(max(pairs, default=(0, []))))
+    digits = 6 - int(np.log10(mesh.root.diameter))
+    point = ", ".join(f"{round(x, digits) + 0.0:.12g}" for x in middle)
+    return Stopped(
+        f"no step can lower the error: it lies in cells near round-off size at ({point}). The "
+        "solution is singular there, and the target may be infinite; round off that corner, or "
+        "smooth the jump of the data"
+    )
+
+
 def _obstacle(estimate: GalerkinEstimate, step: Enlargement, max_dofs: int) -> Stopped | None:
     """Return why a step cannot be taken, if it cannot."""
     u = estimate.approximation
     if _unknowns(u, step) == u.num_dofs:
-        return Stopped(
-            "no step can lower the error: it lies in cells near round-off size, "
-            "or in KL terms that cannot be computed"
-        )
+        return stuck(estimate)
     return memory.over_budget(_unknowns(u, step), max_dofs) or memory.over_memory(
         u.space, u.indices, step.mesh.num_cells, step.indices, estimate.sharp
     )

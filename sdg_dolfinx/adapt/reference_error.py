@@ -12,9 +12,9 @@ from ..estimators.modes import Modes, dirichlet_values
 from ..galerkin.solver import one_thread, solve_galerkin
 from ..linalg.free_memory import shortage
 from ..mesh.refinement import Subdivision
-from ..parallel import total
+from ..parallel import bulk, total
 from . import memory
-from .marking import Marking, bulk
+from .marking import Marking
 from .refining import enlarged
 from .step import Continued, Step
 

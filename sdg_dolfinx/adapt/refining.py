@@ -5,13 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..chaos.indices import IndexSet
+from ..estimators.budget import Part
 from ..estimators.estimate import Estimate, check_approximation
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
 from ..linalg.kernels.copies import padded
 from ..mesh.refined import RefinedMesh
-from ..mesh.refinement import Refinement, Subdivision
+from ..mesh.refinement import Subdivision, halved_pieces, smallest_size
+from ..mesh.singular import graded_towards, room_for_rings, singular_in
+from ..mesh.splitting import Pieces
 from ..parallel import together, total
+from ..problem.interfaces import cut_at_jumps, halved_where_rough
 from .marking import Marking
 from .stretching.stretch import stretched
 
@@ -69,8 +73,31 @@ def refinement_of(
     space: SpatialSystem, cells: np.ndarray, stretching: Estimate | None
 ) -> Subdivision:
     """Return the refinement of the marked owned cells; by default isotropic (collective)."""
-    pieces = stretched(space, cells, stretching) if stretching else None
-    return Subdivision(pieces) if pieces else Refinement(space.mesh, cells)
+    mesh = space.mesh
+    if not stretching:
+        return Subdivision(halved_pieces(mesh, cells))
+    pieces = stretched(space, cells, stretching) or halved_pieces(mesh, cells)
+    budget = stretching.budget
+    if budget.of(Part.SINGULAR).any():  # The error there falls too slowly by halving.
+        singular = singular_in(mesh, space.problem.singular_points, cells)
+        rings = room_for_rings(mesh, singular, smallest_size(mesh))
+        pieces = graded_towards(pieces, singular, min(rings, 1))
+    coefficients = space.problem.rough_coefficients
+    pieces = cut_at_jumps(pieces, coefficients)
+    if budget.share(Part.DATA) > 1:
+        pieces = cut_at_jumps(halved_where_rough(pieces, coefficients, cells), coefficients)
+    return Subdivision(pieces)
+
+
+def fitted_to_interfaces(u: Approximation, max_dofs: int) -> Approximation:
+    """Return the same function on the mesh that is cut where a coefficient jumps (collective)."""
+    whole = Pieces.whole(u.space.mesh)
+    pieces = cut_at_jumps(whole, u.space.problem.rough_coefficients)
+    cells = total(u.space.mesh.comm, len(pieces.parents))
+    if pieces is whole or cells * u.num_dofs > max_dofs * u.num_cells:
+        return u
+    refinement = Subdivision(pieces)
+    return Enlargement(refinement.mesh, u.indices, refinement).carry(u)
 
 
 def refine(u: Approximation, marking: Marking) -> Approximation:

@@ -22,13 +22,14 @@ class Part(Flag):
 
     SPACE = auto()  # The mesh and the degree: the paper's η_h.
     DATA = auto()  # Data that the cells do not resolve: η_θ.
+    SINGULAR = auto()  # What one more degree does not show at singular points.
     POLYNOMIALS = auto()  # Missing indices: η_q.
     TRUNCATION = auto()  # Missing terms of untruncated fields: η_z.
     SAMPLING = auto()  # The number of samples.
     COMPRESSION = auto()  # The number of modes that hold them.
     TAILS = auto()  # Values of the variables that no sample reaches.
 
-    SPATIAL = SPACE | DATA
+    SPATIAL = SPACE | DATA | SINGULAR
     STOCHASTIC = POLYNOMIALS | TRUNCATION
 
 

@@ -7,13 +7,17 @@ import numpy as np
 
 from ..chaos.indices import Index
 from ..galerkin.approximation import Approximation
+from ..mesh.singular import at_singularities
+from ..parallel import total
+from ..ratios import ratios
+from ..sampling.ensemble import Ensemble
 from .budget import Budget, Part
 from .field_budget import Error, FieldBudget
 from .spatial import SpatialError
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Estimate[U]:
+class Estimate[U: (Approximation, Ensemble)]:
     """The estimated error of a solution, by either method and for any target.
 
     Attributes:
@@ -46,9 +50,32 @@ class Estimate[U]:
 
     @property
     def cell_indicators(self) -> np.ndarray:
-        """The squared spatial errors over the allowed ones, shared out over the owned cells."""
-        squares = self.budget.scaled(Part.SPATIAL) ** 2
-        return np.tensordot(squares, self.cell_shares, squares.ndim)
+        """The squared spatial errors over the allowed ones, by owned cell (collective)."""
+        spread, singular = (
+            self.budget.scaled(p) ** 2 for p in (Part.SPACE | Part.DATA, Part.SINGULAR)
+        )
+        indicators = np.tensordot(spread, self.cell_shares, spread.ndim)
+        if singular.any():
+            singular = ratios(singular, self._singular_shares)
+            indicators += self.singular_cells * np.tensordot(
+                singular, self.cell_shares, spread.ndim
+            )
+        return indicators
+
+    @property
+    def singular_cells(self) -> np.ndarray:
+        """A mask of the owned cells at singular points (collective)."""
+        space = self.approximation.space
+        return at_singularities(space.mesh, space.problem.singular_points).any(axis=1)
+
+    @property
+    def at_singular_points(self) -> np.ndarray:
+        """The estimator's own error in those cells (collective)."""
+        return self.budget.of(Part.SPACE) * self._singular_shares
+
+    @property
+    def _singular_shares(self) -> np.ndarray:
+        return total(self.approximation.space.mesh.comm, self.cell_shares @ self.singular_cells)
 
 
 @dataclass(frozen=True, eq=False)

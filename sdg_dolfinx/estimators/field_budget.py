@@ -41,10 +41,12 @@ class FieldBudget(Budget):
     Attributes:
         name: That of the target, which says which components count.
         norms: What the errors are relative to.
+        fluctuation: The energy norm of u less its mean.
     """
 
     name: str
     norms: np.ndarray
+    fluctuation: float = 0.0
 
     @property
     def error(self) -> Error:
@@ -79,7 +81,9 @@ class FieldBudget(Budget):
 
     @property
     def sampling_tolerance(self) -> float:
-        """That of the standard deviation."""
+        """That of the standard deviation, or that of the mean in energy."""
+        if self.name == "energy":
+            return ratio(self.allowed[ENERGY], self.fluctuation) or inf
         return ratio(self.allowed[STD], self.norms[STD]) or inf
 
     @property

@@ -10,7 +10,10 @@ from ..galerkin.system import SpatialSystem
 from ..linalg.kernels.mode_sums import outer_products
 from ..mesh import simplex
 from ..mesh.points import barycentric_gradients
+from ..parallel import together
+from ..policy.machine import ROUND_OFF
 from ..problem.tensors import as_matrices, sampled_matrices
+from ..ratios import ratios
 
 
 def doubtful_share(space: SpatialSystem, u: np.ndarray) -> np.ndarray:
@@ -32,7 +35,39 @@ def doubtful_share(space: SpatialSystem, u: np.ndarray) -> np.ndarray:
         misfit = (a - a_h) ** 2 / np.abs(a * a_h)
     if_crossing = misfit @ weights
     if_along = misfit.clip(max=1) @ weights
-    return np.maximum(_crossing_share(space, a, directions) * if_crossing, if_along)
+    share = np.maximum(_crossing_share(space, a, directions) * if_crossing, if_along)
+    if space.problem.rough_coefficients:
+        share = np.maximum(share, _beside_facets(space, directions))
+    return np.where(share > ROUND_OFF, share, 0)
+
+
+def _beside_facets(space: SpatialSystem, directions: np.ndarray) -> np.ndarray:
+    """Return the same of films that are too near a facet for the quadrature, (owned cells,).
+
+    A curved interface leaves one beside the facet that was cut for it. A film of the relative
+    volume v changes the energy by v |a_h / a − 1| across it, and by v |a / a_h − 1| along it.
+    """
+    mesh = space.mesh
+    dim = mesh.dim
+    owned = slice(mesh.num_owned)
+    depths = 2.0 ** -np.arange(4, 16)
+    corners = np.eye(dim + 1)[:, None]
+    nodes = depths[:, None] * corners + (1 - depths[:, None]) * (1 - corners) / dim
+    nodes = nodes.reshape(-1, dim + 1)
+    with together(mesh.comm):
+        values = space.problem.data["diffusion"].mean(mesh.cell_points(nodes)[owned])
+    a = np.linalg.norm(values, axis=0)
+    fitted = simplex.basis(space.degree, nodes) @ space.data.mean["diffusion"][owned].reshape(
+        mesh.num_owned, space.shape[1], len(values)
+    )
+    contrast = (np.linalg.norm(fitted, axis=2) / a).reshape(mesh.num_owned, dim + 1, len(depths))
+    normals = mesh.cell_normals[owned]
+    across = np.einsum("csa,cab,csb->cs", normals, directions, normals)
+    across = ratios(across, np.einsum("caa->c", directions)[:, None])[..., None]
+    # A smooth datum's misfit changes its sign and cancels, so only its square counts.
+    size = np.abs(np.log(contrast)).clip(max=1)
+    effect = across * np.abs(contrast - 1) + (1 - across) * np.abs(1 / contrast - 1)
+    return (size * effect).sum(axis=1) @ depths
 
 
 def _directions(space: SpatialSystem, u: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ class SpatialError:
         better: The solution at degree p + 1.
         energy: In energy.
         misfit: The same for diffusion that even degree p + 1 does not fit.
+        relative_misfit: That over the energy of the diffusion, (owned cells,).
         mass: In L².
         layers: The part of `mass` that lies in missed layers.
         content: The energy of the solution on all ranks.
@@ -27,9 +28,10 @@ class SpatialError:
     better: Modes
     energy: Split[np.ndarray]
     misfit: Split[np.ndarray]
+    relative_misfit: np.ndarray
     mass: Split[np.ndarray]
     layers: Split[np.ndarray]
-    content: float
+    content: Split[float]
 
     def cell_shares(self, most_afar: float = 4.0) -> np.ndarray:
         """Return the cells' shares in the errors of mean, deviation and energy (collective).
@@ -66,13 +68,18 @@ def spatial_error(norm: EnergyNorm, u: np.ndarray, better: Modes) -> SpatialErro
     heights = fine_norm.layers.heights(better)
     missed = fine_norm.of_layers(heights)
     energy = fine_norm.in_cells(e) + norm.of_jumps(u, better.dirichlet) + missed
-    held = fine_norm.in_cells(better.values)
-    misfit = held * doubtful_share(better.space, better.values)
+    held = fine_norm.contents(better.values)
+    share = doubtful_share(better.space, better.values)
+    misfit = share * (
+        fine_norm.of_diffusion(better.values)
+        if total(better.space.mesh.comm, share.any())
+        else held
+    )
 
     in_layers = split(fine_norm.layers.mass(heights))
     from_width = fine_norm.layers.variance_from_width(heights)
     layers = Split(in_layers.mean, in_layers.fluctuation + from_width)
     mass = Split(*np.add(split(better.space.squared_norms(e)), layers))
 
-    content = total(better.space.mesh.comm, held.sum() + missed.sum())
-    return SpatialError(better, split(energy), split(misfit), mass, layers, content)
+    content = Split(*total(better.space.mesh.comm, np.sum(split(held + missed), axis=1)))
+    return SpatialError(better, split(energy), split(misfit), share, mass, layers, content)

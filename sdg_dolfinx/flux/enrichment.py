@@ -12,7 +12,6 @@ import numpy as np
 
 from ..adapt import history as histories
 from ..adapt.loop import steps
-from ..adapt.marking import bulk
 from ..adapt.memory import over_budget
 from ..adapt.refining import Enlargement
 from ..adapt.step import Continued, Stopped
@@ -22,6 +21,7 @@ from ..estimators.field_budget import FieldBudget
 from ..galerkin.approximation import Approximation
 from ..galerkin.solver import one_thread, solve_galerkin
 from ..linalg.failures import LinearSolveError
+from ..parallel import bulk
 from ..sampling.ensemble import LEAST_SAMPLES
 from .flux_modes import CONSERVING, ChaosFlux, FluxModes, FluxOptions, fitted_modes, modes_of
 from .raviart_thomas import Reconstruction

@@ -15,10 +15,14 @@ MIN_SPACINGS = 1e4  # Of floating-point numbers along a cell: keeps four digits 
 MIN_SPACINGS_ACROSS = 1e3  # Spacings across a cell, which is what binds a stretched one.
 
 
+def smallest_size(mesh: RefinedMesh) -> float:
+    """Return the diameter of the cells that are not refined: a billionth of the domain at least."""
+    return max(1e-9 * mesh.root.diameter, MIN_SPACINGS * mesh.root.spacing)
+
+
 def divisible(mesh: RefinedMesh) -> np.ndarray:
     """Return which owned cells are far enough from round-off to be refined."""
-    min_relative_size = 1e-9  # Of the domain: below this, a cell only chases a singularity.
-    smallest = max(min_relative_size * mesh.root.diameter, MIN_SPACINGS * mesh.root.spacing)
+    smallest = smallest_size(mesh)
     thinnest = MIN_SPACINGS_ACROSS * mesh.root.spacing
     return ((mesh.diameters > smallest) & (mesh.heights.min(axis=1) > thinnest))[: mesh.num_owned]
 
@@ -56,29 +60,22 @@ class Subdivision:
         return self.mesh.distribute(children, axis=1)
 
 
-class Refinement(Subdivision):
-    """What results when DOLFINx halves every edge of the marked cells (collective).
+def halved_pieces(coarse: RefinedMesh, marked: np.ndarray) -> Pieces:
+    """Return the pieces when DOLFINx halves every edge of some owned cells (collective)."""
+    with _distorted(coarse) as vertices:
+        fine, parents = _refine(coarse.dolfinx_mesh, marked)
 
-    Args:
-        coarse: The mesh to refine.
-        marked: A mask of its owned cells.
-    """
+    x = fine.geometry.x[:, : coarse.dim]
+    nodes = fine.geometry.dofmaps[0]
+    corners = _corners_in_parents(x[nodes], vertices[parents])
+    x[nodes] = corners @ coarse.vertices[parents]
 
-    def __init__(self, coarse: RefinedMesh, marked: np.ndarray) -> None:
-        with _distorted(coarse) as vertices:
-            fine, parents = _refine(coarse.dolfinx_mesh, marked)
-
-        x = fine.geometry.x[:, : coarse.dim]
-        nodes = fine.geometry.dofmaps[0]
-        corners = _corners_in_parents(x[nodes], vertices[parents])
-        x[nodes] = corners @ coarse.vertices[parents]
-
-        order = coordinate_order(x[nodes])
-        nodes = np.take_along_axis(nodes, order, axis=1)
-        corners = np.take_along_axis(corners, order[:, :, None], axis=1)
-        node_map = fine.geometry.index_map()
-        numbers = node_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
-        super().__init__(Pieces(coarse, parents, corners, x[nodes], numbers, node_map.size_global))
+    order = coordinate_order(x[nodes])
+    nodes = np.take_along_axis(nodes, order, axis=1)
+    corners = np.take_along_axis(corners, order[:, :, None], axis=1)
+    node_map = fine.geometry.index_map()
+    numbers = node_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
+    return Pieces(coarse, parents, corners, x[nodes], numbers, node_map.size_global)
 
 
 def _corners_in_parents(children: np.ndarray, parents: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ class Estimation:
         cancellation: Of the root sum of squares of a goal's errors by cell: a smaller sum is luck.
         nonlinearity: The share of a remainder that one solve with the mean matrix misses, from
             which on the check takes more solves.
+        singular_exponent: Where u ~ r^α with a smaller α, the check grades its meshes.
         caution: Times what a failed check has shown: what the next steps assume.
     """
 
@@ -32,6 +33,7 @@ class Estimation:
     nearly_linear: float = 0.15
     cancellation: float = 0.5
     nonlinearity: float = 0.25
+    singular_exponent: float = 0.78
     caution: float = 1.3
 
 

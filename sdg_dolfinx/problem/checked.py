@@ -18,7 +18,10 @@ from ..mesh import simplex
 from ..mesh.points import MeshPoints
 from ..mesh.root import RootMesh
 from ..parallel import lasting, together
+from ..policy.estimation import ESTIMATION
+from ..policy.machine import NOISE
 from .adaptive_quadrature import Survey, survey
+from .affine import Field
 from .conditions import Condition, Dirichlet, locate, roles
 from .data import cell_reader, facet_reader, is_zero
 from .functions import Functions
@@ -28,6 +31,7 @@ from .nonaffine.cut_expansion import Expansions
 from .nonaffine.datum import Datum, NonAffine
 from .nonaffine.probes import Probed, probe_points
 from .roles import BOUNDARY_DATA, CELL_DATA, OPERATOR_DATA, ROLES
+from .singular_points import exponents
 from .tensors import require_positive, require_symmetric
 
 COMMON = 0.1  # Of the domain: roughness that covers more is noise, or plain to any quadrature.
@@ -46,6 +50,7 @@ class CheckedProblem:
         variables: The numbering of the random variables.
         conservative: Whether the convection is ∇·(bu), and not b·∇u.
         surveys: What dense sampling showed of the fields of the data that may be narrow.
+        rough_coefficients: The fields of the operator's data that may jump within a cell.
     """
 
     comm: MPI.Comm
@@ -55,6 +60,7 @@ class CheckedProblem:
     variables: Variables
     conservative: bool = False
     surveys: dict[str, list[Survey]] = field(default_factory=dict)
+    rough_coefficients: tuple[Field, ...] = ()
 
     @property
     def has_tensor(self) -> bool:
@@ -81,6 +87,22 @@ class CheckedProblem:
             group = coefficients if name in OPERATOR_DATA else loads
             group.append(Probed(name, datum, self.variables, points))
         return Expansions(self.variables, coefficients, loads)
+
+    @cached_property
+    def singular_points(self) -> np.ndarray:
+        """A mask of the vertices of the first mesh where u ~ r^α with a small α (collective).
+
+        A random diffusion counts with a few realisations, since its mean may have no contrast.
+        """
+        root = self.root
+        near_corners = (1 - 1e-3) * np.eye(root.dim + 1) + 1e-3 / (root.dim + 1)
+        points = MeshPoints.in_cells(root, np.arange(len(root.cells)), near_corners)
+        diffusion = arithmetic.as_formula("diffusion", self.data["diffusion"])
+        with together(self.comm):
+            samples = diffusion.examples(points, slice(4 if diffusion.inputs else 1))
+        sizes = np.linalg.norm(samples, axis=1).clip(np.finfo(float).tiny)
+        is_singular = exponents(root, self.is_dirichlet, list(sizes)) < ESTIMATION.singular_exponent
+        return is_singular | (self.jumps.weights(root.points) < NOISE)
 
     @cached_property
     def jumps(self) -> Jumps:

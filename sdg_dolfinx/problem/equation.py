@@ -14,7 +14,7 @@ from .checked import CheckedProblem, check_problem, survey_datum
 from .conditions import Condition, Dirichlet, Neumann
 from .functions import Functions
 from .jumps import find_leak
-from .roles import CELL_DATA
+from .roles import CELL_DATA, OPERATOR_DATA
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,7 +89,13 @@ def read(problem: ConvectionDiffusion) -> CheckedProblem:
             "it is zero wherever it was sampled, or its part that varies in space is. If that lies "
             "in the domain but is very narrow, start from a mesh that is fine there",
         )
-    return replace(checked, surveys=surveys)
+    names = [
+        n
+        for n in CELL_DATA
+        if n in OPERATOR_DATA & checked.data.keys() and may_be_narrow(getattr(problem, n))
+    ]
+    fields = tuple(part for name in names for part in checked.data[name].fields)
+    return replace(checked, surveys=surveys, rough_coefficients=fields)
 
 
 def _narrow(problem: ConvectionDiffusion) -> list[str]:

@@ -26,6 +26,7 @@ class Stream(IntEnum):
     SEARCH = 2
     PROBABILITY = 3
     FLUX = 4
+    LEVELS = 5
 
 
 @dataclass(frozen=True, eq=False)

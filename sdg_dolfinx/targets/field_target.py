@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .. import checks
-from ..estimators.budget import Tolerance
+from ..estimators.budget import Part, Tolerance
 from ..estimators.estimate import Estimate, FieldEstimate, check_approximation
-from ..estimators.field_budget import COUNTED
+from ..estimators.field_budget import COUNTED, FieldBudget
+from ..estimators.finer.field_changes import field_changes
+from ..estimators.finer.levels import Levels
 from ..estimators.hierarchical.estimator import hierarchical
 from ..estimators.residual.printed import printed
 from ..estimators.residual.weighted import residual
@@ -48,6 +52,11 @@ class FieldTarget:
     def remainders(self, u: Approximation) -> FieldRemainders:
         """Return those over the whole domain."""
         return FieldRemainders(u)
+
+    def changes(self, estimate: Estimate, levels: Levels) -> dict[Part, np.ndarray]:
+        """Return those of the whole field."""
+        assert isinstance(estimate.budget, FieldBudget)
+        return field_changes(estimate.budget, levels)
 
     def completed[E: Estimate](self, estimate: E, seed: int) -> E:
         """Return the estimate, which lacks nothing."""

@@ -1,6 +1,12 @@
 """The target of a run that is about some numbers."""
 
+import numpy as np
+
+from ..estimators.budget import Part
 from ..estimators.estimate import Estimate, GalerkinEstimate
+from ..estimators.finer.goal_changes import goal_changes
+from ..estimators.finer.levels import Levels
+from ..estimators.goals.goal_budget import GoalBudget
 from ..estimators.goals.goal_remainders import GoalRemainders
 from ..estimators.goals.goal_samples import sampled_goal_estimate
 from ..estimators.goals.goal_set import GoalSet
@@ -26,6 +32,11 @@ class GoalTarget(GoalSet):
     def remainders(self, u: Approximation) -> GoalRemainders:
         """Return those in the goals."""
         return GoalRemainders(self, u)
+
+    def changes(self, estimate: Estimate, levels: Levels) -> dict[Part, np.ndarray]:
+        """Return those of the goals."""
+        assert isinstance(estimate.budget, GoalBudget)
+        return goal_changes(self, estimate.budget, levels)
 
     def completed[E: Estimate](self, estimate: E, seed: int) -> E:
         """Return the estimate with its probabilities."""

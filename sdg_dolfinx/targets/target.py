@@ -2,8 +2,11 @@
 
 from typing import Protocol
 
-from ..estimators.budget import Tolerance
+import numpy as np
+
+from ..estimators.budget import Part, Tolerance
 from ..estimators.estimate import Estimate, GalerkinEstimate
+from ..estimators.finer.levels import Levels
 from ..estimators.sampled.check import Remainders
 from ..estimators.sampled.of_samples import SampledEstimate
 from ..estimators.sampled.pilot import Pilot
@@ -30,6 +33,9 @@ class Target(Protocol):
 
     def remainders(self, u: Approximation) -> Remainders:
         """Return what compares a Galerkin solution with solves at given ξ."""
+
+    def changes(self, estimate: Estimate, levels: Levels) -> dict[Part, np.ndarray]:
+        """Return the spatial errors that solves on finer meshes show."""
 
     def completed[E: Estimate](self, estimate: E, seed: int) -> E:
         """Return an estimate with what is too costly to compute in every step."""

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx.adapt.marking import bulk
 from sdg_dolfinx.galerkin.approximation import Approximation
 from sdg_dolfinx.galerkin.system import SpatialSystem
+from sdg_dolfinx.parallel import bulk
 
 pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD

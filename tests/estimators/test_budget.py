@@ -13,7 +13,7 @@ from sdg_dolfinx.estimators.field_budget import FieldBudget
 
 def budget_of(seed, name="moments", **tolerance):
     rng = np.random.default_rng(seed)
-    parts = {part: rng.random(3) for part in Part.SPATIAL | Part.STOCHASTIC}
+    parts = {part: rng.random(3) for part in Part.SPACE | Part.DATA | Part.STOCHASTIC}
     return FieldBudget(
         tolerance=Tolerance(**tolerance),
         parts=parts,
@@ -54,12 +54,16 @@ def test_an_error_that_is_not_a_number_meets_no_tolerance():
 def test_an_estimate_that_a_check_has_refuted_is_not_believed_again():
     budget = budget_of(0, rtol=0.3)
     estimate = Estimate(approximation=None, budget=budget, cell_shares=np.empty(0))
+
+    def seeing(std):
+        return replace(estimate, budget=budget.raised(Part.STOCHASTIC, np.array([0, std, 0])))
+
     calibration = Calibration()
-    calibration.learn(budget, budget.raised(Part.STOCHASTIC, np.array([0, 1.5, 0])))
+    calibration.learn(estimate, seeing(1.5))
     assert calibration.is_neutral
     assert calibration.applied(estimate).is_met
 
-    calibration.learn(budget, budget.raised(Part.STOCHASTIC, np.array([0, 4, 0])))
+    calibration.learn(estimate, seeing(4))
     expected = calibration.applied(estimate)
     assert not expected.is_met
     assert expected.budget.total[0] == budget.total[0]

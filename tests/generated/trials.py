@@ -10,6 +10,7 @@ import sdg_dolfinx as sdg
 
 from .families import generated
 from .goals import goal_errors, goal_of
+from .site_trials import SiteCase
 
 USUAL, WORST = 1.25, 2.0  # True error over rtol: seldom more than the first, never the second.
 
@@ -62,9 +63,11 @@ def true_error(solution, moments):
 
 
 def trial(seed, kind="affine", goal=False, seconds=None, **options):
-    case, rtol = generated(seed, kind)
+    case, rtol = SiteCase.of(seed) if kind == "sites" else generated(seed, kind)
     name = case.description
-    if goal:
+    if kind == "sites":
+        options["target"] = case.target
+    elif goal:
         x, _, dx = quadrature()
         options["target"], moments = goal_of(seed, case, (x, dx[:, 0] / dx.sum()))
         name += f"; {options['target']}"
@@ -77,12 +80,12 @@ def trial(seed, kind="affine", goal=False, seconds=None, **options):
         except sdg.LinearSolveError as error:
             return Trial(seed, name, rtol, "galerkin", False, str(error))
     taken = time.process_time() - start
-    if goal:
-        (found,) = solution.goals
-        true = max(goal_errors(found, moments))
+    if kind == "sites":
+        estimated, true = case.errors(solution)
     else:
-        found = solution
-        true = true_error(solution, case.moments)
+        found = solution.goals[0] if goal else solution
+        estimated = max(found.error.mean, found.error.std)
+        true = max(goal_errors(found, moments)) if goal else true_error(solution, case.moments)
     last = solution.history[-1]
     return Trial(
         seed,
@@ -91,7 +94,7 @@ def trial(seed, kind="affine", goal=False, seconds=None, **options):
         solution.method,
         solution.converged,
         solution.reason,
-        max(found.error.mean, found.error.std) / rtol,
+        estimated / rtol,
         true / rtol,
         len(solution.history),
         last.samples or last.num_indices,

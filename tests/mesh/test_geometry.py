@@ -14,7 +14,7 @@ from sdg_dolfinx.chaos.coupling import MEAN
 from sdg_dolfinx.chaos.laws import chaospy
 from sdg_dolfinx.mesh import simplex
 from sdg_dolfinx.mesh.refined import RefinedMesh
-from sdg_dolfinx.mesh.refinement import Refinement
+from sdg_dolfinx.mesh.refinement import Subdivision, halved_pieces
 from sdg_dolfinx.mesh.root import gather_root
 from tests.fixed_mesh import (
     COMM,
@@ -63,7 +63,9 @@ def test_ten_refinements_keep_tags_polynomials_and_balance(dim):
     coefficients = polynomials(grid) @ simplex.projector(dim, 2, 4)
     for _ in range(10):  # Towards a point where all the tags meet.
         distance = np.linalg.norm(middles(grid).T - [0.5, 0, 0][:dim], axis=1)
-        refinement = Refinement(grid, distance < 0.7 * grid.diameters[: grid.num_owned])
+        refinement = Subdivision(
+            halved_pieces(grid, distance < 0.7 * grid.diameters[: grid.num_owned])
+        )
         grid, coefficients = refinement.mesh, refinement.carry(coefficients, 2)
 
     assert COMM.allreduce(grid.diameters.min(), op=MPI.MIN) < 1e-3
@@ -88,7 +90,10 @@ def test_refinement_does_not_depend_on_units_or_ranks(dim):
         grid = RefinedMesh.first(comm, gather_root(mesh)[0])
         for radius in (0.51, 0.33, 0.21):
             before, x = grid.dolfinx_mesh.geometry.x.copy(), (middles(grid) - shift) / length
-            coarse, grid = grid, Refinement(grid, np.linalg.norm(x, axis=0) < radius).mesh
+            coarse, grid = (
+                grid,
+                Subdivision(halved_pieces(grid, np.linalg.norm(x, axis=0) < radius)).mesh,
+            )
             np.testing.assert_array_equal(coarse.dolfinx_mesh.geometry.x, before)
         x = (middles(grid) - shift) / length
         return np.sort(np.concatenate(comm.allgather(np.sqrt([2, 3, 5])[:dim] @ x)))
@@ -166,7 +171,9 @@ def test_functions_are_copied_exactly_from_any_cell_orientation(seed):
     b.interpolate(lambda x: np.array([x[0] * x[1], 1 - x[0] ** 2]))
     problem = sdg.ConvectionDiffusion(mesh, diffusion=1, velocity=b, bcs=[sdg.Dirichlet(0)])
     space = sdg.discretise(problem).space
-    sites = Refinement(space.mesh, middles(space.mesh)[0] < 0.5).mesh.cell_points(np.eye(3))
+    sites = Subdivision(halved_pieces(space.mesh, middles(space.mesh)[0] < 0.5)).mesh.cell_points(
+        np.eye(3)
+    )
     x, y = sites.coordinates.transpose(2, 0, 1)
     np.testing.assert_allclose(
         space.problem.data["velocity"].mean(sites), [x * y, 1 - x**2], atol=1e-12

@@ -11,7 +11,7 @@ from sdg_dolfinx.mesh import simplex
 from sdg_dolfinx.mesh.grading import Walls, graded
 from sdg_dolfinx.mesh.location import locate
 from sdg_dolfinx.mesh.refined import RefinedMesh
-from sdg_dolfinx.mesh.refinement import Refinement, Subdivision
+from sdg_dolfinx.mesh.refinement import Subdivision, halved_pieces
 from sdg_dolfinx.mesh.root import gather_root
 from sdg_dolfinx.mesh.splitting import Pieces
 from tests.fixed_mesh import COMM, middles, tag
@@ -122,7 +122,7 @@ def test_data_are_sampled_exactly_on_a_wall_after_cuts(dim):
 def test_stretched_cells_can_be_refined_by_dolfinx_and_searched(dim):
     width = 1e-7
     mesh = cut_along_all_walls(unstructured(COMM, dim, 2, angle=ANGLE), width)
-    mesh = Refinement(mesh, middles(mesh)[0] > 0.9).mesh
+    mesh = Subdivision(halved_pieces(mesh, middles(mesh)[0] > 0.9)).mesh
     assert boundary_measure(mesh) == pytest.approx(dim * 2**dim, rel=1e-7)
 
     def depth(x):  # In widths, below one wall.

@@ -4,16 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...estimators.budget import Budget, Part
+from ...estimators.budget import Part
 from ...estimators.estimate import Estimate
 from ...policy.estimation import ESTIMATION
-
-# An estimate of the stochastic error that is further off says nothing, and the next check decides.
-LARGEST_FACTORS = {Part.SPATIAL: np.inf, Part.STOCHASTIC: 30.0}
+from ...ratios import ratios
 
 
 class Calibration:
-    """The factors by which the estimator has been too low, for each part and component."""
+    """The factors by which the estimator has been too low, for each part and component.
+
+    The error at singular points is a multiple of the estimator's own there, so that those cells
+    alone are refined for it. Methods are collective.
+    """
 
     def __init__(self) -> None:
         self._factors: dict[Part, np.ndarray] = {}
@@ -27,16 +29,25 @@ class Calibration:
         """Return an estimate whose parts are multiplied by the factors."""
         budget = estimate.budget
         for parts, factors in self._factors.items():
-            budget = budget.raised(parts, factors * budget.of(parts))
+            own = estimate.at_singular_points if parts is Part.SINGULAR else budget.of(parts)
+            budget = budget.raised(parts, factors * own)
         return replace(estimate, budget=budget)
 
-    def learn(self, estimated: Budget, checked: Budget) -> None:
-        """Multiply the factors by what a check has raised the components that it failed."""
-        for parts, largest in LARGEST_FACTORS.items():
-            before = estimated.of(parts)
-            after = checked.of(parts)
-            failed = (checked.scaled(checked.total) > 1) & (after > before)
-            if failed.any():
-                growth = np.divide(after, before, out=np.ones(before.shape), where=before > 0)
-                factors = self._factors.get(parts, 1) * (ESTIMATION.caution * growth) ** failed
-                self._factors[parts] = np.minimum(factors, largest)
+    def learn(self, estimated: Estimate, checked: Estimate, largest: float = 30.0) -> None:
+        """Take in what a check has raised the components that it failed.
+
+        An estimate that is off by more than the `largest` factor says nothing, and the next check
+        decides.
+        """
+        failed = checked.budget.scaled(checked.budget.total) > 1
+        for parts in (Part.SPACE | Part.DATA, Part.STOCHASTIC, Part.SINGULAR):
+            before = estimated.budget.of(parts)
+            after = checked.budget.of(parts)
+            is_raised = failed & (after > before)
+            if not is_raised.any():
+                continue
+            if parts is Part.SINGULAR:
+                self._factors[parts] = ratios(after, estimated.at_singular_points)
+                continue
+            growth = (ESTIMATION.caution * ratios(after, before)) ** is_raised
+            self._factors[parts] = (self._factors.get(parts, 1) * growth).clip(1, largest)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...estimators.budget import Part
 from ...estimators.estimate import GalerkinEstimate
+from ...estimators.finer.spatial_check import checked_in_space
 from ...estimators.margin import HIGHEST_DEGREE
 from ...estimators.sampled.check import checked_in_xi
 from ...fields.numbering import input_name
@@ -42,15 +43,17 @@ class Galerkin:
         return self._calibration.applied(self._target.estimate(u, room))
 
     def check(self, estimate: GalerkinEstimate) -> GalerkinEstimate:
-        """Compare with solves at given ξ. The paper's estimators are bounds, and need no check."""
+        """Compare with solves at given ξ, on finer meshes and on this one; bounds need no check."""
         seed = self._settings.seed
         checked = _polished(estimate)
         u = checked.approximation
-        if checked.sharp and len(u.space.problem.variables):
+        if checked.sharp:
+            checked = checked_in_space(checked, self._target.changes, seed)
+        if checked.sharp and checked.is_met and len(u.space.problem.variables):
             checked = checked_in_xi(checked, self._target.remainders(u), seed)
         if checked.is_met:
             checked = self._target.completed(checked, seed)
-        self._calibration.learn(estimate.budget, checked.budget)
+        self._calibration.learn(estimate, checked)
         return checked
 
     def mark(

@@ -12,13 +12,12 @@ from ...estimators.sampled.of_samples import SampledEstimate
 from ...estimators.sampled.pilot import pilot_size
 from ...mesh.refined import RefinedMesh
 from ...mesh.refinement import divisible
-from ...parallel import total
+from ...parallel import bulk, total
 from ...policy.adaptivity import SHARES, STEPS
 from ...policy.estimation import SAMPLING
 from ...sampling.ensemble import LEAST_SAMPLES, PILOT_SAMPLES, Ensemble
 from .. import memory
-from ..marking import bulk
-from ..planning import WORTH_A_STEP
+from ..planning import WORTH_A_STEP, stuck
 from ..refining import refinement_of
 from ..step import Settings, Stopped
 
@@ -71,8 +70,8 @@ def finer_mesh(
     indicators = estimate.cell_indicators * divisible(space.mesh)
     cells = bulk(comm, indicators, settings.theta_h)
     marked = total(comm, cells.sum())
-    if not marked:
-        return Stopped("no step can lower the error: it lies in cells near round-off size")
+    if total(comm, indicators.sum()) <= total(comm, estimate.cell_indicators.sum()) / 1000:
+        return stuck(estimate)
     stretching = estimate if settings.refinement == "auto" else None
     mesh = refinement_of(space, cells, stretching).mesh
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...estimators.budget import Part
+from ...estimators.finer.spatial_check import checked_in_space
 from ...estimators.sampled.of_samples import SampledEstimate
 from ...estimators.sampled.pilot import Pilot, pilot_size
 from ...fields.inputs import Input
@@ -87,9 +88,11 @@ class Sampling:
         return self._calibration.applied(replace(estimate, solves=self._solves))
 
     def check(self, estimate: SampledEstimate) -> SampledEstimate:
-        """Compute what the target still lacks. The samples are solves at given ξ already."""
-        checked = self.finish(estimate)
-        self._calibration.learn(estimate.budget, checked.budget)
+        """Compare with solves on finer meshes, and compute what the target still lacks."""
+        checked = checked_in_space(estimate, self._target.changes, self._settings.seed)
+        if checked.is_met:
+            checked = self.finish(checked)
+        self._calibration.learn(estimate, checked)
         return checked
 
     def mark(self, estimate: SampledEstimate, _: np.recarray) -> Continued[SamplingPlan] | Stopped:

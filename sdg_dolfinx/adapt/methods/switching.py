@@ -6,6 +6,7 @@ Work is counted in solves at given ξ on the same mesh, not in seconds, so that 
 from math import log, sqrt
 
 from ...estimators.budget import Part
+from ...estimators.sampled.check import REFUTED
 from ...galerkin.approximation import Approximation
 from ...policy.adaptivity import STEPS
 from ...policy.estimation import ESTIMATION
@@ -34,7 +35,7 @@ class Forecast:
         count = len(u.indices)
         excess = budget.excess(Part.STOCHASTIC)
         self._excesses[count] = sqrt(2) * excess  # The mesh takes half the squared tolerance.
-        self._checks += step.estimate.solves if step.remark else 0
+        self._checks += step.estimate.solves if step.remark.endswith(REFUTED) else 0
         has_room = PILOT_SAMPLES * u.space.num_dofs <= self._max_dofs
         if not isinstance(step.outcome, Continued):
             is_stochastic = excess > 1 or count > 2 * PILOT_SAMPLES

@@ -1,14 +1,15 @@
 """The error budget of some goals. Arrays are (2, goals): of the mean, and of the deviation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from ...policy.estimation import SAMPLING
 from ...policy.machine import RESOLVED
 from ...ratios import ratios
-from ..budget import Budget, Tolerance
+from ..budget import Budget, Part, Tolerance
 from ..modes import Split
 
 
@@ -109,6 +110,11 @@ class GoalBudget(Budget):
         for k, found in self.probabilities.items():
             values[k] = f"P = {found.value:.3g}"
         return "  ".join([f"goals {self.columns()['error_goal']:.2e}", *values])
+
+    def raised(self, parts: Part, least: np.ndarray) -> Self:
+        """The errors of a number may have one sign, so its total grows by as much as the parts."""
+        lacking = (least - self.of(parts)).clip(0)
+        return replace(super().raised(parts, least), total=self.total + lacking)
 
     @property
     def _noise(self) -> np.ndarray:

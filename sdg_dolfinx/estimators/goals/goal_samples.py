@@ -25,7 +25,7 @@ def sampled_goal_estimate(goals: GoalSet, ensemble: Ensemble, pilot: Pilot) -> S
     moments = statistics.moments
     _, std = moments
     tested, adjoints = _tested_residuals(goals, ensemble, moments)
-    in_cells = CellErrors.of(goals, tested, adjoints, pilot.in_space.better)
+    in_cells = CellErrors.of(goals, tested, adjoints, pilot.in_space, moments)
     spatial, truncations = _bias(ensemble, pilot, moments)
 
     first = slice(len(ensemble.weights) // 2)
@@ -33,11 +33,12 @@ def sampled_goal_estimate(goals: GoalSet, ensemble: Ensemble, pilot: Pilot) -> S
     far_tail = far_tail_of(ensemble)
     parts = {
         Part.SPACE: in_cells.spatial(spatial),
+        Part.DATA: in_cells.misfit,
         Part.TRUNCATION: sum(truncations.values(), np.zeros(moments.shape)),
         Part.SAMPLING: sampling_error(ensemble, statistics, half, std),
         Part.TAILS: np.outer([0, far_tail.share / 2], std),
     }
-    bias = spatial + in_cells.missed + parts[Part.TRUNCATION]
+    bias = spatial + in_cells.missed + in_cells.misfit + parts[Part.TRUNCATION]
     seen = np.hypot(bias, parts[Part.SAMPLING]) + parts[Part.TAILS]
     summands = goals.functionals(ensemble.space).summands(ensemble.centre)
     return SampledEstimate(

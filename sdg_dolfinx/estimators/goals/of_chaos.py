@@ -44,26 +44,29 @@ def goal_estimate(goals: GoalSet, u: Approximation) -> GalerkinEstimate:
     better = solve_galerkin(_embedded(u, fine, u.indices), rtol=NOISE)
     from_space = moments_of(goals.modes(better)) - moments
     adjoints = _adjoints(fine, u.indices, goals.functionals(fine).loads, modes)
-    better_modes = Modes.of_solution(better)
+    in_space = spatial_error(norm, u.coefficients, Modes.of_solution(better))
     of_means, _ = adjoints
-    in_cells = CellErrors.of(goals, _tested_residuals(u, adjoints), of_means[:, 0], better_modes)
+    in_cells = CellErrors.of(
+        goals, _tested_residuals(u, adjoints), of_means[:, 0], in_space, moments
+    )
     in_chaos = _Candidates.of(goals, u, norm, modes, adjoints[..., : space.shape[1]])
 
     shown = 1 - ESTIMATION.saturation
     stochastic = np.abs(in_chaos.change) / shown
     parts = {
         Part.SPACE: in_cells.spatial(np.abs(from_space) / shown),
+        Part.DATA: in_cells.misfit,
         Part.POLYNOMIALS: stochastic * np.sqrt(1 - in_chaos.truncated),
         Part.TRUNCATION: stochastic * np.sqrt(in_chaos.truncated),
     }
-    seen = np.abs(from_space + in_chaos.change) / shown + in_cells.missed
+    seen = np.abs(from_space + in_chaos.change) / shown + in_cells.missed + in_cells.misfit
     summands = goals.functionals(space).summands(u.coefficients[0])
     candidates, index_shares = in_chaos.margin.eligible(in_chaos.shares)
     return GalerkinEstimate(
         approximation=u,
         budget=goals.budget(moments, parts, seen, summands),
         cell_shares=in_cells.shares,
-        in_space=spatial_error(norm, u.coefficients, better_modes),
+        in_space=in_space,
         candidates=candidates,
         index_shares=index_shares,
     )
@@ -138,7 +141,7 @@ class _Candidates:
     ) -> "_Candidates":
         space = u.space
         active = len(u.indices)
-        margin = Margin(u, norm.in_cells(u.coefficients) * _influence(space, adjoints))
+        margin = Margin(u, norm.contents(u.coefficients) * _influence(space, adjoints))
         if not margin.candidates:
             return cls(margin, np.zeros(adjoints.shape[:2]), np.zeros((*adjoints.shape[:2], 0)))
         indices = u.indices.enriched(margin.candidates)

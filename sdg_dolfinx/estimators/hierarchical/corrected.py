@@ -49,7 +49,7 @@ class Corrected:
         added = moments.quadrature.squares(in_chaos.candidates.values, in_chaos.multiplicity)
         missing = total(u.space.mesh.comm, in_chaos.parametric.sum() + in_chaos.truncation.sum())
         own = Modes.of_chaos(u.space, u.indices.sparse, u.coefficients)
-        energy_norm = norm.complete(in_space.content + missing, own)
+        energy_norm = norm.complete(sum(in_space.content) + missing, own)
         return cls(u, in_space, in_chaos, moments, shifted, added, energy_norm)
 
     def taking(self, candidates: np.ndarray) -> "Corrected":
@@ -92,7 +92,12 @@ class Corrected:
         return FieldEstimate(
             approximation=self.u,
             budget=FieldBudget(
-                tolerance=tolerance, parts=parts, total=errors, name=name, norms=norms
+                tolerance=tolerance,
+                parts=parts,
+                total=errors,
+                name=name,
+                norms=norms,
+                fluctuation=in_space.content.fluctuation**0.5,
             ),
             cell_shares=in_space.cell_shares(),
             in_space=in_space,

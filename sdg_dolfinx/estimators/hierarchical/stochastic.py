@@ -81,7 +81,7 @@ def stochastic_error(u: Approximation, norm: EnergyNorm, spatial_error: float) -
     """Solve at degree p with the candidates, no better than the L² `spatial_error` (collective)."""
     space = u.space
     comm = space.mesh.comm
-    energies = norm.in_cells(u.coefficients)
+    energies = norm.contents(u.coefficients)
     masses = total(comm, space.squared_norms(u.coefficients).sum(axis=1))
     margin = Margin(u, energies)
     e = _change(u, margin, np.sqrt(masses[1:].sum()), spatial_error)

@@ -64,7 +64,8 @@ def bound(
     """Return the estimate with these parts; `on_candidates` is (candidates, owned) (collective)."""
     comm = u.space.mesh.comm
     modes = Modes.of_chaos(u.space, u.indices.sparse, u.coefficients)
-    size = norm.complete(total(comm, norm.of_solution(modes).sum()), modes)
+    content = norm.contents(u.coefficients) + norm.of_layers(norm.layers.heights(modes))
+    size = norm.complete(total(comm, content.sum()), modes)
     by_cell = np.array(parts)
     whole = Parts(*total(comm, by_cell.sum(axis=1)))
     budget = FieldBudget(

@@ -25,6 +25,8 @@ from ...sampling.sequence import Sequence, Stream, polynomials_at
 from ..budget import Part
 from ..estimate import GalerkinEstimate
 
+REFUTED = "solves at given ξ show more error than was estimated"
+
 Noisy = tuple[np.ndarray, np.ndarray]  # Absolute errors, and their standard errors.
 
 
@@ -93,7 +95,7 @@ def checked_in_xi(
         solves.grow(2 * solves.count)
     seen = low if is_refuted or is_confirmed else high / rigour.slack
     budget = budget.raised(Part.STOCHASTIC, seen)
-    remark = f"{solves.count} solves at given ξ show more error than was estimated"
+    remark = f"{solves.count} {REFUTED}"
     return replace(
         estimate,
         budget=budget,

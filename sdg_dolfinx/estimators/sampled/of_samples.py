@@ -8,8 +8,10 @@ from ...chaos.transformed_laws import TransformedLaw
 from ...fields.inputs import Input
 from ...parallel import total
 from ...ratios import ratio, ratios
-from ...sampling.ensemble import LEAST_SAMPLES, Ensemble
+from ...sampling.ensemble import LEAST_SAMPLES, PILOT_SAMPLES, Ensemble
+from ...sampling.scatter import Scatter
 from ..budget import Part, Tolerance
+from ..energy import EnergyNorm
 from ..estimate import Estimate
 from ..field_budget import ENERGY, STD, FieldBudget
 from ..moments import Change, misfit_errors, moment_norms
@@ -89,13 +91,20 @@ def sampled_estimate(
     }
     half = Statistics.of_field(ensemble, ensemble.earlier_sums) if ensemble.earlier_sums else None
     far_tail = far_tail_of(ensemble)
+    norm = EnergyNorm(ensemble.space)
+    fluctuation = in_space.content.fluctuation**0.5
+    sampling = sampling_error(ensemble, statistics, half, squares[STD] ** 0.5)
+    # The mean errs in energy, and the size of the fluctuation as that of the deviation does.
+    of_energy = np.hypot(
+        _mean_in_energy(ensemble, norm), ratio(sampling[STD], norms[STD]) * fluctuation
+    )
     parts = {
         Part.SPACE: from_pilot(pilot.spatial, eta_h, layers=True),
         Part.DATA: data,
         Part.TRUNCATION: np.linalg.norm([np.zeros(3), *truncations.values()], axis=0),
-        Part.SAMPLING: np.r_[sampling_error(ensemble, statistics, half, squares[STD] ** 0.5), 0],
-        Part.COMPRESSION: np.array([0, _lost_deviation(ensemble, statistics), 0]),
-        Part.TAILS: np.array([0, far_tail.share / 2 * norms[STD], 0]),
+        Part.SAMPLING: np.r_[sampling, of_energy],
+        Part.COMPRESSION: _compression_errors(ensemble, statistics, norm),
+        Part.TAILS: far_tail.share / 2 * np.array([0, norms[STD], fluctuation]),
     }
     independent = np.linalg.norm([bias, parts[Part.SAMPLING], parts[Part.COMPRESSION]], axis=0)
     budget = FieldBudget(
@@ -104,6 +113,7 @@ def sampled_estimate(
         total=independent + parts[Part.TAILS],
         name=name,
         norms=norms,
+        fluctuation=fluctuation,
     )
     return SampledEstimate(
         approximation=ensemble,
@@ -116,12 +126,24 @@ def sampled_estimate(
     )
 
 
-def _lost_deviation(ensemble: Ensemble, statistics: Statistics) -> float:
-    """Return the L² distance of the modes' deviation from the samples'."""
+def _mean_in_energy(ensemble: Ensemble, norm: EnergyNorm) -> float:
+    """Return a bound on the sampling error of the mean in the energy norm."""
+    sums = ensemble.sums
+    estimates = (sums.values - np.multiply.outer(sums.weights, sums.offset)) / sums.weights.mean()
+    return float(Scatter.of(estimates, norm.gram).bound)
+
+
+def _compression_errors(ensemble: Ensemble, statistics: Statistics, norm: EnergyNorm) -> np.ndarray:
+    """Return the L² distance of the modes' deviation from the samples', and what those lose."""
     if not ensemble.is_cut:
-        return 0.0
-    held = ensemble.quadrature.squares(ensemble.modes().coefficients[1:])
-    return ensemble.quadrature.integral((np.sqrt(held) - np.sqrt(statistics.variance)) ** 2) ** 0.5
+        return np.zeros(3)
+    modes = ensemble.modes()
+    held = ensemble.quadrature.squares(modes.coefficients[1:])
+    of_std = ensemble.quadrature.integral((np.sqrt(held) - np.sqrt(statistics.variance)) ** 2)
+    first = slice(PILOT_SAMPLES)
+    lost = np.tensordot(modes.table[first], modes.coefficients, 1) - ensemble.kept[first]
+    energies = total(ensemble.space.mesh.comm, norm.in_cells(lost).sum(axis=1))
+    return np.sqrt([0, of_std, np.average(energies, weights=ensemble.weights[first])])
 
 
 def far_tail_of(ensemble: Ensemble) -> FarTail:

@@ -96,7 +96,7 @@ class Pilot:
                 )
                 self.solves += 3 * PROBES
         missing = sum(tail.energy for tail in self.tails.values())
-        self.energy_norm = self._norm.complete(self.in_space.content + missing, own)
+        self.energy_norm = self._norm.complete(sum(self.in_space.content) + missing, own)
 
     def _enrich(self, samples: np.ndarray, draws: Draws) -> None:
         """Solve at one more degree for those of the samples that have not been."""

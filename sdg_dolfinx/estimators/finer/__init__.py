@@ -1,0 +1,1 @@
+"""The check in space: solves at given ξ on finer meshes."""

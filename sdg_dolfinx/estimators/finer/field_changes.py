@@ -1,0 +1,64 @@
+"""What finer meshes show of the spatial error of a whole field.
+
+A few samples cannot tell the error of a moment. But they can tell by what factor the finer meshes
+change them more than one more degree does, and that is what the estimate is multiplied by.
+"""
+
+import numpy as np
+
+from ...galerkin.system import SpatialSystem
+from ...linalg.kernels.copies import padded
+from ...parallel import total
+from ...policy.estimation import ESTIMATION, SAMPLING
+from ...ratios import ratio, ratios
+from ..budget import Part
+from ..energy import EnergyNorm
+from ..field_budget import ENERGY, STD, FieldBudget
+from .levels import Levels, geometric_sum
+
+
+def field_changes(budget: FieldBudget, levels: Levels, samples: int = 4) -> dict[Part, np.ndarray]:
+    """Return the error at singular points and the whole spatial one (collective)."""
+    coarse = levels.samplers[0]
+    space = coarse.space
+    count = samples if len(space.problem.variables) else 1
+    solved = levels.solve(0, count, SAMPLING.pilot_accuracy)
+    guesses = padded(solved[0].values, (count, *space.enriched.shape))
+    better = coarse.enriched.solve(levels.draws(0, count), guesses, SAMPLING.pilot_accuracy)
+    valid = np.all([each.valid for each in (*solved, better)], axis=0)
+    if not valid.any():
+        return {}
+    by_degree = _sizes(space.enriched, (better.values - guesses)[valid])
+    deviation = _sizes(space, solved[0].values[valid])[STD]
+    finest = levels.samplers[-1].space
+
+    def error(change: np.ndarray, tail: float) -> np.ndarray:
+        """`tail` is squared energy beyond the change. An unlucky ratio is held to the samples."""
+        sizes = _sizes(finest, change)
+        sizes[ENERGY] = np.sqrt(max(sizes[ENERGY] ** 2 + tail, 0))
+        estimated = (1 - ESTIMATION.saturation) * budget.of(Part.SPACE)
+        most = sizes * [2, ratio(budget.norms[STD], deviation), 2]
+        return np.minimum(ratios(sizes, by_degree) * estimated, most)
+
+    values = [levels.on_finest(each.values[valid], k) for k, each in enumerate(solved)]
+    *graded, halving = np.diff(values, axis=0)
+    if not graded:
+        return {Part.SPATIAL: error(halving, 0)}
+    first, second = (_sizes(finest, change) for change in graded)
+    # The changes far from the point are alike and add up. Their energies add in squares.
+    factor = geometric_sum(np.hypot(*first[:ENERGY]), np.hypot(*second[:ENERGY]))
+    singular = graded[0] + factor * graded[1]
+    squares = first[ENERGY] ** 2, second[ENERGY] ** 2
+    tail = squares[1] * float(geometric_sum(*squares) - factor**2)
+    return {Part.SINGULAR: error(singular, tail), Part.SPATIAL: error(singular + halving, tail)}
+
+
+def _sizes(space: SpatialSystem, samples: np.ndarray) -> np.ndarray:
+    """Return the L² norms of the samples' mean and deviation, and their mean energy norm."""
+    mean = samples.mean(axis=0)
+    squares = [
+        space.squared_norms(mean).sum(),
+        space.squared_norms(samples - mean).sum() / max(len(samples) - 1, 1),
+        EnergyNorm(space).in_cells(samples).sum() / len(samples),
+    ]
+    return np.sqrt(total(space.mesh.comm, squares))

@@ -1,0 +1,114 @@
+"""A mesh and some finer ones, on which the check solves at the same points ξ.
+
+The last has the cells halved. Before it, two meshes are graded ever deeper towards the singular
+points, if there are any. A halving removes little of the error that is made there, but that error
+falls by one factor from the first of these meshes to the second and so on, which gives its limit.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ...fields.inputs import Input
+from ...galerkin.realisations import Draws
+from ...galerkin.system import SpatialSystem
+from ...mesh.refinement import Subdivision, divisible, halved_pieces
+from ...mesh.singular import graded_towards, room_for_rings, singular_in
+from ...mesh.splitting import Pieces
+from ...parallel import bulk, total
+from ...policy.adaptivity import STEPS
+from ...policy.machine import TIE
+from ...problem.interfaces import cut_at_jumps
+from ...ratios import ratios
+from ...sampling.design import first_design
+from ...sampling.sampler import Sampler, Solved
+from ...sampling.scatter import SCRAMBLINGS
+from ...sampling.sequence import Sequence, Stream
+from ..estimate import Estimate
+
+
+class Levels:
+    """The meshes for an estimate. Making them and all methods are collective.
+
+    Args:
+        estimate: Its indicators choose the cells to refine, if not all of them can be.
+        terms: How many of each input the solves have.
+        seed: The user's.
+
+    Attributes:
+        samplers: One for each mesh, the estimate's own first.
+        is_graded: Whether the second and the third are graded.
+        solves: How many have been made.
+    """
+
+    def __init__(
+        self, estimate: Estimate, terms: Mapping[Input, int], seed: int, rings: int = 4
+    ) -> None:
+        u = estimate.approximation
+        space = u.space
+        mesh = space.mesh
+        self.samplers = [Sampler(space)]
+        self.solves = 0
+        self._steps: list[Subdivision] = []
+        design = replace(first_design(space, 0), terms=terms, proposals={})
+        self._sequence = Sequence(space.problem.variables, design, (seed, Stream.LEVELS))
+
+        # The cells that may be added: a small step's worth, or a fraction of the run's last step.
+        dofs = max(STEPS.small_step * (4 - mesh.dim) / 2, u.num_dofs / 16, space.num_dofs / 2)
+        room = dofs / space.shape[1]
+        indicators = estimate.cell_indicators
+        indicators += TIE * total(mesh.comm, indicators.sum()) / mesh.num_cells or TIE
+
+        at_singular = indicators * estimate.singular_cells
+        chosen = bulk(mesh.comm, at_singular, share=0, least=room / (4 * rings * mesh.dim**2))
+        singular = singular_in(mesh, space.problem.singular_points, chosen)
+        rings = min(rings, room_for_rings(mesh, singular, 16 * mesh.root.spacing) // 2)
+        self.is_graded = bool(singular.any() and rings)
+        halved = bulk(mesh.comm, indicators, share=0, least=room / (2**mesh.dim - 1))
+        marks = halved.astype(float)[None, :, None]
+        for _ in range(2 * self.is_graded):
+            pieces = Pieces.whole(self.samplers[-1].space.mesh)
+            marks = self._add(graded_towards(pieces, singular, rings)).carry(marks, degree=0)
+        last = self.samplers[-1].space.mesh
+        pieces = halved_pieces(last, (marks[0, :, 0] > 0.5) & divisible(last))
+        self._add(cut_at_jumps(pieces, space.problem.rough_coefficients))
+
+    def solve(self, start: int, stop: int, rtol: float) -> list[Solved]:
+        """Return the solutions at some points on each mesh; each change is right to `rtol`."""
+        draws = self.draws(start, stop)
+        self.solves += len(self.samplers) * draws.count
+        solved = [self.samplers[0].solve(draws, None, rtol / 1e4)]
+        for sampler, step in zip(self.samplers[1:], self._steps, strict=True):
+            solved.append(sampler.solve(draws, step.carry(solved[-1].values, self._degree), rtol))
+        return solved
+
+    def draws(self, start: int, stop: int) -> Draws:
+        """Return some of the points, from a multiple of the scramblings on."""
+        return self._sequence.take(start, max(stop, start + SCRAMBLINGS)).draws[: stop - start]
+
+    def on_finest(self, values: np.ndarray, level: int) -> np.ndarray:
+        """Return functions (count, owned cells, size) of one mesh on the last."""
+        for step in self._steps[level:]:
+            values = step.carry(values, self._degree)
+        return values
+
+    @property
+    def _degree(self) -> int:
+        return self.samplers[0].space.degree
+
+    def _add(self, pieces: Pieces) -> Subdivision:
+        space = self.samplers[0].space
+        step = Subdivision(pieces)
+        self._steps.append(step)
+        self.samplers.append(Sampler(SpatialSystem(space.problem, step.mesh, space.options)))
+        return step
+
+
+def geometric_sum(first: np.ndarray, second: np.ndarray, slowest: float = 0.99) -> np.ndarray:
+    """Return 1 / (1 − r), for the ratio r of the sizes of two changes.
+
+    The second change and all that would follow it are so many times as large as it. If the changes
+    do not fall, the quantity is infinite, and the `slowest` ratio keeps it from converging.
+    """
+    return 1 / (1 - np.where(second < slowest * first, ratios(second, first), slowest))
