@@ -39,21 +39,36 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def real_array(name: str, values: Any) -> np.ndarray:
-    """Return an argument as an array of finite floats."""
+def unmasked(name: str, values: Any) -> None:
+    """Refuse masked entries, whose hidden values NumPy would pass on as data."""
+    if isinstance(values, tuple | list):
+        for part in values:
+            if not isinstance(part, Real):
+                unmasked(name, part)
+    elif isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; fill them, as with `filled(value)`")
+
+
+def real_array(name: str, values: Any, *, gaps: bool = False) -> np.ndarray:
+    """Return an argument as an array of finite floats; with `gaps`, NaN where one is missing."""
+    if not gaps:
+        unmasked(name, values)
     try:
-        array = np.asarray(values)
+        array = np.ma.asarray(values) if gaps else np.asarray(values)
     except ValueError:
         raise ValueError(f"{name} must have rows of equal length") from None
     if array.dtype.kind not in "fiu":
         raise TypeError(f"{name} must hold real numbers, not {values!r}")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}")
-    return array.astype(float)
+    floats = np.ma.filled(array.astype(float), np.nan)
+    is_wrong = np.isinf(floats) if gaps else ~np.isfinite(floats)
+    if is_wrong.any():
+        raise ValueError(f"{name} must be finite, but holds {floats[is_wrong][0]}")
+    return floats
 
 
 def positive_array(name: str, value: object, expected: str) -> np.ndarray:
     """Return `value` as an array of positive, finite floats; `expected` words the TypeError."""
+    unmasked(name, value)
     try:
         numbers = np.asarray(value)
     except ValueError:

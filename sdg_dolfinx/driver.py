@@ -24,6 +24,7 @@ from .chaos.indices import IndexSet
 from .estimators.budget import Tolerance
 from .estimators.goals.definitions import Goal, goals_of
 from .galerkin.approximation import discretise
+from .galerkin.mass_balance import warn_of_lost_mass
 from .galerkin.solver import one_thread
 from .io.checkpoint import Checkpoint
 from .linalg.petsc_options import PREFIX
@@ -143,6 +144,10 @@ def solve(
         message = f"the tolerance was not met: {last.outcome.reason}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     solution = Solution.of_step(last, settings)
+    if tolerance:
+        space = last.estimate.approximation.space
+        warn_of_lost_mass(space, solution.coefficients[0], tolerance.rtol or 1e-2)
+        del space
     del steps, last, earlier, saved, settings, served
     PETSc.garbage_cleanup(comm)  # On several ranks, the last factors would outlive the run.
     return solution

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from .._environment import import_chaospy
 from ..policy.machine import NOISE
-from .stieltjes import discretised_recurrence
+from .stieltjes import checked_recurrence
 
 chaospy = import_chaospy()
 
@@ -82,6 +82,13 @@ class Law:
     @cached_property
     def reach(self) -> tuple[float, float]:
         """The least and the greatest value of (ξ - mean) / std, infinite where ξ is unbounded."""
+        given = (_given_bounds(self.distribution) - self.mean) / self.std
+        low, high = np.where(np.isfinite(self.plain_reach), self.plain_reach, given)
+        return float(low), float(high)
+
+    @cached_property
+    def plain_reach(self) -> tuple[float, float]:
+        """The same, but infinite also where the density has died out before a bound."""
         ends = np.array([self.distribution.lower[0], self.distribution.upper[0]], dtype=float)
         if self.distribution.interpret_as_integer:
             ends = np.array([np.ceil(ends[0]), np.floor(ends[1])])
@@ -106,13 +113,8 @@ class Law:
     def _compute(self, degree: int) -> np.ndarray:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # Past the last moment; `recurrence` reports that.
-            try:
-                found = np.array(self.distribution.ttr(np.arange(degree + 1)), dtype=float)
-            except NotImplementedError:
-                return discretised_recurrence(self.distribution, degree)
-        alpha, beta = found.reshape(2, degree + 1)
-        beta[0] = 1  # The total probability.
-        return np.array([alpha, beta])
+            _, high = _given_bounds(self.distribution)
+            return checked_recurrence(self.distribution, degree, bool(np.isfinite(high)))
 
 
 def is_arithmetic(distribution: Any) -> bool:
@@ -130,6 +132,24 @@ def ingredients(distribution: Any) -> list[Any]:
 def _inner(distribution: Any) -> list[Any]:
     held = [*distribution._parameters.values(), getattr(distribution, "_dist", None)]
     return [part for part in held if isinstance(part, chaospy.Distribution)]
+
+
+def _given_bounds(distribution: Any) -> np.ndarray:
+    """Return the bounds at which a user has truncated a law, and ±∞ where there are none.
+
+    chaospy's `lower` and `upper` do not tell them from the points where it ends a tail.
+    """
+    given = distribution._parameters
+    inner: Any = getattr(distribution, "_dist", None)
+    bounds = np.array([-np.inf, np.inf]) if inner is None else _given_bounds(inner)
+    if isinstance(distribution, chaospy.Trunc):
+        ends = np.r_[given["lower"], given["upper"]]
+        return np.where(ends == np.r_[inner.lower, inner.upper], bounds, ends)
+    if isinstance(distribution, chaospy.ShiftScaleDistribution):
+        return bounds * np.ravel(given["scale"]) + np.ravel(given["shift"])
+    if type(distribution).__name__ in ("trunc_normal", "truncexpon"):
+        return np.r_[given.get("a", 0.0), given["b"]]
+    return bounds if isinstance(distribution, chaospy.J) else np.array([-np.inf, np.inf])
 
 
 def _holds_atoms(distribution: Any) -> bool:

@@ -1,5 +1,6 @@
 """The polynomials Ψ_ν(ξ) of a solution: their values, their samples, and what they depend on."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -105,6 +106,15 @@ class Chaos:
         """Return Σ c_ν Ψ_ν as a polynomial in the germs, and their joint distribution."""
         if not self.num_variables:
             raise ValueError("to_chaospy needs a random variable, and this problem has none")
+        for source in self.inputs:
+            if source.law.germ is not source.law:
+                warnings.warn(
+                    f"to_chaospy: the variables of {source.name!r} are not its own values, which "
+                    f"follow {source.distribution}, but those of the same rank under "
+                    f"{source.law.germ.distribution}; call the quantity itself with your values",
+                    UserWarning,
+                    stacklevel=3,
+                )
         monomials = self._in_monomials(coefficients)
         polynomial = chaospy.polynomial_from_attributes(
             np.asarray(self.indices),

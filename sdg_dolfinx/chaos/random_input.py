@@ -1,5 +1,6 @@
 """A random input as a solution knows it: a name, a law and some variables."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..policy.machine import RESOLVED
 from .laws import Law
+from .quantiles import quantiles
 
 
 @dataclass(frozen=True)
@@ -41,4 +44,22 @@ def checked_xi(inputs: Sequence[RandomInput], xi: Any) -> np.ndarray:
             f"xi must have {count} values on its first axis "
             f"({parts or 'nothing is random'}), but has shape {xi.shape}"
         )
+    for source in inputs:
+        _warn_if_outside(source, xi[source.variables])
     return xi
+
+
+def _warn_if_outside(source: RandomInput, xi: np.ndarray) -> None:
+    """Warn of values that the law does not take, or all but never: no error estimate saw them."""
+    low, high = quantiles(source.law).values[[0, -1]]
+    ends = source.law.mean + source.law.std * np.array(source.law.plain_reach)
+    low, high = np.where(np.isfinite(ends), ends, [low, high])
+    margin = RESOLVED * source.law.std
+    outside = xi[(xi < low - margin) | (xi > high + margin)]
+    if outside.size:
+        warnings.warn(
+            f"xi: {outside[0]:g} is outside the range of {source.name!r}, {low:g} to {high:g}; "
+            "the polynomials do not approximate the solution there",
+            UserWarning,
+            stacklevel=4,
+        )

@@ -41,7 +41,7 @@ class TransformedLaw(Law):
         self.moments = law.recurrence(1)
         super().__init__(law.distribution, self.moments)
         self.origin = origin
-        self._is_bounded = bool(np.isfinite(law.reach).all())
+        self._is_bounded = bool(np.isfinite(law.plain_reach).all())
         table = quantiles(law)
         self._scores, self._logs = _continued(table.scores, _logs(table.values, origin))
 

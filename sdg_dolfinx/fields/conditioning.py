@@ -5,7 +5,10 @@ covariance, and vanishes at exact measurements term by term (Journel and Huijbre
 Its terms are turned into those of its own KL expansion, so that few of them hold most of it.
 """
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
@@ -31,30 +34,39 @@ class Measurements:
     noise: Array
 
     def located(self, root: RootMesh) -> MeshPoints:
-        """Return the points in the cells of a mesh, with the shape (n, 1)."""
+        """Return the points in the cells that they are in or nearest to, with the shape (n, 1)."""
+        cells, corners, _ = zip(*self._nearest_cells(root), strict=True)
+        return MeshPoints(root, np.array(cells), np.array(corners)[:, None], np.ones((1, 1)))
+
+    def domain(self, root: RootMesh) -> tuple[Array, NDArray[np.integer]]:
+        """Return vertices and cells that hold the points: the mesh's, or else a box round both."""
+        beyond = max(distance for _, _, distance in self._nearest_cells(root))
+        if beyond <= RESOLVED * root.diameter + root.spacing:
+            return root.points, root.cells
+        both = np.vstack([root.points, self.points])
+        corners = np.array(list(product(*zip(both.min(axis=0), both.max(axis=0), strict=True))))
+        paths = [np.cumsum([0, *steps]) for steps in permutations(2 ** np.arange(root.dim))]
+        return corners, np.array(paths)
+
+    def _nearest_cells(self, root: RootMesh) -> Iterator[tuple[int, Array, float]]:
+        """Yield for each point a cell, its barycentric coordinates, and how far outside it is."""
         vertices = root.points[root.cells]
         gradients = barycentric_gradients(vertices)
         inverse_heights = np.linalg.norm(gradients, axis=2)
-        cells = []
-        corners = []
         for point in self.points:
             barycentric = np.einsum("cva,ca->cv", gradients, point - vertices[:, 0])
             barycentric[:, 0] += 1
             beyond = (-barycentric / inverse_heights).max(axis=1)
-            cell = beyond.argmin()
-            if beyond[cell] > RESOLVED * root.diameter + root.spacing:
-                raise ValueError(f"measurements: the point {point} lies outside the mesh")
-            cells.append(cell)
-            corners.append([barycentric[cell]])
-        return MeshPoints(root, np.array(cells), np.array(corners), np.ones((1, 1)))
+            cell = int(beyond.argmin())
+            yield cell, barycentric[cell], float(beyond[cell])
 
 
 def read_measurements(measurements: Any, noise: Any, root: RootMesh) -> Measurements:
-    """Check the user's pair of points and values, and their noise."""
+    """Check the user's pair of points and values, and their noise; leave out what is missing."""
     if not isinstance(measurements, tuple | list) or len(measurements) != 2:
         raise TypeError("measurements must be a pair (points, values)")
-    points = np.atleast_2d(checks.real_array("measurements", measurements[0]))
-    values = np.atleast_1d(checks.real_array("measurements", measurements[1]))
+    points = np.atleast_2d(checks.real_array("measurements", measurements[0], gaps=True))
+    values = np.atleast_1d(checks.real_array("measurements", measurements[1], gaps=True))
     if points.shape[1:] == (3,) and not points[:, root.dim :].any():
         points = points[:, : root.dim]
     if values.ndim != 1 or not values.size or points.shape != (len(values), root.dim):
@@ -62,19 +74,36 @@ def read_measurements(measurements: Any, noise: Any, root: RootMesh) -> Measurem
             f"measurements must be points of shape (n, {root.dim}) and values of shape (n,), "
             f"but have the shapes {points.shape} and {values.shape}"
         )
-    noise = checks.real_array("noise", noise)
+    noise = checks.real_array("noise", noise, gaps=True)
     if noise.shape not in ((), values.shape) or (noise < 0).any():
         raise ValueError("noise must be one standard deviation ≥ 0, or one for each measurement")
-    result = Measurements(points, values, np.broadcast_to(noise, values.shape))
-    result.located(root)
-    return result
+    is_known = ~np.isnan(np.c_[points, values]).any(axis=1)
+    if not is_known.any():
+        raise ValueError("measurements are all masked or NaN")
+    if not is_known.all():
+        rows = np.flatnonzero(~is_known).tolist()
+        message = f"measurements: the rows {rows} are masked or NaN, and are left out"
+        warnings.warn(message, UserWarning, stacklevel=3)
+    noise = checks.real_array("noise", np.broadcast_to(noise, values.shape)[is_known])
+    _require_near(points[is_known], root)
+    return Measurements(points[is_known], values[is_known], noise)
+
+
+def _require_near(points: Array, root: RootMesh) -> None:
+    nearest = points.clip(root.points.min(axis=0), root.points.max(axis=0))
+    distances = np.linalg.norm(points - nearest, axis=1)
+    if distances.max() > root.diameter:
+        raise ValueError(
+            f"measurements: the point {points[distances.argmax()]} lies outside the mesh by more "
+            "than the mesh's own size; check its units and origin, or leave it out"
+        )
 
 
 class ConditionedSpectrum(Spectrum):
     """The eigenpairs of a covariance of unit variance, after conditioning.
 
     Args:
-        prior: The eigenpairs before.
+        prior: The eigenpairs before, on a domain that holds the mesh and the points.
         root: A mesh of the domain.
         points: Where the field is measured, (n, dim).
         noise: The deviations of the errors in units of the field's, (n,).
@@ -84,8 +113,12 @@ class ConditionedSpectrum(Spectrum):
     def __init__(
         self, prior: Spectrum, root: RootMesh, points: Array, noise: Array, terms: int | None
     ) -> None:
-        self.measure = prior.measure
+        x, weights = _midpoint_rule(root)
+        self.measure = root.measure
         self._prior = prior
+        # The prior's variance is 1 on average over its own domain, and must be so over the mesh.
+        is_wider = not np.isclose(prior.measure, root.measure, rtol=RESOLVED, atol=0)
+        self._scale = root.measure / (weights @ prior.variance(x)) if is_wider else 1.0
         self._points = points
         matrix = self._with_measured(points) + np.diag(noise**2)
         self._variances, self._combinations = linalg.eigh(matrix)
@@ -96,12 +129,11 @@ class ConditionedSpectrum(Spectrum):
         prior_terms = 1000
         # Every term is a sum of the prior's eigenfunctions and the covariances with the points.
         count = min(prior.capacity, max(prior_terms, terms or 0))
-        scales = np.sqrt(prior.eigenvalues(count))
+        scales = np.sqrt(self._scale * prior.eigenvalues(count))
         of_prior = np.c_[np.diag(scales), np.zeros((count, len(points)))]
         measured = np.c_[prior.modes(points, np.arange(count)).T * scales, np.diag(noise)]
         of_points = -self._whitening @ measured
 
-        x, weights = _midpoint_rule(root)
         fields = np.zeros((count + len(points), len(x)))
         fields[:count] = scales[:, None] * prior.modes(x, np.arange(count))
         fields += of_points.T @ self._explained(x)
@@ -142,12 +174,13 @@ class ConditionedSpectrum(Spectrum):
 
     def covariance(self, x: Array, y: Array) -> Array:
         """Return the conditional covariance of paired points, each (n, dim)."""
-        return self._prior.covariance(x, y) - (self._explained(x) * self._explained(y)).sum(axis=0)
+        explained = (self._explained(x) * self._explained(y)).sum(axis=0)
+        return self._scale * self._prior.covariance(x, y) - explained
 
     def variance(self, points: Array) -> Array:
         """Return the kriging variance."""
         explained = [(self._explained(part) ** 2).sum(axis=0) for part in self._chunks(points)]
-        return np.maximum(self._prior.variance(points) - np.concatenate(explained), 0)
+        return np.maximum(self._scale * self._prior.variance(points) - np.concatenate(explained), 0)
 
     def combined(self, points: Array, weights: Array) -> Array:
         """Return Σ_k weights[k] φ_k, (sums, n), for weights (leading terms, sums)."""
@@ -170,7 +203,7 @@ class ConditionedSpectrum(Spectrum):
 
     def _with_measured(self, x: Array) -> Array:
         pairs = np.repeat(self._points, len(x), axis=0), np.tile(x, (len(self._points), 1))
-        return self._prior.covariance(*pairs).reshape(len(self._points), len(x))
+        return self._scale * self._prior.covariance(*pairs).reshape(len(self._points), len(x))
 
     def _chunks(self, points: Array) -> list[Array]:
         return np.array_split(points, 1 + points.size * len(self._points) // HELD_VALUES)

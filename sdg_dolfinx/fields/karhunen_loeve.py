@@ -62,7 +62,8 @@ def karhunen_loeve(
         raise ValueError("noise is the error of measurements, but none were given")
     # One thread on every rank gives every rank the same eigenvectors, bit for bit.
     with together(mesh.comm), threadpool_limits(1):
-        spectrum = decompose(covariance, root.points, root.cells, terms)
+        points, cells = measurements.domain(root) if measurements else (root.points, root.cells)
+        spectrum = decompose(covariance, points, cells, terms)
         if measurements is not None:
             relative = measurements.noise / (float(std) if isinstance(std, Real) else 1)
             spectrum = ConditionedSpectrum(spectrum, root, measurements.points, relative, terms)
@@ -122,7 +123,9 @@ def lognormal_field(
         log_median = math.log(checks.number("median", median, 0, strict=True))
     if isinstance(measurements, tuple | list) and len(measurements) == 2:
         points, values = measurements
-        measurements = points, np.log(checks.positive_array("measurements", values, "numbers"))
+        values = checks.real_array("measurements", values, gaps=True)
+        checks.positive_array("measurements", values[~np.isnan(values)], "numbers")
+        measurements = points, np.log(values)
     logarithm = karhunen_loeve(
         mesh,
         covariance,

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -78,6 +79,27 @@ def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+@contextmanager
+def staging(path: Path, comm: MPI.Comm) -> Iterator[Path]:
+    """Yield a folder whose entries replace those beside `path` if the block ends well (collective).
+
+    It is for results of several files, of which `path` is the one that lists the others.
+    """
+    stage = comm.bcast(_draft(path))
+    try:
+        with writing(path, comm):
+            stage.mkdir(exist_ok=True)
+        yield stage
+        with writing(path, comm):
+            if comm.rank == 0:
+                for entry in sorted(stage.iterdir(), key=lambda entry: entry.name == path.name):
+                    if entry.is_dir():
+                        shutil.rmtree(path.with_name(entry.name), ignore_errors=True)
+                    entry.replace(path.with_name(entry.name))
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
 
 
 def flush(path: Path) -> None:

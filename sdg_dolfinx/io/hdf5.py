@@ -62,15 +62,15 @@ def reading(path: Path, comm: MPI.Comm) -> Iterator[h5py.File]:
 
     The block must not communicate.
     """
-    with together(comm):
-        with open(path, "rb") as raw:  # Raises the usual errors for a file that cannot be opened.
-            empty = not raw.read(1)
+    # Python raises the usual errors for a file that cannot be opened. And HDF5, given no name,
+    # neither locks the file nor minds that this process has it open in another way.
+    with together(comm), open(path, "rb") as raw:
+        status = os.fstat(raw.fileno())
         try:
             if not h5py.is_hdf5(path):
-                cause = "it is empty" if empty else "it is not an HDF5 file"
+                cause = "it is not an HDF5 file" if status.st_size else "it is empty"
                 raise FormatError(f"{path} is not a saved solution: {cause}")
-            with h5py.File(path, "r", locking=False) as file:
-                status = os.fstat(file.id.get_vfd_handle())
+            with h5py.File(raw, "r") as file:
                 _check_version(path, file)
                 yield file
         except (FormatError, MemoryError):

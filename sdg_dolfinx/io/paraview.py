@@ -11,7 +11,7 @@ import numpy as np
 from ..mesh import simplex
 from ..mesh.nodal import Nodal, moments
 from ..mesh.refined import RefinedMesh
-from .files import PathLike, as_path, require_writable, writing
+from .files import PathLike, as_path, require_writable, staging, writing
 
 END = b"</VTKFile>"
 DOT = "-dot-"  # For a dot in the names of the pieces, which DOLFINx would cut off there.
@@ -31,24 +31,24 @@ def write_fields(path: PathLike, mesh: RefinedMesh, degree: int, coefficients: n
     nodal = Nodal(mesh, 2 * degree, basix.LagrangeVariant.equispaced)
     values = moments(coefficients, simplex.basis(degree, nodal.nodes))
     functions = [nodal.function(name, at_nodes) for name, at_nodes in values.items()]
-    if path.suffix == ".bp":
-        with writing(path, comm), dolfinx.io.VTXWriter(comm, path, functions) as writer:
-            writer.write(0.0)
-    else:
-        _write_pvd(path, comm, functions)
+    with staging(path, comm) as stage, writing(path, comm):
+        if path.suffix == ".bp":
+            with dolfinx.io.VTXWriter(comm, stage / path.name, functions) as writer:
+                writer.write(0.0)
+        else:
+            _write_pvd(stage / path.name, comm, functions)
 
 
 def _write_pvd(path: Path, comm: MPI.Comm, functions: list[dolfinx.fem.Function]) -> None:
     """Write a .pvd file and the pieces that it lists (collective)."""
     stem = path.stem.replace(".", DOT)
     written = path.with_stem(stem)
-    with writing(path, comm):
-        with dolfinx.io.VTKFile(comm, written, "w") as file:
-            file.write_function(functions)
-        del file  # It writes itself once more as it dies.
-        _require_whole(path.with_name(f"{stem}_p{comm.rank}_000000.vtu"))
-        if comm.rank == 0:
-            written.replace(path)
+    with dolfinx.io.VTKFile(comm, written, "w") as file:
+        file.write_function(functions)
+    del file  # It writes itself once more as it dies.
+    _require_whole(path.with_name(f"{stem}_p{comm.rank}_000000.vtu"))
+    if comm.rank == 0:
+        written.replace(path)
 
 
 def _require_whole(piece: Path) -> None:

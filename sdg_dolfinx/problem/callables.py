@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import checks
 from ..mesh.points import MeshPoints
 from ..policy.machine import ROUND_OFF
 from .affine import Field
@@ -54,6 +55,7 @@ def _length(value: Any) -> int:
 
 def _row(name: str, row: Any, n: int) -> np.ndarray:
     """Return one component at n points; a constant may come as one number."""
+    checks.unmasked(f"{name}: what the callable returns", row)
     values = np.asarray(row)
     if values.dtype.kind not in "fiub":
         raise TypeError(f"{name}: the callable must return real numbers, not {values.dtype}")

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from ..chaos.transformed_laws import TransformedLaw, suited
 from ..fields.variables import Variables
 from ..mesh import simplex
-from ..mesh.points import MeshPoints
+from ..mesh.points import MeshPoints, barycentric_gradients
 from ..mesh.root import RootMesh
 from ..parallel import lasting, together
 from ..policy.estimation import ESTIMATION
@@ -215,7 +215,27 @@ def _check_values(problem: CheckedProblem, owned: np.ndarray) -> None:
                 require_positive(mean, points)
             if ROLES[name].anchors:
                 anchored.append(points.root_cells[(mean[0] != 0).any(axis=1)])
+        if problem.conservative:
+            anchored.append(_drained(problem))
     _require_unique_solution(problem, np.concatenate(anchored))
+
+
+def _drained(problem: CheckedProblem) -> np.ndarray:
+    """Return the cells of the parts of the mesh that more flow leaves than enters.
+
+    There ∇·(bu) = b·∇u + (∇·b) u has a reaction, as in a catchment that is fed by recharge.
+    """
+    root = problem.root
+    rule, weights = simplex.quadrature(root.dim - 1, CHECK_RULE)
+    velocity = problem.data["velocity"].mean(MeshPoints.on_facets(root, root.exterior, rule))
+    vertices = root.points[root.cells]
+    volumes = np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1]))
+    normals = -(volumes[:, None, None] * barycentric_gradients(vertices))[root.exterior]
+    outflow = np.einsum("afq,q,fa->f", velocity, weights, normals)
+    part_of = _connected_parts(root)
+    parts = part_of[np.nonzero(root.exterior)[0]]
+    net, gross = np.bincount(parts, outflow), np.bincount(parts, np.abs(outflow))
+    return np.flatnonzero((net > 0.01 * gross)[part_of])  # Less may be the error of quadrature.
 
 
 def _require_unique_solution(problem: CheckedProblem, anchored: np.ndarray) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from .. import checks
 from ..fields import algebra
 from ..fields import inputs as random
 from ..fields.graph import fold
@@ -121,6 +122,9 @@ class Reader:
                 return read_flux(self.name, datum.whole, self.root)
             case dict():
                 return self._by_tag(datum)
+            case np.ma.MaskedArray():
+                checks.unmasked(self.name, datum)
+                return self.read(datum.data)
             case np.ndarray() | np.generic() if datum.ndim <= 1 and datum.size <= max_components:
                 return self.read(datum.tolist())
             case np.ndarray() if datum.ndim == 2 and max(datum.shape) <= max_components:

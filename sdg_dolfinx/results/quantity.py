@@ -83,7 +83,7 @@ class Quantity:
     def __call__(self, xi: Any) -> Any:
         """Return the value at ξ (variables,), or the values (n, *shape) at ξ (variables, n).
 
-        Each variable is in the units of its own distribution.
+        Each variable is in the units of its own distribution. A value outside its range warns.
         """
         xi = checked_xi(self.inputs, xi)
         flat = xi.reshape(len(xi), int(np.prod(xi.shape[1:])))
@@ -137,7 +137,11 @@ class Quantity:
         return counts / whole
 
     def to_chaospy(self) -> tuple[Any, Any]:
-        """Return the polynomial in q0, q1, ... and their joint distribution, as chaospy objects."""
+        """Return the polynomial in q0, q1, ... and their joint distribution, as chaospy objects.
+
+        For a law that spans decades, such as a wide lognormal one, the variable is not ξ itself.
+        It is the standard normal or uniform value of the same rank, and a warning says so.
+        """
         return self._basis.chaos.to_chaospy(self.coefficients)
 
     def __getitem__(self, key: Any) -> "Quantity":

@@ -12,7 +12,7 @@ from ..parallel import total
 from ..policy.estimation import SAMPLING
 from ..policy.machine import TIE
 from ..problem.roles import CELL_DATA
-from .proposals import ProposalDensity
+from .proposals import Mixture, ProposalDensity
 
 # Terms of an untruncated field, which cost little beside a solve; and variables with Sobol'
 # coordinates, beyond which random ones do as well.
@@ -28,12 +28,14 @@ class Design:
         terms: How many terms of each input they have.
         leading: The variables that have Sobol' coordinates, the most important first.
         proposals: What some of those are drawn from in the place of their own law.
+        mixture: What all of them are drawn from, if there are no `proposals`.
     """
 
     count: int
     terms: Mapping[Input, int]
     leading: tuple[int, ...]
     proposals: Mapping[int, ProposalDensity]
+    mixture: Mixture | None = None
 
 
 def first_terms(source: Input) -> int:

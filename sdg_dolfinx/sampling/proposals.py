@@ -1,7 +1,7 @@
-"""Importance sampling, one variable at a time: proposal densities for its normal score.
+"""Importance sampling: proposal densities for normal scores.
 
-One that is fitted to earlier samples follows whatever holds the variance, be it a heavy tail or a
-narrow peak where a wind vanishes. It is VEGAS (Lepage, 1978), with cross-validation.
+That of one variable, fitted to earlier samples, follows whatever holds the variance, be it a heavy
+tail or a narrow peak where a wind vanishes. It is VEGAS (Lepage, 1978), with cross-validation.
 """
 
 from collections.abc import Mapping
@@ -35,9 +35,9 @@ class ProposalDensity:
         return cls(knots, levels / levels[-1])
 
     @classmethod
-    def widened(cls, width: float, centre: float = 0.0) -> "ProposalDensity":
-        """Return the normal law of a greater deviation, or about another centre."""
-        return cls.of_density(KNOTS, _normal(KNOTS - centre, width) + NOISE)
+    def widened(cls, width: float) -> "ProposalDensity":
+        """Return the normal law of a greater deviation."""
+        return cls.of_density(KNOTS, _normal(KNOTS, width) + NOISE)
 
     def scores(self, uniform: np.ndarray) -> np.ndarray:
         """Return the quantiles."""
@@ -48,6 +48,28 @@ class ProposalDensity:
         interval = np.searchsorted(self.knots[1:-1], scores)
         density = np.diff(self.levels) / np.diff(self.knots)
         return _normal(scores) / density[interval]
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Standard normal laws of the leading scores about several centres.
+
+    Attributes:
+        centres: (laws, leading variables).
+        shares: The probability of each law.
+    """
+
+    centres: np.ndarray
+    shares: np.ndarray
+
+    def shifts(self, uniform: np.ndarray) -> np.ndarray:
+        """Return the centre that each uniform number selects, (leading variables, points)."""
+        return self.centres[np.searchsorted(np.cumsum(self.shares)[:-1], uniform)].T
+
+    def weights(self, scores: np.ndarray) -> np.ndarray:
+        """Return the standard normal density over this one, 1 / Σ_k p_k exp(c_k·z − ½|c_k|²)."""
+        exponents = self.centres @ scores - np.sum(self.centres**2, axis=1, keepdims=True) / 2
+        return 1 / (self.shares @ np.exp(exponents))
 
 
 def fitted(

@@ -59,7 +59,7 @@ class Sequence:
         self._variables = variables
         self._design = design
         self._seed = seed
-        dimension = max(len(design.leading), 1)
+        dimension = max(len(design.leading) + bool(design.mixture), 1)  # One selects its law.
         self._engines = [
             qmc.Sobol(dimension, bits=BITS, rng=np.random.default_rng([*seed, SOBOL_STREAM, k]))
             for k in range(SCRAMBLINGS)
@@ -71,18 +71,19 @@ class Sequence:
         design = self._design
         scores = {source: self._random(source, start, stop) for source in design.terms}
         weights = np.ones(stop - start)
-        for variable, uniform in zip(design.leading, self._sobol(start, stop).T, strict=False):
+        uniform = self._sobol(start, stop).T
+        leading = ndtri(uniform[: len(design.leading)])
+        if design.mixture:
+            leading += design.mixture.shifts(uniform[-1])
+            weights = design.mixture.weights(leading)
+        for k, variable in enumerate(design.leading):
+            if proposal := design.proposals.get(variable):
+                leading[k] = proposal.scores(uniform[k])
+                weights *= proposal.weights(leading[k])
             source, term = self._variables.locate(variable)
-            proposal = design.proposals.get(variable)
-            scores[source][term] = proposal.scores(uniform) if proposal else ndtri(uniform)
-            if proposal:
-                weights *= proposal.weights(scores[source][term])
-        values = {}
-        for source, z in scores.items():
-            law = self._variables.laws[source]
-            values[source] = (at_scores(law, z) - law.mean) / law.std
+            scores[source][term] = leading[k]
         shown = {source: z[: first_terms(source)].copy() for source, z in scores.items()}
-        return Points(Draws(stop - start, values), weights, shown)
+        return Points(draws_at(self._variables, scores, stop - start), weights, shown)
 
     def pick(self, chosen: np.ndarray) -> Draws:
         """Return the points at some positions."""
@@ -110,6 +111,15 @@ class Sequence:
         key = [*self._seed, RANDOM_STREAM, self._variables.inputs.index(source)]
         generators = [np.random.default_rng([*key, k]) for k in range(start, stop, SCRAMBLINGS)]
         return np.hstack([g.standard_normal((terms, SCRAMBLINGS)) for g in generators])
+
+
+def draws_at(variables: Variables, scores: dict[Input, np.ndarray], count: int) -> Draws:
+    """Return the points with some normal scores, (terms, points) for each input."""
+    values = {}
+    for source, z in scores.items():
+        law = variables.laws[source]
+        values[source] = (at_scores(law, z) - law.mean) / law.std
+    return Draws(count, values)
 
 
 def polynomials_at(chaos: Chaos, variables: Variables, draws: Draws) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from ...fields.variables import Variables
 from ...policy.estimation import SAMPLING
 from ...sampling.design import Design
-from ...sampling.proposals import ProposalDensity
+from ...sampling.proposals import Mixture
 from ...sampling.sequence import Points, Sequence
 
 Centres = dict[int, float]  # Of the normal scores of the variables that are moved.
@@ -25,8 +25,13 @@ class ShiftedLaws:
 
     def about(self, centres: Centres, level: int) -> Sequence:
         """Return the points of a level."""
-        design = replace(self.design, proposals=proposals_at(centres))
+        mixture = Mixture(self.as_point(centres)[None], np.ones(1))
+        design = replace(self.design, proposals={}, mixture=mixture)
         return Sequence(self.variables, design, (*self.seed, level))
+
+    def as_point(self, centres: Centres) -> np.ndarray:
+        """Return the centres of all the leading variables."""
+        return np.array([centres.get(variable, 0.0) for variable in self.design.leading])
 
     def centres(self, points: Points, chosen: np.ndarray, last: Centres) -> Centres:
         """Return the centres of the points in a mask, where they differ clearly from the last.
@@ -89,8 +94,3 @@ def search(
         centres = moved
         last_height = height
     return Search(centres, bool(is_in_event), (level + 1) * count)
-
-
-def proposals_at(centres: Centres) -> dict[int, ProposalDensity]:
-    """Return the laws about some centres."""
-    return {variable: ProposalDensity.widened(1.0, centre) for variable, centre in centres.items()}

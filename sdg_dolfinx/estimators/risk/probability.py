@@ -1,7 +1,8 @@
 """A probability by importance sampling that polynomials guide, and solves at given ξ decide.
 
-The points are moved to the event, first on the polynomials and then by a few solves. Every point
-whose polynomial value is nearer to the threshold than the solves show it to err is then solved for.
+The points are drawn about each cause of the event that the polynomials show, and about the centre
+that a few solves lead to. Every point whose polynomial value is nearer to the threshold than the
+solves show it to err is then solved for.
 Where the two mostly agree, many more points of the polynomials alone serve as a control variate.
 
 Like the moments, the probability is that among the realisations whose diffusion is positive.
@@ -11,20 +12,22 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from ...galerkin.realisations import Draws
 from ...policy.adaptivity import SHARES
 from ...policy.estimation import ESTIMATION, SAMPLING
 from ...sampling.design import FIRST_TERMS, Design
 from ...sampling.ensemble import LEAST_SAMPLES, PILOT_SAMPLES, SMALL_PART
-from ...sampling.proposals import ProposalDensity
+from ...sampling.proposals import Mixture
 from ...sampling.sampler import Sampler
 from ...sampling.scatter import Scatter, by_scrambling
-from ...sampling.sequence import Sequence, Stream
+from ...sampling.sequence import Sequence, Stream, draws_at
 from ..goals.goal_budget import ProbabilityEstimate
 from ..goals.goal_set import GoalSet
 from ..sampled.pilot import PROBES
-from .cross_entropy import ShiftedLaws, proposals_at, search
+from .cross_entropy import Centres, ShiftedLaws, search
+from .design_points import design_points
 
 Surrogate = Callable[[Draws], np.ndarray]  # Polynomials that are close to the goal.
 
@@ -62,16 +65,45 @@ class Event:
         """Return the probability, as accurately as the tolerance asks and the mesh allows."""
         surrogate = search(self._laws, self._guessed, self.threshold, {}, SEARCH_POINTS)
         if surrogate.has_arrived and not surrogate.centres:
-            return self._sample(_Trial(self, {}, 0))
+            return self._sample(_Trial(self, None))
         start = surrogate.centres if surrogate.has_arrived else {}
         solved = search(self._laws, self._solved, self.threshold, start, LEAST_SAMPLES)
-        trial = _Trial(
-            self, proposals_at(solved.centres if solved.has_arrived else {}), solved.evaluations
-        )
+        mixture = self._mixture(solved.centres if solved.has_arrived else {})
+        trial = _Trial(self, mixture, solved.evaluations)
         found = self._sample(trial)
-        if found.value or not trial.proposals:
+        if found.value or not mixture:
             return found
-        return self._sample(_Trial(self, {}, trial.solves))  # A bound must hold everywhere.
+        return self._sample(_Trial(self, None, trial.solves))  # A bound must hold everywhere.
+
+    def _mixture(self, centres: Centres) -> Mixture | None:
+        """Return laws about the design points and about where a search has ended, if anywhere.
+
+        A design point at the distance β has a share in proportion to Φ(−β). The unmoved law keeps
+        a defensive share, which bounds the weights (Hesterberg, 1995).
+        """
+        points = design_points(self._excess, len(self.design.leading))
+        shares = ndtr(-np.linalg.norm(points, axis=1))
+        shares /= shares.sum()
+        if centres:
+            points = np.vstack([points, self._laws.as_point(centres)])
+            shares = np.r_[shares, 1 / max(len(shares), 1)]
+        if not len(points):
+            return None
+        defensive = 0.1
+        shares = np.r_[defensive, (1 - defensive) * shares / shares.sum()]
+        return Mixture(np.vstack([np.zeros(points.shape[1]), points]), shares)
+
+    def _excess(self, leading: np.ndarray) -> np.ndarray:
+        """Return the surrogate less the threshold, with all other variables at their medians."""
+        variables = self.sampler.space.problem.variables
+        values = []
+        for part in np.array_split(leading, 1 + len(leading) // SEARCH_POINTS):
+            scores = {z: np.zeros((n, len(part))) for z, n in self.design.terms.items()}
+            for variable, z in zip(self.design.leading, part.T, strict=True):
+                source, term = variables.locate(variable)
+                scores[source][term] = z
+            values.append(self.surrogate(draws_at(variables, scores, len(part))))
+        return np.concatenate(values) - self.threshold
 
     def solve(self, sampler: Sampler, sequence: Sequence, chosen: np.ndarray) -> np.ndarray:
         """Return the goal at some points of a sequence; −∞ where the diffusion is not positive."""
@@ -104,7 +136,7 @@ class Event:
             if spatial is None or count == SEARCH_POINTS:
                 spatial = trial.spatial_error()
             is_coarse = spatial > max(allowed, 2 * sampling)
-            is_absent = not value and (count >= SEARCH_POINTS or trial.proposals)
+            is_absent = not value and (count >= SEARCH_POINTS or trial.mixture)
             is_spent = count >= MOST_POINTS or 2 * trial.solves > MOST_SOLVES
             if sampling <= SHARES.space * allowed or is_coarse or is_absent or is_spent:
                 return ProbabilityEstimate(value, trial.spatial_error(), sampling, trial.solves)
@@ -114,10 +146,8 @@ class Event:
 class _Trial:
     """Values at more and more points: the surrogate's, or near the threshold a solve's."""
 
-    def __init__(
-        self, event: Event, proposals: dict[int, ProposalDensity], solves: int = 0
-    ) -> None:
-        design = replace(event.design, proposals=proposals)
+    def __init__(self, event: Event, mixture: Mixture | None, solves: int = 0) -> None:
+        design = replace(event.design, proposals={}, mixture=mixture)
         variables = event.sampler.space.problem.variables
         # A tail is more sensitive to the truncation of a field than a deviation is.
         terms = {z: min(max(n, 8 * FIRST_TERMS), z.num_terms) for z, n in design.terms.items()}
@@ -131,7 +161,7 @@ class _Trial:
         self._values = np.empty(0)  # Of the first points, which solves may decide.
         self._is_solved = np.empty(0, dtype=bool)
         self._misses: dict[int, float] = {}  # What one more degree adds, by point.
-        self.proposals = proposals
+        self.mixture = mixture
         self.solves = solves
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .elements import Block, Listing, MeshFileError, require_nodes, top_dimension
-from .xdmf_arrays import read_array, read_elements
+from .xdmf_arrays import read_array, read_elements, read_points
 
 #: The attribute in which meshio keeps gmsh's physical groups, with 0 for none.
 PHYSICAL = "gmsh:physical"
@@ -84,7 +84,7 @@ def _points(grids: list[Element], path: Path) -> np.ndarray | None:
     geometries = [geometry for grid in grids for geometry in grid.iterfind("Geometry")]
     if len({geometry.findtext("DataItem", "").strip() for geometry in geometries}) > 1:
         raise MeshFileError(f"it must hold one mesh, but holds {len(geometries)}")
-    return read_array(geometries[0], path) if geometries else None
+    return read_points(geometries[0], path) if geometries else None
 
 
 def _tag_sets(

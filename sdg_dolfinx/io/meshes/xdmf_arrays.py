@@ -23,6 +23,19 @@ KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 COUNTED = ("vertex", "line")
 
 
+def read_points(geometry: Element, path: Path) -> np.ndarray:
+    """Return the points of a grid, which come as rows, as one flat list, or axis by axis."""
+    layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    if "_" in layout:
+        axes = [_read_item(item, geometry, path).ravel() for item in geometry.findall("DataItem")]
+        if len(axes) != len(layout.split("_")) or len({len(axis) for axis in axes}) > 1:
+            raise MeshFileError(f"its Geometry lacks a list of one length for each of {layout}")
+        return np.column_stack(axes)
+    points = read_array(geometry, path)
+    is_flat = points.ndim == 1 and not points.size % len(layout)
+    return points.reshape(-1, len(layout)) if is_flat else points
+
+
 def read_elements(topology: Element, path: Path) -> list[Block]:
     """Return the elements of a grid, in the order of its cell data."""
     name = topology.get("TopologyType", topology.get("Type", "")).lower()
@@ -30,17 +43,18 @@ def read_elements(topology: Element, path: Path) -> list[Block]:
     if np.any(numbers % 1):
         raise MeshFileError("its topology is not made of integers")
     numbers = numbers.astype(np.int64)
+    first_node = int(topology.get("BaseOffset", 0))
     if name == "mixed":
-        return _mixed(numbers.ravel().tolist())
+        return _mixed(numbers.ravel().tolist(), first_node)
     if name not in KINDS:
         raise MeshFileError(f"it has elements of type {name!r}, which cannot be read")
     kind = KINDS[name]
     if numbers.shape[1:] not in [(), (num_nodes_per_cell[kind],)]:
         raise MeshFileError(f"a {kind} has the wrong number of nodes")
-    return [Block(kind, numbers.reshape(-1, num_nodes_per_cell[kind]))]
+    return [Block(kind, numbers.reshape(-1, num_nodes_per_cell[kind]) - first_node)]
 
 
-def _mixed(numbers: list[int]) -> list[Block]:
+def _mixed(numbers: list[int], first_node: int) -> list[Block]:
     """Return the runs of one kind in a list in which each element begins with its type."""
     elements = []
     end = 0
@@ -56,7 +70,7 @@ def _mixed(numbers: list[int]) -> list[Block]:
     if end > len(numbers):
         raise MeshFileError("it is damaged: its mixed topology ends within an element")
     runs = groupby(elements, key=lambda element: element[0])
-    return [Block(kind, np.array([nodes for _, nodes in run])) for kind, run in runs]
+    return [Block(kind, np.array([nodes for _, nodes in run]) - first_node) for kind, run in runs]
 
 
 def read_array(parent: Element, path: Path) -> np.ndarray:
@@ -64,6 +78,10 @@ def read_array(parent: Element, path: Path) -> np.ndarray:
     item = parent.find("DataItem")
     if item is None:
         raise MeshFileError(f"its {parent.tag} has no DataItem")
+    return _read_item(item, parent, path)
+
+
+def _read_item(item: Element, parent: Element, path: Path) -> np.ndarray:
     text = (item.text or "").strip()
     storage = item.get("Format", "XML")
     shape = [int(n) for n in item.attrib["Dimensions"].split()]
