@@ -24,7 +24,7 @@ from .chaos.indices import IndexSet
 from .estimators.budget import Tolerance
 from .estimators.goals.definitions import Goal, goals_of
 from .galerkin.approximation import discretise
-from .galerkin.mass_balance import warn_of_lost_mass
+from .galerkin.balance.divergence import warn_of_lost_mass
 from .galerkin.solver import one_thread
 from .io.checkpoint import Checkpoint
 from .linalg.petsc_options import PREFIX

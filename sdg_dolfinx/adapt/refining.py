@@ -10,12 +10,12 @@ from ..estimators.estimate import Estimate, check_approximation
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
 from ..linalg.kernels.copies import padded
+from ..mesh.cutting.singular import graded_towards, room_for_rings, singular_in
+from ..mesh.cutting.splitting import Pieces
 from ..mesh.refined import RefinedMesh
 from ..mesh.refinement import Subdivision, halved_pieces, smallest_size
-from ..mesh.singular import graded_towards, room_for_rings, singular_in
-from ..mesh.splitting import Pieces
 from ..parallel import together, total
-from ..problem.interfaces import cut_at_jumps, halved_where_rough
+from ..problem.features.interfaces import cut_at_jumps, halved_where_rough
 from .marking import Marking
 from .stretching.stretch import stretched
 

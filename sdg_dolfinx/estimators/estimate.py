@@ -7,7 +7,7 @@ import numpy as np
 
 from ..chaos.indices import Index
 from ..galerkin.approximation import Approximation
-from ..mesh.singular import at_singularities
+from ..mesh.cutting.singular import at_singularities
 from ..parallel import total
 from ..ratios import ratios
 from ..sampling.ensemble import Ensemble

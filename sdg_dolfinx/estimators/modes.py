@@ -8,8 +8,8 @@ import numpy as np
 
 from ..chaos.indices import Index
 from ..galerkin.approximation import Approximation
+from ..galerkin.balance.outflow import UnmetFlux
 from ..galerkin.loads import dirichlet_modes
-from ..galerkin.outflow import UnmetFlux
 from ..galerkin.system import SpatialSystem
 
 

@@ -17,7 +17,7 @@ from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
 from ..mesh.root import RootMesh
 from ..mesh.tags import Tags
-from ..problem.jumps import Jumps
+from ..problem.features.jumps import Jumps
 from ..results.result import Result
 from ..sampling.replica import owned_share
 from .files import PathLike, as_path

@@ -7,9 +7,9 @@ import dolfinx
 import numpy as np
 
 from . import simplex
+from .cutting.splitting import Pieces, coordinate_order, distorted
 from .points import barycentric_gradients
 from .refined import RefinedMesh
-from .splitting import Pieces, coordinate_order, distorted
 
 MIN_SPACINGS = 1e4  # Of floating-point numbers along a cell: keeps four digits of its shape.
 MIN_SPACINGS_ACROSS = 1e3  # Spacings across a cell, which is what binds a stretched one.

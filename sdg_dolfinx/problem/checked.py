@@ -24,14 +24,14 @@ from .adaptive_quadrature import Survey, survey
 from .affine import Field
 from .conditions import Condition, Dirichlet, locate, roles
 from .data import cell_reader, facet_reader, is_zero
+from .features.jumps import Jumps, find_jumps
+from .features.singular_points import exponents
 from .functions import Functions
-from .jumps import Jumps, find_jumps
 from .nonaffine import arithmetic
 from .nonaffine.cut_expansion import Expansions
 from .nonaffine.datum import Datum, NonAffine
 from .nonaffine.probes import Probed, probe_points
 from .roles import BOUNDARY_DATA, CELL_DATA, OPERATOR_DATA, ROLES
-from .singular_points import exponents
 from .tensors import require_positive, require_symmetric
 
 COMMON = 0.1  # Of the domain: roughness that covers more is noise, or plain to any quadrature.

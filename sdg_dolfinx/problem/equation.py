@@ -12,8 +12,8 @@ from ..mesh.root import gather_root
 from .adaptive_quadrature import may_be_narrow
 from .checked import CheckedProblem, check_problem, survey_datum
 from .conditions import Condition, Dirichlet, Neumann
+from .features.jumps import find_leak
 from .functions import Functions
-from .jumps import find_leak
 from .roles import CELL_DATA, OPERATOR_DATA
 
 

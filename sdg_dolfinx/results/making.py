@@ -15,7 +15,7 @@ from ..estimators.goals.goal_set import GoalSet
 from ..fields.numbering import compact
 from ..flux.flow import Flow, FluxOptions
 from ..galerkin.approximation import Approximation
-from ..galerkin.outflow import first_mesh_outflow
+from ..galerkin.balance.outflow import first_mesh_outflow
 from ..galerkin.system import SpatialSystem
 from ..problem.fluxes.flux_datum import caveats
 from ..sampling.ensemble import Ensemble

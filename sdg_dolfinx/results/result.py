@@ -23,8 +23,8 @@ from ..mesh.refined import RefinedMesh
 from ..mesh.tags import NamedTags
 from ..parallel import together, total
 from ..policy.machine import RESOLVED
+from ..problem.features.jumps import Jumps
 from ..problem.fluxes.whole_flux import FluxField
-from ..problem.jumps import Jumps
 from ..problem.weights import weight_moments
 from . import making
 from .arguments import checked_points, require_same

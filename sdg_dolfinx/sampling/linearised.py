@@ -15,8 +15,8 @@ import numpy as np
 from ..chaos.indices import first_order
 from ..fields.inputs import Input, KarhunenLoeve
 from ..galerkin import forms
+from ..galerkin.balance.outflow import Outflow
 from ..galerkin.loads import LOAD_DATA, without_loads
-from ..galerkin.outflow import Outflow
 from ..galerkin.realisations import Draws, fluctuations
 from ..galerkin.symbols import FormData
 from ..linalg.unassembled import Bundle

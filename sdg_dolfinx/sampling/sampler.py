@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..galerkin.outflow import Outflow
+from ..galerkin.balance.outflow import Outflow
 from ..galerkin.realisations import Draws, realisations
 from ..galerkin.system import SpatialSystem
 from ..linalg.kernels.cell_lu import PANEL

@@ -8,7 +8,7 @@ import pytest
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.laws import chaospy
 from sdg_dolfinx.galerkin import forms
-from sdg_dolfinx.galerkin.outflow import Outflow
+from sdg_dolfinx.galerkin.balance.outflow import Outflow
 from sdg_dolfinx.galerkin.realisations import Draws, realisations
 from sdg_dolfinx.io.fingerprint import agree, fingerprint
 from tests.fixed_mesh import COMM, sampled, side, solved, square

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from sdg_dolfinx.mesh import simplex
-from sdg_dolfinx.mesh.grading import Walls, graded
+from sdg_dolfinx.mesh.cutting.grading import Walls, graded
+from sdg_dolfinx.mesh.cutting.splitting import Pieces
 from sdg_dolfinx.mesh.location import locate
 from sdg_dolfinx.mesh.refined import RefinedMesh
 from sdg_dolfinx.mesh.refinement import Subdivision, halved_pieces
 from sdg_dolfinx.mesh.root import gather_root
-from sdg_dolfinx.mesh.splitting import Pieces
 from tests.fixed_mesh import COMM, middles, tag
 from tests.irregular_meshes import rotation, unstructured
 from tests.mesh.test_geometry import measures

@@ -9,7 +9,7 @@ import pytest
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.estimators.sampled.sampling_error import Statistics, sampling_error
-from sdg_dolfinx.galerkin.outflow import first_mesh_outflow
+from sdg_dolfinx.galerkin.balance.outflow import first_mesh_outflow
 from sdg_dolfinx.sampling.design import first_design
 from sdg_dolfinx.sampling.ensemble import Ensemble
 from sdg_dolfinx.sampling.sampler import Sampler

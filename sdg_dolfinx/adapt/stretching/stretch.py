@@ -6,9 +6,9 @@ from ...estimators.estimate import Estimate
 from ...estimators.modes import Split
 from ...estimators.spatial import SpatialError
 from ...galerkin.system import SpatialSystem
-from ...mesh.grading import graded
+from ...mesh.cutting.grading import graded
+from ...mesh.cutting.splitting import Pieces
 from ...mesh.refined import RefinedMesh
-from ...mesh.splitting import Pieces
 from ...parallel import total
 from ...policy.adaptivity import STRETCHING
 from .directions import edge_lengths, flatness, metrics

@@ -14,7 +14,7 @@ from ...estimators.modes import Split, split
 from ...estimators.scales import Scales
 from ...estimators.spatial import SpatialError
 from ...galerkin.data.scheme import spread_of
-from ...mesh.grading import Walls
+from ...mesh.cutting.grading import Walls
 from ...mesh.points import MeshPoints
 from ...mesh.refinement import MIN_SPACINGS, divisible
 from ...parallel import together, total

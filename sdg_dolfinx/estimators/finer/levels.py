@@ -13,13 +13,13 @@ import numpy as np
 from ...fields.inputs import Input
 from ...galerkin.realisations import Draws
 from ...galerkin.system import SpatialSystem
+from ...mesh.cutting.singular import graded_towards, room_for_rings, singular_in
+from ...mesh.cutting.splitting import Pieces
 from ...mesh.refinement import Subdivision, divisible, halved_pieces
-from ...mesh.singular import graded_towards, room_for_rings, singular_in
-from ...mesh.splitting import Pieces
 from ...parallel import bulk, total
 from ...policy.adaptivity import STEPS
 from ...policy.machine import TIE
-from ...problem.interfaces import cut_at_jumps
+from ...problem.features.interfaces import cut_at_jumps
 from ...ratios import ratios
 from ...sampling.design import first_design
 from ...sampling.sampler import Sampler, Solved

@@ -5,8 +5,8 @@ from typing import assert_never
 
 import numpy as np
 
+from ...galerkin.balance.outflow import Outflow
 from ...galerkin.loads import without_loads
-from ...galerkin.outflow import Outflow
 from ...galerkin.symbols import FormData
 from ...galerkin.system import SpatialSystem
 from ...mesh import simplex

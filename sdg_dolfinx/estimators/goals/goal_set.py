@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...galerkin.approximation import Approximation
-from ...galerkin.outflow import first_mesh_outflow
+from ...galerkin.balance.outflow import first_mesh_outflow
 from ...galerkin.system import SpatialSystem
 from ...sampling.sampler import Solved
 from ..budget import Part, Tolerance

@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from ...fields.inputs import Input, KarhunenLoeve
-from ...galerkin.outflow import UnmetFlux
+from ...galerkin.balance.outflow import UnmetFlux
 from ...galerkin.realisations import Draws, realisations
 from ...galerkin.system import SpatialSystem
 from ...parallel import total

@@ -20,7 +20,7 @@ from ...policy.machine import HELD_VALUES, ROUND_OFF
 from ...problem.adaptive_quadrature import Projection
 from ...problem.affine import Affine, field_terms, realised
 from ...problem.checked import CheckedProblem
-from ...problem.jumps import NEAR
+from ...problem.features.jumps import NEAR
 from ...problem.nonaffine.datum import Datum, NonAffine
 from ...problem.roles import BOUNDARY_DATA
 from ...problem.tensors import as_matrices, require_positive

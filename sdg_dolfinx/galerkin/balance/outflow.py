@@ -11,17 +11,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..linalg.kernels.mode_sums import dots
-from ..linalg.sparse_entries import rows_of
-from ..mesh import simplex
-from ..parallel import total
-from . import forms
-from .approximation import Approximation
-from .assembly import Assembler
-from .loads import load_terms, without_loads
-from .matrix_free.products import on_cells
-from .symbols import FormData
-from .system import SpatialSystem
+from ...linalg.kernels.mode_sums import dots
+from ...linalg.sparse_entries import rows_of
+from ...mesh import simplex
+from ...parallel import total
+from .. import forms
+from ..approximation import Approximation
+from ..assembly import Assembler
+from ..loads import load_terms, without_loads
+from ..matrix_free.products import on_cells
+from ..symbols import FormData
+from ..system import SpatialSystem
 
 DRIFT = 1e-3  # Of the range of u: if the balance must move u by more, the solve has lost digits.
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..mesh import simplex
-from ..mesh.root import RootMesh
+from ...mesh import simplex
+from ...mesh.root import RootMesh
 
 
 def exponents(

@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..mesh import simplex
-from ..mesh.points import MeshPoints
-from ..mesh.splitting import Pieces
-from ..parallel import together, total
-from ..policy.machine import HELD_VALUES, NOISE, ROUND_OFF, batches
-from .affine import Field
+from ...mesh import simplex
+from ...mesh.cutting.splitting import Pieces
+from ...mesh.points import MeshPoints
+from ...mesh.root import RootMesh
+from ...parallel import together, total
+from ...policy.machine import HELD_VALUES, NOISE, ROUND_OFF, batches
+from ..affine import Field
 
 INSET = 1e-6  # Edges are searched so far inside their cell, so as not to see jumps on facets.
 
@@ -58,12 +59,25 @@ def halved_where_rough(
         lines = _edges(pieces, len(t) - 1, INSET)[chosen]
         with together(mesh.comm):
             sizes = np.array([np.linalg.norm(field(lines), axis=0) for field in fields])
-        logs = np.log(sizes.clip(NOISE * sizes.max(axis=2, keepdims=True) + np.finfo(float).tiny))
+            floors = np.array([_floor(field, mesh.root) for field in fields])
+        logs = np.log(sizes + floors[:, None, None])
         chosen[chosen] = np.abs(logs @ unfitted).max(axis=(0, 2)) > misfit
         pieces = pieces.split(
             chosen.reshape(len(pieces.parents), len(simplex.edge_vertices(mesh.dim))) / 2
         )
     return pieces
+
+
+def _floor(field: Field, root: RootMesh) -> float:
+    """Return the size below which the changes of a field do not count relative to its value.
+
+    A conductivity matters in every decade, and a mode that changes sign by its amplitude.
+    """
+    rule, _ = simplex.quadrature(root.dim, 4)
+    values = field(MeshPoints.in_cells(root, np.arange(len(root.cells)), rule))
+    is_signed = (values.min(axis=(1, 2)) < 0) == (values.max(axis=(1, 2)) > 0)
+    amplitude = np.abs(values).max()
+    return float(max(amplitude * (1 if is_signed.all() else NOISE), np.finfo(float).tiny))
 
 
 def _edges(pieces: Pieces, intervals: int, inset: float) -> MeshPoints:
@@ -95,13 +109,12 @@ def _jumps(
     """
     lines = _edges(pieces, intervals, INSET)
     edges = _edges(pieces, 1, 0).corners
+    floor = _floor(field, pieces.coarse.root)
 
     def changes(points: MeshPoints) -> np.ndarray:
         values = field(points)
         sizes = np.linalg.norm(values, axis=0)
-        scales = np.maximum(sizes[:, 1:], sizes[:, :-1]).clip(
-            ROUND_OFF * sizes.max(initial=0) or 1e-300
-        )
+        scales = np.maximum(sizes[:, 1:], sizes[:, :-1]) + floor
         return np.linalg.norm(np.diff(values), axis=0) / scales
 
     found = [np.empty((0, 2), int)]

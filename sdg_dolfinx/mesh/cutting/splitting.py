@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..parallel import Exchange
-from . import simplex
-from .points import barycentric_gradients
-from .refined import RefinedMesh
+from ...parallel import Exchange
+from .. import simplex
+from ..points import barycentric_gradients
+from ..refined import RefinedMesh
 
 # A linear map near the identity, with no symmetry: well above the round-off in a cell's shape.
 DISTORTION = np.eye(3) + 1e-3 * np.sqrt(np.array([[29, 2, 3], [0, 5, 0.7], [0, 0, 0]]))

@@ -14,11 +14,11 @@ from mpi4py import MPI
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..mesh import simplex
-from ..mesh.points import MeshPoints, barycentric_gradients
-from ..mesh.root import RootMesh
-from ..parallel import together, total
-from .affine import Field
+from ...mesh import simplex
+from ...mesh.points import MeshPoints, barycentric_gradients
+from ...mesh.root import RootMesh
+from ...parallel import together, total
+from ..affine import Field
 
 RADIUS = 0.05  # Of the domain's least extent; 0.1 on the paper's square, which restores the rates.
 NEAR = 1e-9  # Of a facet: values this close together differ only across a jump.

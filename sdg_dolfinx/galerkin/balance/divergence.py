@@ -9,14 +9,14 @@ import warnings
 
 import numpy as np
 
-from ..mesh import simplex
-from ..mesh.points import MeshPoints
-from ..parallel import together, total
-from ..policy.machine import RESOLVED
-from . import forms
-from .loads import without_loads
+from ...mesh import simplex
+from ...mesh.points import MeshPoints
+from ...parallel import together, total
+from ...policy.machine import RESOLVED
+from .. import forms
+from ..loads import without_loads
+from ..system import SpatialSystem
 from .outflow import Outflow
-from .system import SpatialSystem
 
 
 def warn_of_lost_mass(space: SpatialSystem, mean: np.ndarray, rtol: float) -> None:

@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from . import simplex
-from .points import barycentric_gradients
-from .refinement import MIN_SPACINGS_ACROSS
+from .. import simplex
+from ..points import barycentric_gradients
+from ..refinement import MIN_SPACINGS_ACROSS
 from .slabs import sliced
 from .splitting import Pieces, largest_by_key
 

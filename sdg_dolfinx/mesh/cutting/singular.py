@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from . import simplex
-from .refined import RefinedMesh
+from .. import simplex
+from ..refined import RefinedMesh
 from .splitting import Pieces
 
 

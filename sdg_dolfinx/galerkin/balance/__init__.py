@@ -1,0 +1,1 @@
+"""What passes the boundary, and whether the scheme keeps what it carries."""

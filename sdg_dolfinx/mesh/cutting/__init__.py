@@ -1,0 +1,1 @@
+"""Ways to cut cells into pieces, other than bisection."""

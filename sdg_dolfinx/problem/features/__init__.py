@@ -1,0 +1,1 @@
+"""Where the data make the solution rough: interfaces, jumps on the boundary, singular points."""
