@@ -175,7 +175,8 @@ def _check_usable(distribution: Any) -> None:
             "as in 100 * parameter(distribution). A discrete law cannot be truncated"
         )
     try:
-        low, high = distribution.inv(np.array([0.25, 0.75]))
+        with np.errstate(all="ignore"):
+            low, high = distribution.inv(np.array([0.25, 0.75]))
     except Exception as error:
         advice = "check its arguments: a lower bound lies below the upper, and a scale is positive"
         if is_arithmetic(distribution):

@@ -56,7 +56,7 @@ def _tabulate(law: Law) -> Quantiles:
     high = float(distribution.upper[0])
     if distribution.interpret_as_integer:
         atoms = np.arange(np.ceil(low), np.floor(high) + 1)
-        return Quantiles(ndtri(distribution.cdf(atoms).clip(0, 1)), atoms, discrete=True)
+        return Quantiles(ndtri(distribution.fwd(atoms + 0.5).clip(0, 1)), atoms, discrete=True)
 
     scores = np.linspace(-REACH, REACH, INTERVALS + 1)
     if isinstance(distribution, chaospy.Uniform):  # The usual law: spare short runs the search.

@@ -99,7 +99,9 @@ def staging(path: Path, comm: MPI.Comm) -> Iterator[Path]:
                         shutil.rmtree(path.with_name(entry.name), ignore_errors=True)
                     entry.replace(path.with_name(entry.name))
     finally:
-        shutil.rmtree(stage, ignore_errors=True)
+        if comm.rank == 0:
+            shutil.rmtree(stage, ignore_errors=True)
+        comm.Barrier()
 
 
 def flush(path: Path) -> None:

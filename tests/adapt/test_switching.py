@@ -52,3 +52,16 @@ def test_many_wide_inputs_are_sampled_and_the_user_is_told(capsys):
     assert (solution.method, solution.converged) == ("sampling", True)
     assert not solution.history.samples[0]
     assert "to sampling" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::sdg_dolfinx.PositivityWarning")
+def test_a_run_that_is_one_step_from_its_end_keeps_its_polynomials():
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[-1, -1], [1, 1]], [8, 8])
+    problem = sdg.ConvectionDiffusion(
+        mesh,
+        diffusion=sdg.karhunen_loeve(mesh, sdg.SeparableExponential(2), mean=1, std=0.15),
+        source=lambda x: (2 - x[0] ** 2 - x[1] ** 2) / 8,
+        bcs=[sdg.Dirichlet(0)],
+    )
+    solution = sdg.solve(problem, target="energy", rtol=0.015)
+    assert (solution.method, solution.converged) == ("galerkin", True)

@@ -88,7 +88,7 @@ def test_every_realisation_of_a_lognormal_field_meets_its_measurements():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"measurements": ([[0.5, 1.01]], [1])}, "measurements: the point .* outside the mesh"),
+        ({"measurements": ([[0.5, 3.01]], [1])}, "measurements: the point .* outside the mesh"),
         (
             {"measurements": ([[0.5, 0.5], [0, 0], [0.5, 0.5]], [1, 1, 1.1])},
             "contradict each other",

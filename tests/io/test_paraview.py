@@ -90,7 +90,13 @@ def test_bad_paths(shared_path):
             solution.write(shared_path / "file" / name)
 
 
-def test_a_full_disk_is_an_error(shared_path):
+def test_a_full_disk_is_an_error_that_keeps_the_earlier_files(shared_path):
+    def contents():
+        return {path.name: path.read_bytes() for path in shared_path.iterdir()}
+
+    prescribed(n=2).write(shared_path / "u.pvd")
+    earlier = contents()
     solution = prescribed(n=4)
     with disk_full_after(2000), pytest.raises(OSError, match="cut short"):
         solution.write(shared_path / "u.pvd")
+    assert contents() == earlier

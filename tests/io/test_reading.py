@@ -340,3 +340,21 @@ def test_missing_files(shared_path):
     on_first_rank((shared_path / "mesh.h5").unlink)
     with pytest.raises(FileNotFoundError, match=r"mesh\.h5"):
         read_mesh(shared_path / "mesh.xdmf")
+
+
+@pytest.mark.parametrize(
+    ("layout", "lists", "offset"),
+    [("XY", ["0 0 3 0 0 2"], 0), ("X_Y", ["0 3 0", "0 0 2"], 0), ("XYZ", ["0 0 0 3 0 0 0 2 0"], 5)],
+)
+def test_other_layouts_of_xdmf(tmp_path, layout, lists, offset):
+    def item(text):
+        return f'<DataItem Dimensions="{len(text.split())}">{text}</DataItem>'
+
+    cell = item(f"4 {offset} {offset + 1} {offset + 2}")
+    (tmp_path / "m.xdmf").write_text(
+        f'<Xdmf><Domain><Grid><Topology TopologyType="Mixed" BaseOffset="{offset}">{cell}'
+        f'</Topology><Geometry GeometryType="{layout}">{"".join(map(item, lists))}</Geometry>'
+        "</Grid></Domain></Xdmf>"
+    )
+    mesh, _, _ = read_mesh(tmp_path / "m.xdmf", comm=MPI.COMM_SELF)
+    np.testing.assert_allclose(midpoints(mesh, 2), [[1, 2 / 3, 0]])

@@ -120,6 +120,13 @@ def test_any_distribution_survives(tmp_path, distribution, exact):
     assert chaospy.E(*probe.to_chaospy()) == pytest.approx(probe.mean, rel=1e-3)
 
 
+@pytest.mark.parametrize("locking", [True, False])
+def test_a_file_that_h5py_has_open_loads(saved, locking):
+    expected = answers(sdg.load(saved))
+    with h5py.File(saved, locking=locking):
+        assert_array_equal(answers(sdg.load(saved)), expected)
+
+
 def test_a_truncated_file_is_refused(saved):
     whole = saved.read_bytes()
     for length in (0, 5, 100, len(whole) // 2, len(whole) - 1):

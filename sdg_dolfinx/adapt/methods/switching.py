@@ -26,7 +26,8 @@ class Forecast:
     def cause_to_sample(self, step: Step) -> str:
         """Return why sampling should take over after a step, if it should.
 
-        A run costs about twice its last step, so a forecast must be twice the limit to be sure.
+        Steps that double up to g times the present size cost 2 (g − 1) times the present one, and
+        at least g times. A forecast of the size must be twice the limit to be sure.
         """
         budget = step.estimate.budget
         if budget.excess() <= 1 or not budget.tolerance:
@@ -51,7 +52,8 @@ class Forecast:
         size = u.num_dofs / self._max_dofs
         # Such a set grows by KL terms, which samples need too, and by a mesh that resolves them.
         is_linear = count <= 2 * len(u.indices.variables) and not _heavy_tails(u)
-        is_slower = not is_linear and work >= STEPS.trial and 2 * work * growth >= 1
+        work_left = work * max(growth, 2 * (growth - 1))
+        is_slower = not is_linear and work >= STEPS.trial and work_left >= 1
         will_not_fit = has_room and size >= STEPS.trial and size * growth > 2
         if not (is_slower or will_not_fit):
             return ""

@@ -68,20 +68,27 @@ class Event:
             return self._sample(_Trial(self, None))
         start = surrogate.centres if surrogate.has_arrived else {}
         solved = search(self._laws, self._solved, self.threshold, start, LEAST_SAMPLES)
-        mixture = self._mixture(solved.centres if solved.has_arrived else {})
-        trial = _Trial(self, mixture, solved.evaluations)
+        solves = [solved.evaluations]
+
+        def excess(leading: np.ndarray) -> np.ndarray:
+            solves.append(len(leading))
+            values = self.solve(self.sampler, self._at_scores, leading)
+            return values - self.threshold
+
+        points = design_points(self._guessed_excess, excess, len(self.design.leading))
+        mixture = self._mixture(points, solved.centres if solved.has_arrived else {})
+        trial = _Trial(self, mixture, sum(solves))
         found = self._sample(trial)
         if found.value or not mixture:
             return found
         return self._sample(_Trial(self, None, trial.solves))  # A bound must hold everywhere.
 
-    def _mixture(self, centres: Centres) -> Mixture | None:
+    def _mixture(self, points: np.ndarray, centres: Centres) -> Mixture | None:
         """Return laws about the design points and about where a search has ended, if anywhere.
 
         A design point at the distance β has a share in proportion to Φ(−β). The unmoved law keeps
         a defensive share, which bounds the weights (Hesterberg, 1995).
         """
-        points = design_points(self._excess, len(self.design.leading))
         shares = ndtr(-np.linalg.norm(points, axis=1))
         shares /= shares.sum()
         if centres:
@@ -93,24 +100,27 @@ class Event:
         shares = np.r_[defensive, (1 - defensive) * shares / shares.sum()]
         return Mixture(np.vstack([np.zeros(points.shape[1]), points]), shares)
 
-    def _excess(self, leading: np.ndarray) -> np.ndarray:
-        """Return the surrogate less the threshold, with all other variables at their medians."""
+    def _at_scores(self, leading: np.ndarray) -> Draws:
+        """Return the points with some scores (points, leading variables), and the others 0."""
         variables = self.sampler.space.problem.variables
-        values = []
-        for part in np.array_split(leading, 1 + len(leading) // SEARCH_POINTS):
-            scores = {z: np.zeros((n, len(part))) for z, n in self.design.terms.items()}
-            for variable, z in zip(self.design.leading, part.T, strict=True):
-                source, term = variables.locate(variable)
-                scores[source][term] = z
-            values.append(self.surrogate(draws_at(variables, scores, len(part))))
-        return np.concatenate(values) - self.threshold
+        scores = {z: np.zeros((n, len(leading))) for z, n in self.design.terms.items()}
+        for variable, z in zip(self.design.leading, leading.T, strict=True):
+            source, term = variables.locate(variable)
+            scores[source][term] = z
+        return draws_at(variables, scores, len(leading))
 
-    def solve(self, sampler: Sampler, sequence: Sequence, chosen: np.ndarray) -> np.ndarray:
-        """Return the goal at some points of a sequence; −∞ where the diffusion is not positive."""
+    def _guessed_excess(self, leading: np.ndarray) -> np.ndarray:
+        parts = np.array_split(leading, 1 + len(leading) // SEARCH_POINTS)
+        return np.concatenate([self.surrogate(self._at_scores(z)) for z in parts]) - self.threshold
+
+    def solve(
+        self, sampler: Sampler, draw: Callable[[np.ndarray], Draws], chosen: np.ndarray
+    ) -> np.ndarray:
+        """Return the goal at the points `draw(chosen)`; −∞ where the diffusion is not positive."""
         values = np.empty(len(chosen))
         for start in range(0, len(chosen), sampler.batch):
             part = slice(start, start + sampler.batch)
-            solved = sampler.solve(sequence.pick(chosen[part]), None, SMALL_PART / 1000)
+            solved = sampler.solve(draw(chosen[part]), None, SMALL_PART / 1000)
             observed = self.goals.observe(sampler.space, solved)[:, self.position]
             values[part] = np.where(solved.valid, observed, -np.inf)
         return values
@@ -119,7 +129,7 @@ class Event:
         return self.surrogate(sequence.take(0, count).draws)
 
     def _solved(self, sequence: Sequence, count: int) -> np.ndarray:
-        return self.solve(self.sampler, sequence, np.arange(count))
+        return self.solve(self.sampler, sequence.pick, np.arange(count))
 
     @property
     def _laws(self) -> ShiftedLaws:
@@ -237,4 +247,4 @@ class _Trial:
 
     def _solve(self, sampler: Sampler, chosen: np.ndarray) -> np.ndarray:
         self.solves += len(chosen)
-        return self._event.solve(sampler, self._long, chosen)
+        return self._event.solve(sampler, self._long.pick, chosen)
