@@ -155,17 +155,17 @@ class NonAffine:
             self.bounds(points)
         result = np.zeros((len(polynomials), self.size, *points.shape))
         for formula, simplices in self._pieces(points):
-            inputs = set(_inputs(formula))
-            rows = [i for i, psi in enumerate(polynomials) if all(z in inputs for z, *_ in psi)]
-            if not rows:
-                continue
-            wanted = [polynomials[i] for i in rows]
-            expand = _uniform_expansion if _is_uniform(formula, points[simplices]) else _expansion
+            at = points[simplices]
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    for chunk, found in expand(formula, points, simplices, wanted, variance):
-                        shaped = found.reshape(len(rows), self.size, len(chunk), -1)
-                        result[np.ix_(rows, range(self.size), chunk)] = shaped
+                    for *factors, part in [[formula]] if variance else _separated(formula, at):
+                        found = _coefficients(part, at, polynomials, variance)
+                        for factor in factors:
+                            found = found * _coefficients(factor, at, [()])
+                        if len(simplices) == result.shape[2]:
+                            result += found
+                        else:
+                            result[:, :, simplices] += found
             except DivergenceError as error:
                 raise ValueError(
                     f"{self.name} has no finite variance: it holds the exponential of a variable "
@@ -303,17 +303,47 @@ def _is_uniform(formula: Node, points: MeshPoints) -> bool:
     return True
 
 
-def _uniform_expansion(
-    formula: Node,
-    points: MeshPoints,
-    simplices: np.ndarray,
-    polynomials: list[Polynomial],
-    variance: bool,
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield what `_expansion` does, from one point."""
-    one = replace(points, points=points.points[:1])
-    ((_, found),) = _expansion(formula, one, simplices[:1], polynomials, variance)
-    yield simplices, np.repeat(found, len(simplices), axis=-1)
+def _separated(formula: Node, points: MeshPoints, most_nodes: int = 64) -> list[list[Node]]:
+    """Return a sum of products, each of deterministic factors and a last one that may be random.
+
+    The expansion of g(x) f(ξ) then needs that of f at one point. A formula that has no such form
+    stays whole.
+    """
+
+    def combine(node: Node, operands: list[list[list[Node]]]) -> list[list[Node]]:
+        if isinstance(node, Leaf) or not _inputs(node) or _is_uniform(node, points):
+            return [[node]]
+        if isinstance(node, Sum):
+            return [term for terms in operands for term in terms]
+        if isinstance(node, Product):
+            for factor, terms in zip(node.operands, reversed(operands), strict=True):
+                if not _inputs(factor):
+                    return [[factor, *term] for term in terms]
+        return [[node]]
+
+    if len(list(ordered(formula))) > most_nodes:
+        return [[formula]]
+    terms = fold(formula, combine)
+    is_cheap = all(isinstance(last, Leaf) or _is_uniform(last, points) for *_, last in terms)
+    return terms if is_cheap else [[formula]]
+
+
+def _coefficients(
+    formula: Node, points: MeshPoints, polynomials: list[Polynomial], variance: bool = False
+) -> np.ndarray:
+    """Return them, or the variance, (polynomials, size, simplices or 1, points or 1)."""
+    if _is_uniform(formula, points):
+        points = replace(points[:1], points=points.points[:1])
+    result = np.zeros((len(polynomials), formula.size, *points.shape))
+    inputs = set(_inputs(formula))
+    rows = [i for i, psi in enumerate(polynomials) if all(z in inputs for z, *_ in psi)]
+    if rows:
+        simplices = np.arange(points.shape[0])
+        wanted = [polynomials[i] for i in rows]
+        for chunk, found in _expansion(formula, points, simplices, wanted, variance):
+            shaped = found.reshape(len(rows), formula.size, len(chunk), -1)
+            result[np.ix_(rows, range(formula.size), chunk)] = shaped
+    return result
 
 
 def _expansion(
