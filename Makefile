@@ -1,5 +1,6 @@
 # Each target installs what it needs into .venv: see docs/install.md.
-BIN := .venv/bin
+export VENV := .venv
+BIN := $(VENV)/bin
 PYTEST := -m pytest -q
 
 export PATH := $(CURDIR)/$(BIN):$(PATH)
@@ -15,39 +16,45 @@ MPIEXEC := env MPIEXEC_TIMEOUT=3600 \
 on_ranks = echo "Parallel tests on $(1) ranks"; $(MPIEXEC) -n $(1) $(BIN)/python -m mpi4py \
 	$(PYTEST) -p no:cacheprovider -m "parallel and ($(SELECTION))"
 
-.PHONY: demo lint test test-all bench lab clean
+.PHONY: demo lint test test-slow test-wheels test-all bench lab clean
 
-demo: .venv/installed
+demo: $(VENV)/installed
 	$(BIN)/sdg-dolfinx example convectivity --output out
 
-lint: .venv/installed-test
+lint: $(VENV)/installed-test
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
 
 test: SELECTION := not slow
 test: NOT_ON_THREE := --ignore tests/whole_runs
-test-all: SELECTION := slow or not slow
-test test-all: lint
+test-slow: SELECTION := slow or not slow
+test test-slow: lint
 	$(BIN)/python $(PYTEST) -n 2 -m "$(SELECTION)"
 	@$(call on_ranks,2)
 	@$(call on_ranks,3) $(NOT_ON_THREE)
 
-bench: .venv/installed
+# The quick tests again on the community wheels, which have MPICH.
+test-wheels:
+	$(MAKE) test VENV=.venv-wheels SDG_WHEELS=1
+
+test-all: test-slow test-wheels
+
+bench: $(VENV)/installed
 	$(BIN)/python -m benchmarks
 
-lab: .venv/installed-lab
+lab: $(VENV)/installed-lab
 	$(BIN)/python -m jupyterlab --allow-root demos
 
-# Keeps .venv.
+# Keeps the environments.
 clean:
 	rm -rf build dist out demos/out *.egg-info .mypy_cache .pytest_cache .ruff_cache
-	find . -name .venv -prune -o -name __pycache__ -prune -exec rm -rf {} +
+	find . \( -name '.venv*' -o -name .conda \) -prune -o -name __pycache__ -prune -exec rm -rf {} +
 
-.venv/installed: pyproject.toml .ci/setup
+$(VENV)/installed: pyproject.toml .ci/setup
 	@bash .ci/setup
 	@touch $@
 
-.venv/installed-%: pyproject.toml .ci/setup
+$(VENV)/installed-%: pyproject.toml .ci/setup
 	@bash .ci/setup $*
-	@touch $@ .venv/installed
+	@touch $@ $(VENV)/installed

@@ -12,9 +12,9 @@ DOLFINX_SERIES = "0.11"
 _HOW_TO_GET_DOLFINX = f"""\
 sdg_dolfinx needs DOLFINx {DOLFINX_SERIES} with petsc4py, in real double precision. \
 There are three ways to get it:
-  wheels  in a clone of sdg_dolfinx and a new virtual environment (Linux x86-64):
-          pip install ".[wheels]"
   conda   conda install -c conda-forge fenics-dolfinx={DOLFINX_SERIES} "petsc=*=real*" petsc4py
+  wheels  a community build; in a clone of sdg_dolfinx and a new virtual environment:
+          pip install ".[wheels]"
   Docker  in a clone of sdg_dolfinx: docker build -f docker/Dockerfile -t sdg-dolfinx .
 See docs/install.md."""
 

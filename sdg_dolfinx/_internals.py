@@ -1,6 +1,7 @@
 """All that rests on private names of numba, FFCx and meshio, for which they have no public ones.
 
-pyproject.toml bounds their versions, and tests/test_internals.py shows what a new one breaks.
+pyproject.toml bounds the versions of numba and meshio, and FFCx has that of DOLFINx.
+tests/test_internals.py shows what a new one breaks.
 """
 
 import hashlib
