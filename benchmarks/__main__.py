@@ -10,7 +10,7 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
-from . import adaptive, apply, cubes, examples, galerkin, quantities
+from . import adaptive, apply, cubes, examples, finer_meshes, galerkin, quantities
 from .measure import OUTPUT, Row
 from .race import graded, heats, large
 
@@ -20,6 +20,7 @@ BENCHMARKS = {
     "large": large.rows,
     "examples": examples.rows,
     "check": adaptive.check_rows,
+    "space": finer_meshes.rows,
     "methods": adaptive.method_rows,
     "ranks": adaptive.rank_rows,
     "apply": apply.rows,
