@@ -12,6 +12,7 @@ export MKL_NUM_THREADS := 1
 MPIEXEC := env MPIEXEC_TIMEOUT=3600 \
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=50 \
 	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_mpi_yield_when_idle=1 \
+	OMPI_MCA_btl=self,sm \
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe mpiexec
 on_ranks = echo "Parallel tests on $(1) ranks"; $(MPIEXEC) -n $(1) $(BIN)/python -m mpi4py \
 	$(PYTEST) -p no:cacheprovider -m "parallel and ($(SELECTION))"

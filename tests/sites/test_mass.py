@@ -53,6 +53,23 @@ def test_a_divergence_that_changes_from_cell_to_cell_is_called_numerical():
         sdg.solve(channel(uneven, 300.0, conservative=True), rtol=0.1)
 
 
+def test_a_computed_flow_warns_of_its_recharge_and_not_of_its_wells():
+    def plume(water):
+        mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        ends = [sdg.Dirichlet(1 - end, lambda x, end=end: np.isclose(x[0], end)) for end in (0, 1)]
+        K = sdg.parameter(chaospy.Uniform(0.9, 1.1))
+        flow = sdg.solve(sdg.ConvectionDiffusion(mesh, diffusion=K, source=water, bcs=ends))
+        inlet = sdg.Dirichlet(0.0, lambda x: np.isclose(x[0], 0))
+        data = {"diffusion": 0.01, "velocity": flow.flux_field, "source": 1.0}
+        return sdg.solve(sdg.ConvectionDiffusion(flow.mesh, **data, bcs=[inlet]), rtol=0.05)
+
+    with pytest.warns(UserWarning, match="divergence creates"):
+        plume(0.5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        assert plume(-0.5).converged
+
+
 def catchment(velocity):
     mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[-3, -2], [1, 2]], [3, 3])
     source = 0.2 * sdg.parameter(chaospy.Uniform(4, 6))

@@ -36,6 +36,8 @@ def true_error(problem, solution, truth, mean, angle=0.0):
     total.update(_in_cells(cells, truth, mean, on_triangles(cells.vertices, lines, count)))
     total.update(_on_boundary(cells, truth, mean, lines, count))
     total.update(_between_cells(cells, mean, count))
+    if total["weight"]:  # The least ‖u − k‖² over the constants k.
+        total["norm"] -= total["level"] ** 2 / total["weight"]
     return Error(
         mean=float(np.sqrt(total["mean"] / total["square"])),
         std=float(np.sqrt(total["std"] / total["variance"])),
@@ -113,6 +115,8 @@ def _in_cells(cells, truth, mean, rule):
         total.update(
             error=(energy[:, rows] * (_squares(exact - found) + missed)).sum(),
             norm=(energy[:, rows] * (_squares(exact) + missed)).sum(),
+            level=energy[0, rows] @ exact[0, :, 0],
+            weight=energy[0, rows].sum(),
             mean=dx[rows] @ (exact[0, :, 0] - found[0, :, 0]) ** 2,
             square=dx[rows] @ (exact[0, :, 0] ** 2 + variance),
             std=dx[rows] @ (np.sqrt(variance) - np.sqrt(_squares(found[0, :, 1:]))) ** 2,
@@ -136,6 +140,8 @@ def _on_boundary(cells, truth, mean, lines, count):
         total.update(
             error=(natural[rows] + ds[rows] * penalty[rows]) @ error,
             norm=natural[rows] @ (_squares(exact[0]) + _squares(rest[0])),
+            level=natural[rows] @ exact[0, :, 0],
+            weight=natural[rows].sum(),
         )
     return total
 

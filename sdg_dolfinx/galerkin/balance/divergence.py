@@ -3,6 +3,8 @@
 As b·∇u = ∇·(bu) − u ∇·b, the form b·∇u has the hidden source u ∇·b. The form ∇·(bu) has none,
 but a divergence that is only numerical then acts on u as a reaction. Both are measured with the
 scheme's own divergence, which includes the jumps of b·n, for the mean velocity and solution.
+
+The sinks of a computed flow are the user's own wells. They rightly take the local u with them.
 """
 
 import warnings
@@ -13,8 +15,10 @@ from ...mesh import simplex
 from ...mesh.points import MeshPoints
 from ...parallel import together, total
 from ...policy.machine import RESOLVED
+from ...problem.fluxes.flux_datum import FluxDatum
 from .. import forms
 from ..loads import without_loads
+from ..symbols import CONSERVATIVE
 from ..system import SpatialSystem
 from .outflow import Outflow
 
@@ -39,7 +43,10 @@ def warn_of_lost_mass(space: SpatialSystem, mean: np.ndarray, rtol: float) -> No
         fault = f"numerical divergence moves {amount:.3g} from cell to cell, which distorts u"
         mend = "Pass conservative=False, or take a velocity that balances each cell"
     else:
-        amount = total(comm, balance.carried_out(excess).sum() - balance.in_cells(excess).sum())
+        created = balance.carried_out(excess).sum() - balance.in_cells(excess).sum()
+        if isinstance(space.problem.data["velocity"], FluxDatum):
+            created = balance.divergence().clip(0) @ balance.averages(excess)
+        amount = total(comm, created)
         fault = f"divergence {'creates' if amount > 0 else 'removes'} {abs(amount):.3g}"
         mend = (
             "If it is recharge that brings none, pass conservative=True. "
@@ -86,11 +93,19 @@ class _Balance:
         """Return ∫ u b·n over each boundary facet."""
         return self._outflow.of(self._convection, u)
 
-    def in_cells(self, u: np.ndarray) -> np.ndarray:
+    def in_cells(self, u: np.ndarray, variants: tuple[str, ...] = ()) -> np.ndarray:
         """Return the integral of the convective term over each owned cell."""
-        local = {"u": self._space.mesh.with_ghosts(u)}
-        tested = self._space.assembler(forms.action).vector(self._convection | local)
+        assembler = self._space.assembler(forms.action, self._space.terms.union(variants))
+        tested = assembler.vector(self._convection | {"u": self._space.mesh.with_ghosts(u)})
         return tested[:, 0] / self._scale
+
+    def divergence(self) -> np.ndarray:
+        """Return ∫∇·b over each owned cell."""
+        return self.in_cells(self.one, (CONSERVATIVE,))
+
+    def averages(self, u: np.ndarray) -> np.ndarray:
+        """Return those of u over the owned cells."""
+        return u[:, 0] * self._scale
 
     def numerical_source(self, u: np.ndarray) -> float:
         """Return ∫|u ∇·b| in the conservative form if ∇·b is numerical, and else 0.
@@ -99,10 +114,10 @@ class _Balance:
         """
         mesh = self._space.mesh
         root = mesh.root
-        divergence = self.in_cells(self.one)
+        divergence = self.divergence()
         of_root = np.bincount(mesh.root_cells[: mesh.num_owned], divergence, len(root.cells))
         of_root = total(mesh.comm, of_root)
         at_vertices = np.bincount(root.cells.ravel(), np.repeat(of_root, root.dim + 1))
         if np.abs(at_vertices).sum() / (root.dim + 1) > np.abs(of_root).sum() / 2:
             return 0.0
-        return float(total(mesh.comm, np.abs(divergence * u[:, 0]).sum() * self._scale))
+        return float(total(mesh.comm, np.abs(divergence * self.averages(u)).sum()))

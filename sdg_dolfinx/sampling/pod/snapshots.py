@@ -74,7 +74,10 @@ class Snapshots:
         variances = np.tensordot(shares, offsets.values**2, 1)
         variances = variances + (RESOLVED * self.centre.values) ** 2
         self._cell_scales = np.sqrt(cell_metric(space, variances.sum(axis=2))).T
-        size = np.linalg.norm(_deviations(offsets.outflow, shares, self.centre.outflow))
+        # A flux that the data fix still varies by what the solves leave. Scaled up to the size of
+        # the cells' variance, that noise would drown their weaker modes in round-off.
+        noise = SHARES.algebraic * tolerance * np.abs(self.centre.outflow[0])
+        size = np.linalg.norm(_deviations(offsets.outflow, shares, self.centre.outflow) + noise)
         self._outflow_scale = 1 / size if size else 1.0
         deviations = _deviations(offsets.numbers, shares, self.centre.numbers)
         self._number_scales = 1 / np.where(deviations > 0, deviations, np.inf)
