@@ -123,11 +123,10 @@ class GalerkinEstimate(Estimate[Approximation]):
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FieldEstimate(GalerkinEstimate):
-    """What `estimate` returns. Its public attributes are the properties and these.
+    """The `Estimate` of a whole field.
 
     Attributes:
         by_cell: The squares of η_h, η_θ, η_q and η_z on each owned cell, (4, owned cells).
-        indicators: What marking goes by.
     """
 
     budget: FieldBudget
@@ -152,6 +151,13 @@ class FieldEstimate(GalerkinEstimate):
     def __repr__(self) -> str:
         """Show the relative errors."""
         return f"<Estimate: {self.budget.describe()}>"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class PublicEstimate(FieldEstimate):
+    """What `estimate` returns. A user may steer `mark` by replacing its `indicators`."""
+
+    indicators: Indicators
 
 
 def check_approximation(u: object) -> None:

@@ -90,7 +90,13 @@ class CheckedProblem:
 
     @cached_property
     def singular_points(self) -> np.ndarray:
-        """A mask of the vertices of the first mesh where u ~ r^α with a small α (collective).
+        """A mask of the vertices with a small exponent, or a jump of the data (collective)."""
+        is_singular = self.singular_exponents < ESTIMATION.singular_exponent
+        return is_singular | (self.jumps.weights(self.root.points) < NOISE)
+
+    @cached_property
+    def singular_exponents(self) -> np.ndarray:
+        """The α of u ~ r^α at each vertex of the first mesh, for smooth data (collective).
 
         A random diffusion counts with a few realisations, since its mean may have no contrast.
         """
@@ -101,8 +107,7 @@ class CheckedProblem:
         with together(self.comm):
             samples = diffusion.examples(points, slice(4 if diffusion.inputs else 1))
         sizes = np.linalg.norm(samples, axis=1).clip(np.finfo(float).tiny)
-        is_singular = exponents(root, self.is_dirichlet, list(sizes)) < ESTIMATION.singular_exponent
-        return is_singular | (self.jumps.weights(root.points) < NOISE)
+        return exponents(root, self.is_dirichlet, list(sizes))
 
     @cached_property
     def jumps(self) -> Jumps:

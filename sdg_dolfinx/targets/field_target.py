@@ -1,12 +1,12 @@
 """The targets "moments" and "energy", and the estimators that serve them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from .. import checks
 from ..estimators.budget import Part, Tolerance
-from ..estimators.estimate import Estimate, FieldEstimate, check_approximation
+from ..estimators.estimate import Estimate, FieldEstimate, PublicEstimate, check_approximation
 from ..estimators.field_budget import COUNTED, FieldBudget
 from ..estimators.finer.field_changes import field_changes
 from ..estimators.finer.levels import Levels
@@ -66,7 +66,7 @@ class FieldTarget:
 @one_thread
 def estimate(
     u: Approximation, *, estimator: str = "hierarchical", target: str = "moments"
-) -> FieldEstimate:
+) -> PublicEstimate:
     """Estimate the error of a Galerkin solution, by cell and by index (collective).
 
     Args:
@@ -75,4 +75,6 @@ def estimate(
         target: The errors that the indicators are to show: "moments" or "energy".
     """
     check_approximation(u)
-    return FieldTarget(target, Tolerance(), estimator).estimate(u, room=0)
+    found = FieldTarget(target, Tolerance(), estimator).estimate(u, room=0)
+    values = {field.name: getattr(found, field.name) for field in fields(found)}
+    return PublicEstimate(**values, indicators=found.indicators)

@@ -95,7 +95,8 @@ def test_true_errors_of_a_constant_beside_an_unresolved_layer():
     mean = 2 * nu * weights @ (1 / np.add.outer(b, b)) @ weights
     square = 4 - 3 * nu * weights @ (1 / b)
     penalty = u.space.scheme["facet_penalty"][u.space.scheme["facet_is_dirichlet"] > 0].mean()
-    energy = (1 + 2 * (penalty * nu + 1 / 2)) / (1 + 1)  # The layer and the top; it and the bottom.
+    # The error has the layer and the top. The norm has the layer and the ends, where u − k = ±½.
+    energy = (1 + 2 * (penalty * nu + 1 / 2)) / (1 + 1 / 4 + 1 / 4)
     assert astuple(found) == pytest.approx(np.sqrt([mean / square, 1, energy]), rel=1e-4)
 
 

@@ -46,10 +46,10 @@ def field_changes(budget: FieldBudget, levels: Levels, samples: int = 4) -> dict
         return {Part.SPATIAL: error(halving, 0)}
     first, second = (_sizes(finest, change) for change in graded)
     # The changes far from the point are alike and add up. Their energies add in squares.
-    factor = geometric_sum(np.hypot(*first[:ENERGY]), np.hypot(*second[:ENERGY]))
+    factor = geometric_sum(np.hypot(*first[:ENERGY]), np.hypot(*second[:ENERGY]), levels.slowest)
     singular = graded[0] + factor * graded[1]
     squares = first[ENERGY] ** 2, second[ENERGY] ** 2
-    tail = squares[1] * float(geometric_sum(*squares) - factor**2)
+    tail = squares[1] * float(geometric_sum(*squares, levels.slowest) - factor**2)
     return {Part.SINGULAR: error(singular, tail), Part.SPATIAL: error(singular + halving, tail)}
 
 

@@ -10,7 +10,7 @@ from ..budget import Part
 from ..goals.goal_budget import GoalBudget
 from ..goals.goal_set import GoalSet
 from ..sampled.check import RIGOURS
-from .levels import Levels, geometric_sum
+from .levels import ENDLESS, Levels, geometric_sum
 
 
 def goal_changes(
@@ -25,6 +25,7 @@ def goal_changes(
     is_random = len(levels.samplers[0].space.problem.variables) > 0
     values = np.empty((len(functionals), 0, len(std)))
     weights = np.empty(0)
+    slowest = np.where(functionals[0].is_flux, ENDLESS, levels.slowest)  # A flux may be infinite.
     while True:
         stop = max(2 * len(weights), SCRAMBLINGS)
         for start in range(len(weights), stop, SCRAMBLINGS):
@@ -38,7 +39,8 @@ def goal_changes(
         *graded, halving = np.diff(values, axis=0) * weights[:, None]
         singular = np.zeros(halving.shape)
         if graded:
-            singular = graded[0] + geometric_sum(*np.linalg.norm(graded, axis=1)) * graded[1]
+            first, second = np.linalg.norm(graded, axis=1)
+            singular = graded[0] + geometric_sum(first, second, slowest) * graded[1]
         change = singular + halving / (1 - ESTIMATION.saturation)
         errors, noise = _moment_errors(values[0], change, std)
         is_refuted = budget.raised(Part.SPATIAL, (errors - noise).clip(0)).excess() > 1

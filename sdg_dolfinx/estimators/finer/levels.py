@@ -27,6 +27,8 @@ from ...sampling.scatter import SCRAMBLINGS
 from ...sampling.sequence import Sequence, Stream
 from ..estimate import Estimate
 
+ENDLESS = 0.99  # Stands for the ratio of changes that do not fall, as those of an infinite flux.
+
 
 class Levels:
     """The meshes for an estimate. Making them and all methods are collective.
@@ -39,6 +41,7 @@ class Levels:
     Attributes:
         samplers: One for each mesh, the estimate's own first.
         is_graded: Whether the second and the third are graded.
+        slowest: The largest ratio of their two changes that the exponents allow, with a margin.
         solves: How many have been made.
     """
 
@@ -65,13 +68,20 @@ class Levels:
         singular = singular_in(mesh, space.problem.singular_points, chosen)
         rings = min(rings, room_for_rings(mesh, singular, 16 * mesh.root.spacing) // 2)
         self.is_graded = bool(singular.any() and rings)
-        halved = bulk(mesh.comm, indicators, share=0, least=room / (2**mesh.dim - 1))
-        marks = halved.astype(float)[None, :, None]
+        alpha = space.problem.singular_exponents[singular].min(initial=1)
+        self.slowest = float(np.clip(4 ** (-alpha * rings / 2), 0.5, ENDLESS))
+        # Halving spreads to neighbours and to the rings, so smaller sets are kept in reserve.
+        counts = room / (2**mesh.dim - 1) / 3 ** np.arange(5)
+        choices = [bulk(mesh.comm, indicators, share=0, least=max(n, 1)) for n in counts]
+        marks = np.array(choices, dtype=float)[..., None]
         for _ in range(2 * self.is_graded):
             pieces = Pieces.whole(self.samplers[-1].space.mesh)
             marks = self._add(graded_towards(pieces, singular, rings)).carry(marks, degree=0)
         last = self.samplers[-1].space.mesh
-        pieces = halved_pieces(last, (marks[0, :, 0] > 0.5) & divisible(last))
+        for chosen in marks[..., 0] > 0.5:
+            pieces = halved_pieces(last, chosen & divisible(last))
+            if total(mesh.comm, len(pieces.parents)) <= last.num_cells + 2 * room:
+                break
         self._add(cut_at_jumps(pieces, space.problem.rough_coefficients))
 
     def solve(self, start: int, stop: int, rtol: float) -> list[Solved]:
@@ -105,10 +115,10 @@ class Levels:
         return step
 
 
-def geometric_sum(first: np.ndarray, second: np.ndarray, slowest: float = 0.99) -> np.ndarray:
+def geometric_sum(first: np.ndarray, second: np.ndarray, slowest: np.ndarray | float) -> np.ndarray:
     """Return 1 / (1 − r), for the ratio r of the sizes of two changes.
 
-    The second change and all that would follow it are so many times as large as it. If the changes
-    do not fall, the quantity is infinite, and the `slowest` ratio keeps it from converging.
+    The second change and all that would follow it are so many times as large as it. A ratio above
+    the `slowest` is taken to be that one.
     """
     return 1 / (1 - np.where(second < slowest * first, ratios(second, first), slowest))

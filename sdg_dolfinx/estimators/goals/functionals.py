@@ -30,7 +30,7 @@ class Functionals:
         root = space.mesh.root
         self._goals = goals
         self._space = space
-        self._is_flux = np.array([isinstance(goal, Flux) for goal in goals])
+        self.is_flux = np.array([isinstance(goal, Flux) for goal in goals])
         self._facets = np.zeros((np.count_nonzero(root.exterior), len(goals)))
         self._boundaries: dict[int, np.ndarray] = {}  # Of the fluxes, by their positions.
         self.loads = np.empty((len(goals), *space.shape))
@@ -52,12 +52,12 @@ class Functionals:
     @property
     def need_outflow(self) -> bool:
         """Whether a flux is among them."""
-        return bool(self._is_flux.any())
+        return bool(self.is_flux.any())
 
     def __call__(self, values: np.ndarray, outflow: np.ndarray | None) -> np.ndarray:
         """Return the goals (rows, goals) of functions (rows, owned cells, size) and outflows."""
         found = self.linearised(values)
-        return found if outflow is None else np.where(self._is_flux, outflow @ self._facets, found)
+        return found if outflow is None else np.where(self.is_flux, outflow @ self._facets, found)
 
     def loads_for(self, data: FormData) -> np.ndarray:
         """Return the `loads` with the data of one realisation in the place of the mean."""
