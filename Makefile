@@ -12,8 +12,8 @@ export MKL_NUM_THREADS := 1
 MPIEXEC := env MPIEXEC_TIMEOUT=3600 \
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=50 \
 	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_mpi_yield_when_idle=1 \
-	OMPI_MCA_btl=self,sm \
-	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe mpiexec
+	OMPI_MCA_btl=self,sm OMPI_MCA_rmaps_base_oversubscribe=1 \
+	PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe mpiexec
 on_ranks = echo "Parallel tests on $(1) ranks"; $(MPIEXEC) -n $(1) $(BIN)/python -m mpi4py \
 	$(PYTEST) -p no:cacheprovider -m "parallel and ($(SELECTION))"
 
@@ -28,11 +28,12 @@ lint: $(VENV)/installed-test
 	$(BIN)/python -m mypy
 
 test: SELECTION := not slow
+test: NOT_ON_TWO := --ignore-glob '*_layers.py' --ignore tests/whole_runs/test_wide_laws.py
 test: NOT_ON_THREE := --ignore tests/whole_runs
 test-slow: SELECTION := slow or not slow
 test test-slow: lint
 	$(BIN)/python $(PYTEST) -n 2 -m "$(SELECTION)"
-	@$(call on_ranks,2)
+	@$(call on_ranks,2) $(NOT_ON_TWO)
 	@$(call on_ranks,3) $(NOT_ON_THREE)
 
 # The quick tests again on the community wheels, which have MPICH.
