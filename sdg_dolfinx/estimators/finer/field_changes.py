@@ -41,8 +41,8 @@ def field_changes(budget: FieldBudget, levels: Levels, samples: int = 4) -> dict
         return np.minimum(ratios(sizes, by_degree) * estimated, most)
 
     values = [levels.on_finest(each.values[valid], k) for k, each in enumerate(solved)]
-    *graded, halving = np.diff(values, axis=0)
-    if not graded:
+    graded, halving = levels.split(np.array(values))
+    if not levels.is_graded:
         return {Part.SPATIAL: error(halving, 0)}
     first, second = (_sizes(finest, change) for change in graded)
     # The changes far from the point are alike and add up. Their energies add in squares.

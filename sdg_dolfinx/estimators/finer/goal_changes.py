@@ -36,9 +36,9 @@ def goal_changes(
             values = np.hstack([values, np.repeat(found, SCRAMBLINGS // count, axis=1)])
             weights = np.r_[weights, valid.repeat(SCRAMBLINGS // count)]
 
-        *graded, halving = np.diff(values, axis=0) * weights[:, None]
+        graded, halving = levels.split(values * weights[:, None])
         singular = np.zeros(halving.shape)
-        if graded:
+        if levels.is_graded:
             first, second = np.linalg.norm(graded, axis=1)
             singular = graded[0] + geometric_sum(first, second, slowest) * graded[1]
         change = singular + halving / (1 - ESTIMATION.saturation)
@@ -66,5 +66,7 @@ def _moment_errors(
     of_std = std * ratios(after - growth * before, 2 * np.sqrt(growth) * before.mean(axis=0))
     errors = np.abs([changes.mean(axis=0), std * (np.sqrt(growth) - 1) * (growth > 0)])
     errors[1] = np.minimum(errors[1], 2 * changes.std(axis=0))  # If the samples hardly vary.
+    # Large changes may leave the deviation as it was by chance. The next ones will not.
+    errors[1] = np.maximum(errors[1], changes.std(axis=0) / 4)
     noise = np.array([Scatter.of(by_scrambling(v)).error for v in (changes, of_std)])
     return errors, np.minimum(noise, changes.std(axis=0))

@@ -1,8 +1,9 @@
 """A mesh and some finer ones, on which the check solves at the same points ξ.
 
-The last has the cells halved. Before it, two meshes are graded ever deeper towards the singular
-points, if there are any. A halving removes little of the error that is made there, but that error
-falls by one factor from the first of these meshes to the second and so on, which gives its limit.
+The last one or two have the cells halved. Before them, two meshes are graded ever deeper towards
+the singular points, if there are any. A halving removes little of the error that is made there, but
+that error falls by one factor from the first of these meshes to the second and so on, which gives
+its limit.
 """
 
 from collections.abc import Mapping
@@ -15,6 +16,7 @@ from ...galerkin.realisations import Draws
 from ...galerkin.system import SpatialSystem
 from ...mesh.cutting.singular import graded_towards, room_for_rings, singular_in
 from ...mesh.cutting.splitting import Pieces
+from ...mesh.refined import RefinedMesh
 from ...mesh.refinement import Subdivision, divisible, halved_pieces
 from ...parallel import bulk, total
 from ...policy.adaptivity import STEPS
@@ -71,18 +73,28 @@ class Levels:
         alpha = space.problem.singular_exponents[singular].min(initial=1)
         self.slowest = float(np.clip(4 ** (-alpha * rings / 2), 0.5, ENDLESS))
         # Halving spreads to neighbours and to the rings, so smaller sets are kept in reserve.
-        counts = room / (2**mesh.dim - 1) / 3 ** np.arange(5)
+        counts = min(room / (2**mesh.dim - 1), mesh.num_cells) / 3 ** np.arange(5)
         choices = [bulk(mesh.comm, indicators, share=0, least=max(n, 1)) for n in counts]
-        marks = np.array(choices, dtype=float)[..., None]
+        self._marks = np.array(choices, dtype=float)[..., None]
+        self._room = room
         for _ in range(2 * self.is_graded):
-            pieces = Pieces.whole(self.samplers[-1].space.mesh)
-            marks = self._add(graded_towards(pieces, singular, rings)).carry(marks, degree=0)
-        last = self.samplers[-1].space.mesh
-        for chosen in marks[..., 0] > 0.5:
-            pieces = halved_pieces(last, chosen & divisible(last))
-            if total(mesh.comm, len(pieces.parents)) <= last.num_cells + 2 * room:
-                break
-        self._add(cut_at_jumps(pieces, space.problem.rough_coefficients))
+            self._add(graded_towards(Pieces.whole(self._last), singular, rings))
+        self._halve(2 * room)
+
+    def deepen(self) -> bool:
+        """Halve the cells once more if the meshes are small, and return whether they were."""
+        is_small = self._last.num_cells <= self._room / 2
+        if is_small:
+            self._halve(self._room / 2)
+        return is_small
+
+    def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the changes by each grading and that by halving, of values (meshes, ...).
+
+        A second halving is taken to be followed by others, each of which changes a third as much.
+        """
+        graded, halvings = np.split(np.diff(values, axis=0), [2 * self.is_graded])
+        return graded, halvings[0] + 1.5 * halvings[1:].sum(axis=0)
 
     def solve(self, start: int, stop: int, rtol: float) -> list[Solved]:
         """Return the solutions at some points on each mesh; each change is right to `rtol`."""
@@ -107,12 +119,25 @@ class Levels:
     def _degree(self) -> int:
         return self.samplers[0].space.degree
 
-    def _add(self, pieces: Pieces) -> Subdivision:
+    @property
+    def _last(self) -> RefinedMesh:
+        return self.samplers[-1].space.mesh
+
+    def _halve(self, most: float) -> None:
+        """Halve the largest set of marked cells that adds no more than so many."""
+        last = self._last
+        for chosen in self._marks[..., 0] > 0.5:
+            pieces = halved_pieces(last, chosen & divisible(last))
+            if total(last.comm, len(pieces.parents)) <= last.num_cells + most:
+                break
+        self._add(cut_at_jumps(pieces, self.samplers[0].space.problem.rough_coefficients))
+
+    def _add(self, pieces: Pieces) -> None:
         space = self.samplers[0].space
         step = Subdivision(pieces)
         self._steps.append(step)
         self.samplers.append(Sampler(SpatialSystem(space.problem, step.mesh, space.options)))
-        return step
+        self._marks = step.carry(self._marks, degree=0)
 
 
 def geometric_sum(first: np.ndarray, second: np.ndarray, slowest: np.ndarray | float) -> np.ndarray:

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...ratios import ratios
 from ...sampling.ensemble import Ensemble
-from ..budget import Part
+from ..budget import Budget, Part
 from ..estimate import Estimate
 from ..sampled.check import reaching_terms
 from .levels import Levels
@@ -20,10 +21,27 @@ def checked_in_space[E: Estimate](estimate: E, changes: Changes, seed: int) -> E
     terms = u.design.terms if isinstance(u, Ensemble) else reaching_terms(u)
     levels = Levels(estimate, terms, seed)
     seen = changes(estimate, levels)
+    spatial = seen.get(Part.SPATIAL, 0 * estimate.budget.total)
+    # One halving shows a quarter of the error at a front that is far thinner than the cells.
+    is_doubtful = (estimate.budget.scaled(spatial) > 1 / 4).any()
+    if is_doubtful and _raised(estimate, seen).excess() <= 1 and levels.deepen():
+        seen = changes(estimate, levels)
+        spatial = seen.get(Part.SPATIAL, spatial)
+    budget = _raised(estimate, seen)
+    own = estimate.budget.of(Part.SPACE)
+    remark = "finer meshes show more error than was estimated" if budget.excess() > 1 else ""
+    return replace(
+        estimate,
+        budget=budget,
+        solves=estimate.solves + levels.solves,
+        remark=remark,
+        shortfall=ratios(np.linalg.norm(spatial, axis=0), np.linalg.norm(own, axis=0)),
+    )
+
+
+def _raised(estimate: Estimate, seen: dict[Part, np.ndarray]) -> Budget:
     budget = estimate.budget
     if Part.SINGULAR in seen:
         beyond = seen[Part.SINGULAR] ** 2 - estimate.at_singular_points**2
         budget = budget.raised(Part.SINGULAR, np.sqrt(beyond.clip(0)))
-    budget = budget.raised(Part.SPATIAL, seen.get(Part.SPATIAL, 0 * budget.total))
-    remark = "finer meshes show more error than was estimated" if budget.excess() > 1 else ""
-    return replace(estimate, budget=budget, solves=estimate.solves + levels.solves, remark=remark)
+    return budget.raised(Part.SPATIAL, seen.get(Part.SPATIAL, 0 * budget.total))

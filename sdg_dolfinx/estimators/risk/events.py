@@ -34,7 +34,9 @@ def with_probabilities[E: Estimate](goals: GoalSet, estimate: E, seed: int) -> E
     assert isinstance(budget, GoalBudget)
     if budget.probabilities or not goals.thresholds:
         return estimate
-    found = {k: event.probability() for k, event in _events(goals, estimate.approximation, seed)}
+    shortfalls = np.broadcast_to(estimate.shortfall, len(goals.goals)).clip(1, 30)
+    events = _events(goals, estimate.approximation, seed, shortfalls)
+    found = {k: event.probability() for k, event in events}
     coarseness = np.zeros(len(goals.goals))
     obstacle = ""
     for k, probability in found.items():
@@ -66,7 +68,9 @@ def _why_unmet(name: str, found: ProbabilityEstimate) -> str:
     return f"{name} needs more than the {found.solves:,} solves at given ξ that it may take"
 
 
-def _events(goals: GoalSet, u: Approximation | Ensemble, seed: int) -> list[tuple[int, Event]]:
+def _events(
+    goals: GoalSet, u: Approximation | Ensemble, seed: int, shortfalls: np.ndarray
+) -> list[tuple[int, Event]]:
     """Return the events by position, with the chaos or a fit to the samples as their surrogate."""
     variables = u.space.problem.variables
     if isinstance(u, Ensemble):
@@ -86,5 +90,6 @@ def _events(goals: GoalSet, u: Approximation | Ensemble, seed: int) -> list[tupl
         return modes[:, position] @ polynomials_at(chaos, variables, draws)
 
     return [
-        (k, Event(goals, k, partial(surrogate, k), sampler, design, seed)) for k in goals.thresholds
+        (k, Event(goals, k, partial(surrogate, k), sampler, design, seed, shortfalls[k]))
+        for k in goals.thresholds
     ]

@@ -47,6 +47,7 @@ class Event:
         sampler: Gives them exactly, but for the mesh.
         design: Points with the variables that `surrogate` takes.
         seed: The user's.
+        shortfall: The factor by which one more degree understates the goal's spatial error.
     """
 
     goals: GoalSet
@@ -55,6 +56,7 @@ class Event:
     sampler: Sampler
     design: Design
     seed: int
+    shortfall: float
 
     @property
     def threshold(self) -> float:
@@ -238,6 +240,7 @@ class _Trial:
         if not np.isfinite(misses).any():
             return 0.0
         shift = np.sqrt(np.mean(misses[np.isfinite(misses)] ** 2)) / (1 - ESTIMATION.saturation)
+        shift *= event.shortfall
         # The density of the goal is taken over a band that holds enough points.
         width = max(shift, distances[nearest[-1]])
         if shift < distances[nearest[0]] and not (self._values > event.threshold).any():
