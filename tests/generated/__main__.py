@@ -12,7 +12,9 @@ parser.add_argument("--kind", choices=[*FAMILIES, "sites"], default="affine")
 parser.add_argument("--method", default="auto")
 parser.add_argument("--max-dofs", type=int, default=10**7)
 parser.add_argument("--goal", action="store_true", help="put the tolerance on one number")
-parser.add_argument("--seconds", type=float, help="end a run at the first step after so long")
+parser.add_argument(
+    "--seconds", type=float, help="end a run after so long, or its step after twice that"
+)
 parser.add_argument("--progress", action="store_true")
 arguments = vars(parser.parse_args())
 first = arguments.pop("first")

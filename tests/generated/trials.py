@@ -1,10 +1,13 @@
 """Solves generated problems as a user would, and measures the true errors."""
 
+import signal
 import time
 import warnings
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 
 import sdg_dolfinx as sdg
 
@@ -62,6 +65,21 @@ def true_error(solution, moments):
     return float(np.sqrt(max(of_mean, of_std)))
 
 
+@contextmanager
+def at_most(seconds):
+    """Raise a TimeoutError in the block after some processor time, if that is not None."""
+
+    def expire(*_):
+        raise TimeoutError("a step took too long")
+
+    signal.signal(signal.SIGPROF, expire)
+    signal.setitimer(signal.ITIMER_PROF, seconds or 0)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
 def trial(seed, kind="affine", goal=False, seconds=None, **options):
     case, rtol = SiteCase.of(seed) if kind == "sites" else generated(seed, kind)
     name = case.description
@@ -76,8 +94,9 @@ def trial(seed, kind="affine", goal=False, seconds=None, **options):
         options["callback"] = lambda _: time.process_time() - start > seconds
     with warnings.catch_warnings(action="ignore"):
         try:
-            solution = sdg.solve(case.problem, rtol=rtol, **{"progress": False} | options)
-        except sdg.LinearSolveError as error:
+            with at_most(seconds and 2 * seconds):
+                solution = sdg.solve(case.problem, rtol=rtol, **{"progress": False} | options)
+        except (sdg.LinearSolveError, TimeoutError, PETSc.Error) as error:
             return Trial(seed, name, rtol, "galerkin", False, str(error))
     taken = time.process_time() - start
     if kind == "sites":
