@@ -24,10 +24,12 @@ def checked_in_space[E: Estimate](estimate: E, changes: Changes, seed: int) -> E
     spatial = seen.get(Part.SPATIAL, 0 * estimate.budget.total)
     # One halving shows a quarter of the error at a front that is far thinner than the cells.
     is_doubtful = (estimate.budget.scaled(spatial) > 1 / 4).any()
-    if is_doubtful and _raised(estimate, seen).excess() <= 1 and levels.deepen():
+    budget = _raised(estimate, seen)
+    if is_doubtful and budget.excess() <= 1 and levels.deepen():
         seen = changes(estimate, levels)
         spatial = seen.get(Part.SPATIAL, spatial)
-    budget = _raised(estimate, seen)
+        cautious = _raised(estimate, seen)  # Its extrapolation may refute, but is no estimate.
+        budget = cautious if cautious.excess() > 1 else budget
     own = estimate.budget.of(Part.SPACE)
     remark = "finer meshes show more error than was estimated" if budget.excess() > 1 else ""
     return replace(
