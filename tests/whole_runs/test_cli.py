@@ -92,4 +92,5 @@ def test_ctrl_c_ends_cleanly_and_the_run_resumes_under_mpiexec(tmp_path, mpirun)
     assert "step  0" not in run.stdout and run.stdout.count("Wrote") == 1
     assert sdg.load(tmp_path / "out" / "solution.h5").converged
     run = mpirun(2, *command, "--kappa", "0.2", cwd=tmp_path)
-    assert (run.returncode, run.stderr.count("\n")) == (2, 1)
+    ours, _, _ = run.stderr.partition("-" * 20)  # Open MPI adds a ruled notice of the exit code.
+    assert (run.returncode, ours.count("\n"), run.stderr.count("sdg-dolfinx:")) == (2, 1, 1)
