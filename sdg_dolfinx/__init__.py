@@ -16,6 +16,7 @@ from .fields.covariances import Exponential, Gaussian, Matern, SeparableExponent
 from .fields.inputs import expansion
 from .fields.karhunen_loeve import karhunen_loeve, lognormal_field
 from .fields.parameters import parameter
+from .forward import forward_model
 from .galerkin.approximation import discretise
 from .galerkin.positivity import PositivityWarning
 from .galerkin.solver import solve_galerkin
@@ -24,7 +25,7 @@ from .linalg.failures import LinearSolveError
 from .plots.previews import preview
 from .problem.conditions import Dirichlet, Neumann, Robin
 from .problem.equation import ConvectionDiffusion
-from .results.quantity import Quantity
+from .results.quantity import Quantity, apply
 from .solution import Solution, load
 from .targets.field_target import estimate
 
@@ -48,12 +49,14 @@ __all__ = [
     "Robin",
     "SeparableExponential",
     "Solution",
+    "apply",
     "discretise",
     "dispersion",
     "estimate",
     "examples",
     "exp",
     "expansion",
+    "forward_model",
     "karhunen_loeve",
     "load",
     "lognormal_field",

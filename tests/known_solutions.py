@@ -119,3 +119,17 @@ def disk_full_after(size):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@cache
+def lognormal_rod(method):
+    """-a u'' = f with lognormal a and f, so u = f x (1 - x) / 2a: a, f and the solution.
+
+    log(f / a) is normal, with the mean 1 and the variance 0.4² + 0.3².
+    """
+    mesh, tags = square(MPI.COMM_WORLD, 2)
+    a = sdg.parameter(chaospy.LogNormal(0, 0.4), name="a")
+    f = sdg.parameter(chaospy.LogNormal(1, 0.3), name="f")
+    bcs = [sdg.Dirichlet(0, [1, 2])]
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=a, source=f, bcs=bcs, **tags)
+    return a, f, sdg.solve(problem, method=method, rtol=1e-3 if method == "galerkin" else 5e-3)

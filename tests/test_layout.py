@@ -29,7 +29,7 @@ ROOMS = [
         "linalg",
     ),
     *("problem", "galerkin", "sampling", "estimators", "targets", "adapt", "flux", "results"),
-    *("plots", "io", "solution", "driver", "examples", "__init__", "cli", "__main__"),
+    *("plots", "io", "solution", "driver", "forward", "examples", "__init__", "cli", "__main__"),
 ]
 
 

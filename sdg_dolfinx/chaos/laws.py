@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from .._environment import import_chaospy
 from ..policy.machine import NOISE
+from .scipy_laws import FromScipy, as_chaospy
 from .stieltjes import checked_recurrence
 
 chaospy = import_chaospy()
@@ -23,13 +24,16 @@ class Law:
     They follow √β_{k+1} ψ_{k+1} = (ξ - α_k) ψ_k - √β_k ψ_{k-1}, so ψ_1 = (ξ - mean) / std.
 
     Args:
-        distribution: A univariate chaospy distribution.
+        distribution: A univariate distribution of chaospy or scipy.stats.
         recurrence: Leading α and β, (2, degree + 1), if they are known already.
     """
 
     def __init__(self, distribution: Any, recurrence: np.ndarray | None = None) -> None:
+        distribution = as_chaospy(distribution)
         if not isinstance(distribution, chaospy.Distribution):
-            raise TypeError(f"distribution must be a chaospy distribution, not {distribution!r}")
+            raise TypeError(
+                f"distribution must be a chaospy or scipy.stats law, not {distribution!r}"
+            )
         if len(distribution) != 1:
             raise ValueError(f"distribution must be univariate, but has {len(distribution)} axes")
         self.distribution = distribution
@@ -100,6 +104,8 @@ class Law:
         # chaospy ends an infinite tail where the scaled density is below this.
         cut_off_density = 1e-8
         cut_off = (density > 0) & (density < cut_off_density)
+        if isinstance(self.distribution, FromScipy):
+            cut_off |= np.isinf(self.distribution.support)
         low, high = np.where(cut_off, [-np.inf, np.inf], (ends - self.mean) / self.std)
         return float(low), float(high)
 
@@ -139,6 +145,8 @@ def _given_bounds(distribution: Any) -> np.ndarray:
 
     chaospy's `lower` and `upper` do not tell them from the points where it ends a tail.
     """
+    if isinstance(distribution, FromScipy):
+        return distribution.support
     given = distribution._parameters
     inner: Any = getattr(distribution, "_dist", None)
     bounds = np.array([-np.inf, np.inf]) if inner is None else _given_bounds(inner)

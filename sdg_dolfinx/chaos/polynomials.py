@@ -90,17 +90,22 @@ class Chaos:
                 scores = generator.standard_normal((len(active), BATCH))
             yield self._from_scores(active, scores[:, : n - start])
 
-    def draw(self, n: int, seed: int) -> np.ndarray:
-        """Return all the variables (variables, n) of the independent samples of a seed."""
+    def points(self, n: int, seed: int, *, even: bool = False) -> Iterator[np.ndarray]:
+        """Yield the same batches with all the variables, (variables, samples)."""
         idle = np.flatnonzero(self.degrees == 0)
-        xi = np.empty((self.num_variables, n))
-        xi[self.degrees > 0] = np.hstack(list(self.samples(n, seed)))
         # Inactive variables have a random stream of their own, and shift no active one.
         idle_stream = 1
         generator = np.random.default_rng([seed, idle_stream])
-        scores = generator.standard_normal((n, len(idle))).T
-        xi[idle] = self._from_scores(idle, scores)
-        return xi
+        for active in self.samples(n, seed, even=even):
+            count = active.shape[1]
+            xi = np.empty((self.num_variables, count))
+            xi[self.degrees > 0] = active
+            xi[idle] = self._from_scores(idle, generator.standard_normal((count, len(idle))).T)
+            yield xi
+
+    def draw(self, n: int, seed: int) -> np.ndarray:
+        """Return all the variables (variables, n) of the independent samples of a seed."""
+        return np.hstack(list(self.points(n, seed)))
 
     def to_chaospy(self, coefficients: np.ndarray) -> tuple[Any, Any]:
         """Return Σ c_ν Ψ_ν as a polynomial in the germs, and their joint distribution."""

@@ -12,6 +12,8 @@ from ..policy.machine import RESOLVED
 from .laws import Law
 from .quantiles import quantiles
 
+EXTRAPOLATED = "the polynomials do not approximate the solution there"
+
 
 @dataclass(frozen=True)
 class RandomInput:
@@ -34,8 +36,8 @@ class RandomInput:
         return self.law.distribution
 
 
-def checked_xi(inputs: Sequence[RandomInput], xi: Any) -> np.ndarray:
-    """Return a user's ξ as floats, with the variables on the first axis."""
+def checked_xi(inputs: Sequence[RandomInput], xi: Any, risk: str = EXTRAPOLATED) -> np.ndarray:
+    """Return a user's ξ as floats, variables first; warn of the `risk` of one out of range."""
     xi = np.atleast_1d(checks.real_array("xi", xi))
     count = sum(len(source.variables) for source in inputs)
     if len(xi) != count:
@@ -45,11 +47,11 @@ def checked_xi(inputs: Sequence[RandomInput], xi: Any) -> np.ndarray:
             f"({parts or 'nothing is random'}), but has shape {xi.shape}"
         )
     for source in inputs:
-        _warn_if_outside(source, xi[source.variables])
+        _warn_if_outside(source, xi[source.variables], risk)
     return xi
 
 
-def _warn_if_outside(source: RandomInput, xi: np.ndarray) -> None:
+def _warn_if_outside(source: RandomInput, xi: np.ndarray, risk: str) -> None:
     """Warn of values that the law does not take, or all but never: no error estimate saw them."""
     low, high = quantiles(source.law).values[[0, -1]]
     ends = source.law.mean + source.law.std * np.array(source.law.plain_reach)
@@ -59,7 +61,7 @@ def _warn_if_outside(source: RandomInput, xi: np.ndarray) -> None:
     if outside.size:
         warnings.warn(
             f"xi: {outside[0]:g} is outside the range of {source.name!r}, {low:g} to {high:g}; "
-            "the polynomials do not approximate the solution there",
+            f"{risk}",
             UserWarning,
             stacklevel=4,
         )

@@ -10,6 +10,7 @@ from .indices import Index, IndexSet, first_order, parents, raised
 from .polynomials import Chaos
 from .random_input import RandomInput
 
+MOST_FITTED = 8192  # Samples; more would not change the fit.
 GROWTH = 0.4  # Of the index set in a round.
 FERTILE = 24  # Variables that any index is raised in: those that explain the most.
 
@@ -22,11 +23,14 @@ class Fit:
         chaos: The polynomials.
         coefficients: (indices, columns).
         misfits: The leave-one-out residuals, times the roots of the weights, (samples, columns).
+        inflation: The squared error under the law over that at the samples, which is large where
+            they do not reach the tails of the polynomials (Chapelle, Vapnik and Bengio, 2002).
     """
 
     chaos: Chaos
     coefficients: np.ndarray
     misfits: np.ndarray
+    inflation: float
 
 
 def fit(
@@ -45,8 +49,7 @@ def fit(
         table: The functions to fit, (samples, columns).
         sizes: How much each column counts.
     """
-    most_samples = 8192  # More would not change the fit.
-    used = slice(most_samples)
+    used = slice(MOST_FITTED)
     samples = _Samples(inputs, xi[:, used], np.sqrt(weights[used] / weights[used].sum()))
     leading_columns = 32  # The largest ones, which choose the indices.
     leading = np.argsort(-sizes, kind="stable")[:leading_columns]
@@ -60,7 +63,7 @@ def fit(
     patience = 3  # Rounds without a better fit: an odd function gains nothing from even degrees.
     while len(indices) <= limit and len(errors) - np.argmin([*errors, np.inf]) <= patience:
         found = samples.fitted(indices, targets)
-        errors.append(np.sum(found.misfits**2))
+        errors.append(found.inflation * np.sum(found.misfits**2))
         if errors[-1] == min(errors):
             best = indices
         chosen = samples.most_promising(found)
@@ -82,7 +85,9 @@ class _Samples:
         projected = q.T @ weighted
         leverage = np.einsum("sk,sk->s", q, q)
         misfits = (weighted - q @ projected) / np.maximum(1 - leverage, ROUND_OFF)[:, None]
-        return Fit(Chaos(self.inputs, indices), linalg.lstsq(r, projected)[0], misfits)
+        coefficients, _, _, singular_values = linalg.lstsq(r, projected)
+        inflation = 1 + np.sum(singular_values.clip(min=ROUND_OFF) ** -2) / len(table)
+        return Fit(Chaos(self.inputs, indices), coefficients, misfits, inflation)
 
     def most_promising(self, found: Fit) -> list[Index]:
         """Return the neighbours of an index set that explain the most of what it leaves."""

@@ -4,8 +4,9 @@ An operation first holds what the user wrote. `problem.data` then puts data that
 mesh in the place of its operands. Values are (count or 1, components, points).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
+from functools import wraps
 from itertools import product
 from numbers import Real
 from typing import Any, Self
@@ -20,6 +21,21 @@ TINY = np.finfo(float).tiny  # The lower end of what is positive but comes arbit
 type Range = tuple[np.ndarray, np.ndarray]  # Least and greatest values, each (components, points).
 
 
+def _is_result(operand: Any) -> bool:
+    """Return whether it is a solution's `Quantity`, whose arithmetic gives quantities."""
+    return getattr(operand, "_is_result", False)
+
+
+def _for_data[T](operation: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
+    """Leave an operation to the other operand if that is a result."""
+
+    @wraps(operation)
+    def guarded(datum: Any, other: Any) -> T:
+        return NotImplemented if _is_result(other) else operation(datum, other)
+
+    return guarded
+
+
 class RandomDatum:
     """A datum that may be random, with +, -, *, / and ** from both sides.
 
@@ -32,14 +48,17 @@ class RandomDatum:
     operands: tuple[Any, ...]
     is_random: bool
 
+    @_for_data
     def __add__(self, other: Any) -> "RandomDatum":
         """Add any datum."""
         return Sum(self, other)
 
+    @_for_data
     def __mul__(self, other: Any) -> "RandomDatum":
         """Multiply by any datum; one of the two is a scalar."""
         return Product(self, other)
 
+    @_for_data
     def __truediv__(self, other: Any) -> "RandomDatum":
         """Divide by a scalar datum."""
         return Product(self, Power(other, -1.0))
@@ -52,6 +71,7 @@ class RandomDatum:
         """Change the sign."""
         return self * -1.0
 
+    @_for_data
     def __sub__(self, other: Any) -> "RandomDatum":
         """Subtract any datum."""
         return self + Product(other, -1.0)
@@ -64,6 +84,7 @@ class RandomDatum:
         """Return the datum."""
         return self
 
+    @_for_data
     def __pow__(self, other: Any) -> "RandomDatum":
         """Raise to a number, or a positive datum to any scalar one."""
         if isinstance(other, Real):
@@ -221,9 +242,9 @@ def is_random(datum: Any) -> bool:
     return isinstance(datum, RandomDatum) and datum.is_random
 
 
-def exp(datum: Any) -> RandomDatum:
-    """Return the exponential of a scalar datum, random or not."""
-    return Exp(datum)
+def exp(datum: Any) -> Any:
+    """Return the exponential of a scalar datum, random or not, or of a quantity."""
+    return np.e**datum if _is_result(datum) else Exp(datum)
 
 
 def dispersion(

@@ -101,7 +101,7 @@ def expansion(
     Args:
         mean: A deterministic datum, scalar or vector.
         modes: Deterministic data of the same shape.
-        distribution: The univariate chaospy distribution of every ξ_k.
+        distribution: That of every ξ_k, from chaospy or scipy.stats.
         name: What results and plots call it.
     """
     if callable(modes) or isinstance(modes, dict | str) or not hasattr(modes, "__iter__"):

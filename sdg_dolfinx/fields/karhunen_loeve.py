@@ -41,7 +41,7 @@ def karhunen_loeve(
         std: The standard deviation of the untruncated field, whatever the distribution.
         terms: Makes the field of this many terms the model. With None the model is the whole
             field: the solver takes the terms that it needs and counts the rest as error.
-        distribution: The chaospy distribution of each variable; it is centred and scaled.
+        distribution: That of each variable, from chaospy or scipy.stats; it is centred and scaled.
         measurements: Points (n, dim) and the values (n,) found there. The field then has the mean
             and covariance of simple kriging; `mean` and `std` are those before measuring.
         noise: The standard deviation of the error of all measurements, or of each.

@@ -1,4 +1,4 @@
-"""Random numbers from chaospy's distributions: plain, joint, or made from others by arithmetic."""
+"""Random numbers from distributions: plain, joint, or made from others by arithmetic."""
 
 import operator
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..chaos.laws import Law, chaospy, ingredients, is_arithmetic
+from ..chaos.scipy_laws import as_chaospy
 from .algebra import Exp, Log, RandomDatum
 from .graph import fold
 from .inputs import Expansion
@@ -43,10 +44,11 @@ def parameter(distribution: Any, *, name: str | Sequence[str] | None = None) -> 
     the part of component k that the earlier components do not explain.
 
     Args:
-        distribution: A univariate chaospy distribution, an `MvNormal` or `MvLogNormal`, or a
-            joint distribution of independent components.
+        distribution: A univariate distribution of chaospy or scipy.stats, an `MvNormal`,
+            `MvLogNormal` or `multivariate_normal`, or a chaospy `J` of independent components.
         name: What results and plots call it; for a joint distribution, also one name for each.
     """
+    distribution = as_chaospy(distribution)
     if isinstance(distribution, chaospy.Distribution) and len(distribution) > 1:
         return _components(distribution, _names(name, len(distribution)))
     if _is_component(distribution):

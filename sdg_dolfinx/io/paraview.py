@@ -1,4 +1,4 @@
-"""The moments as files for ParaView."""
+"""The moments and other fields as files for ParaView."""
 
 from pathlib import Path
 
@@ -11,14 +11,18 @@ import numpy as np
 from ..mesh import simplex
 from ..mesh.nodal import Nodal, moments
 from ..mesh.refined import RefinedMesh
+from ..results.arguments import Fields
+from ..results.maps import in_range
 from .files import PathLike, as_path, require_writable, staging, writing
 
 END = b"</VTKFile>"
 DOT = "-dot-"  # For a dot in the names of the pieces, which DOLFINx would cut off there.
 
 
-def write_fields(path: PathLike, mesh: RefinedMesh, degree: int, coefficients: np.ndarray) -> None:
-    """Write mean, variance and std on Lagrange cells of the variance's degree (collective)."""
+def write_fields(
+    path: PathLike, mesh: RefinedMesh, degree: int, coefficients: np.ndarray, fields: Fields
+) -> None:
+    """Write the moments and some Functions, all at the variance's degree (collective)."""
     comm = mesh.comm
     path = as_path(path, comm)
     if path.suffix not in (".pvd", ".bp"):
@@ -31,6 +35,13 @@ def write_fields(path: PathLike, mesh: RefinedMesh, degree: int, coefficients: n
     nodal = Nodal(mesh, 2 * degree, basix.LagrangeVariant.equispaced)
     values = moments(coefficients, simplex.basis(degree, nodal.nodes))
     functions = [nodal.function(name, at_nodes) for name, at_nodes in values.items()]
+    for name, given in fields.items():
+        function = functions[0].copy()
+        function.name = name
+        function.interpolate(given)
+        function.x.array[:] = in_range(given.name, function.x.array)
+        function.x.scatter_forward()
+        functions.append(function)
     with staging(path, comm) as stage, writing(path, comm):
         if path.suffix == ".bp":
             with dolfinx.io.VTXWriter(comm, stage / path.name, functions) as writer:

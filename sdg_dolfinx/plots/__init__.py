@@ -5,7 +5,7 @@ whole picture, so save it on one.
 """
 
 from .charts import convergence, density, indices, line, sobol
-from .pictures import field, mean, mesh, overview, std
+from .pictures import field, mean, mesh, overview, probability_above, quantile, std
 from .profiles import layer
 
 __all__ = [
@@ -18,6 +18,8 @@ __all__ = [
     "mean",
     "mesh",
     "overview",
+    "probability_above",
+    "quantile",
     "sobol",
     "std",
 ]

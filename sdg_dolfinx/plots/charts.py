@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from .. import checks
 from ..mesh.location import locate
@@ -10,6 +11,7 @@ from ..policy.machine import RESOLVED
 from ..results.arguments import checked_ends
 from ..results.quantity import Quantity
 from ..results.result import Result
+from ..results.statistics import quantiles_of
 from ..results.summary import counted
 from .canvas import Axes, axes, remark, require_solution
 
@@ -122,13 +124,18 @@ def density(quantity: Quantity, ax: Axes | None = None, **style: Any) -> Axes:
     ax.set(xlabel="value", ylabel="probability density")
     if quantity.std <= RESOLVED * abs(quantity.mean):
         return remark(ax, f"always {quantity.mean:g}")
-    density_samples = 2**17  # Fill `BINS` bins smoothly.
-    samples = quantity.sample(density_samples)
+    values, weights = quantity.even_samples()
     # Probability that a density leaves out on each side, so that outliers set no scale.
     tail = 5e-4
-    low, high = np.quantile(samples, [tail, 1 - tail])
-    counts, edges = np.histogram(samples, 80, (low, high))
-    heights = counts / (len(samples) * np.diff(edges))
+    levels = np.array([tail, 0.25, 0.75, 1 - tail])
+    low, lower, upper, high = quantiles_of(values[:, 0], weights, levels)
+    counts, edges = np.histogram(values[:, 0], 80, (low, high), weights=weights)
+    heights = counts / np.diff(edges) / (len(values) if weights is None else weights.sum())
+    if weights is not None and upper > lower:  # The few samples of a run would give a comb.
+        effective_samples = weights.sum() ** 2 / np.sum(weights**2)
+        spread = min(quantity.std, (upper - lower) / 1.34)
+        bandwidth = 0.9 * spread * effective_samples**-0.2  # Silverman's rule.
+        heights = gaussian_filter1d(heights, bandwidth / (edges[1] - edges[0]))
     ax.stairs(heights, edges, **{"fill": True, "alpha": 0.6} | style)
     ax.axvline(quantity.mean, color="black", linewidth=1, linestyle="--")
     ax.set_title(f"mean {quantity.mean:.4g}, std {quantity.std:.3g}")

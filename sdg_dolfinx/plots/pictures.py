@@ -6,7 +6,8 @@ import dolfinx
 import numpy as np
 
 from ..policy.machine import ROUND_OFF
-from ..results.result import SOBOL_PREFIX, Result
+from ..results.maps import PROBABILITY_PREFIX, SOBOL_PREFIX, in_range
+from ..results.result import Result
 from .canvas import Axes, axes, require_solution, subplots
 from .charts import convergence
 from .sections import AXES, Plane, Section, section
@@ -45,14 +46,16 @@ def field(
         varies = deviations.max(axis=1, initial=0) >= quiet * deviations.max(initial=0)
         points = points[varies]
         values = values[varies]
+    if title.startswith(PROBABILITY_PREFIX):
+        title = f"P(u > {title.removeprefix(PROBABILITY_PREFIX)})"
+        limits = {} if "norm" in style else {"vmin": 0, "vmax": 1}
+        style = {"cmap": "YlOrRd"} | limits | style
     ax = _frame(axes(ax), cut, title)
     if not len(points):
         return ax
     if np.ptp(values) <= ROUND_OFF * np.abs(values).max():
         values[:] = values.mean()
-    if function is solution.std or is_sobol:
-        # These are only interpolated, and between their nodes may leave their range.
-        values = values.clip(0, None if function is solution.std else 1)
+    values = in_range(function.name, values)
     triangles = np.arange(values.size).reshape(-1, 3)
     style = {"shading": "gouraud", "rasterized": True} | style
     x, y = points.reshape(-1, 2).T
@@ -71,6 +74,24 @@ def std(solution: Result, ax: Axes | None = None, *, plane: Plane = None, **styl
     """Draw the standard deviation. The arguments are those of `field`."""
     require_solution(solution)
     return field(solution, solution.std, ax, plane=plane, **{"cmap": "magma"} | style)
+
+
+def probability_above(
+    solution: Result, c: float, ax: Axes | None = None, *, plane: Plane = None, **style: Any
+) -> Axes:
+    """Draw the map of P(u > c). The other arguments are those of `field`."""
+    require_solution(solution)
+    return field(solution, solution.probability_above(c), ax, plane=plane, **style)
+
+
+def quantile(
+    solution: Result, p: float, ax: Axes | None = None, *, plane: Plane = None, **style: Any
+) -> Axes:
+    """Draw the map of the p-quantile. The other arguments are those of `field`."""
+    require_solution(solution)
+    ax = field(solution, solution.quantile(p), ax, plane=plane, **style)
+    ax.set_title(ax.get_title().replace(f"quantile_{p:g}", f"{100 * p:g} % quantile"))
+    return ax
 
 
 def mesh(solution: Result, ax: Axes | None = None, *, plane: Plane = None, **style: Any) -> Axes:

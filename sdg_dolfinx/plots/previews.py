@@ -10,16 +10,20 @@ import numpy as np
 
 from .. import checks
 from ..chaos.transformed_laws import at_scores, suited
+from ..fields.algebra import Exp
+from ..fields.graph import ordered
 from ..mesh import simplex
 from ..mesh.nodal import Nodal, filled
 from ..mesh.points import MeshPoints, barycentric_gradients
 from ..mesh.refined import RefinedMesh
 from ..mesh.root import gather_root
 from ..parallel import together
+from ..policy.machine import NOISE
 from ..problem.data import cell_reader
 from ..problem.functions import Functions
 from ..problem.nonaffine.arithmetic import as_formula
 from ..problem.nonaffine.datum import NonAffine
+from ..problem.nonaffine.nodes import LogAffineLeaf
 from .canvas import subplots
 from .sections import AXES, Plane, section
 
@@ -63,11 +67,14 @@ class Preview:
     def plot(self, *, seed: int = 0, component: int = 0, plane: Plane = None, **style: Any) -> Any:
         """Return a new figure of the mean, the deviation and two realisations.
 
+        A positive datum that holds an exponential, as a lognormal field does, gets logarithmic
+        scales, but for its deviation.
+
         Args:
             seed: Chooses the realisations, as in `sample`.
             component: Of a vector, or of a matrix row after row.
             plane: In 3D, an axis and a position, such as ("z", 0.5); by default halfway up.
-            **style: Passed to matplotlib's `tripcolor`: `cmap`, `norm="log"`, ...
+            **style: Passed to matplotlib's `tripcolor`: `cmap`, `norm="linear"`, ...
         """
         component = checks.integer("component", component, 0, self.datum.size - 1)
         mesh = RefinedMesh.first(self.functions.mesh.comm, self.functions.root)
@@ -94,21 +101,30 @@ class Preview:
         figure, panels = subplots(2, 2, figsize=(page_width, 2 * row_height))
         xlabel, ylabel = (AXES[k] for k in cut.shown)
         for ax, (title, found) in zip(panels.flat, pictures.items(), strict=True):
+            known = np.concatenate(mesh.comm.allgather(found[component].ravel()))
+            varies = len(known) > 0 and np.ptp(known) > NOISE * np.abs(known).max()
+            is_log = self._is_exponential and title != "std" and varies and known.min() > 0
             at_nodes = np.zeros((mesh.num_owned, len(nodal.nodes)))
-            at_nodes[shown] = found[component]
+            at_nodes[shown] = np.log(found[component]) if is_log else found[component]
             points, values = cut.triangles(nodal.function(title, at_nodes))
+            values = np.exp(values) if is_log else values
             ax.set(title=title + cut.caption, xlabel=xlabel, ylabel=ylabel, aspect=aspect)
             ax.margins(0)
-            known = np.concatenate(mesh.comm.allgather(found[component].ravel()))
             if len(points):
                 defaults: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
                 defaults["cmap"] = "magma" if title == "std" else None
+                defaults["norm"] = "log" if is_log else None
                 x, y = points.reshape(-1, 2).T
                 triangles = np.arange(values.size).reshape(-1, 3)
-                in_range = values.ravel().clip(known.min(), known.max())  # Polynomials overshoot.
+                highest = known.max() if varies else known.min()
+                in_range = values.ravel().clip(known.min(), highest)  # Polynomials overshoot.
                 colours = ax.tripcolor(x, y, triangles, in_range, **defaults | style)
                 figure.colorbar(colours, ax=ax)
         return figure
+
+    @cached_property
+    def _is_exponential(self) -> bool:
+        return any(isinstance(node, Exp | LogAffineLeaf) for node in ordered(self.datum.formula))
 
     def _realisations(self, points: MeshPoints, count: int, seed: int) -> np.ndarray:
         seed = checks.integer("seed", seed, 0)

@@ -45,6 +45,9 @@ class Basis(Protocol):
     def even(self, modes: np.ndarray, n: int, seed: int) -> Iterator[Weighted]:
         """Yield batches of values that follow their law as evenly as about n can."""
 
+    def points(self, n: int, seed: int) -> Iterator[Weighted]:
+        """Yield the ξ (variables, samples) of those batches."""
+
 
 @dataclass(frozen=True, eq=False)
 class Polynomials:
@@ -81,3 +84,7 @@ class Polynomials:
         """Yield the values at scrambled Sobol' points."""
         for xi in self.chaos.samples(n, seed, even=True):
             yield self.chaos.evaluate(modes, xi), None
+
+    def points(self, n: int, seed: int) -> Iterator[Weighted]:
+        """Yield those points."""
+        return ((xi, None) for xi in self.chaos.points(n, seed, even=True))

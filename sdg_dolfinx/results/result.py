@@ -30,10 +30,11 @@ from . import making
 from .arguments import checked_points, require_same
 from .basis import Basis
 from .goals import GoalResult
-from .quantity import Quantity, checked_count, fraction
+from .maps import MAP_SAMPLES, MOST_MAP_SAMPLES, PROBABILITY_PREFIX, SOBOL_PREFIX, Maps
+from .quantity import Quantity, checked_count
 from .samples import Samples
+from .statistics import fraction
 
-SOBOL_PREFIX = "sobol_"  # Of the names of Sobol fields, by which plots know them.
 AFAR = 0.01  # Of the size of the whole solution: what its error adds to that of a small part.
 
 
@@ -268,6 +269,38 @@ class Result:
         scale = np.abs(modes[0] @ basis.T) + AFAR * self._typical_size
         shares = fraction(part, whole, np.sqrt(whole) > RESOLVED * scale)
         return self._squared.function(f"{SOBOL_PREFIX}{of}", shares)
+
+    def probability_above(
+        self, c: float, *, samples: int = MAP_SAMPLES, seed: int = 0
+    ) -> dolfinx.fem.Function:
+        """Return the map of P(u > c), interpolated at the nodes of `std` (collective).
+
+        It is estimated from `samples` scrambled Sobol' points, or from a sampled solution's own.
+        """
+        with together(self.refined_mesh.comm):
+            c = checks.number("c", c)
+            values = self._maps(self._squared, samples, seed).probability_above(c)
+        require_same("c", self.refined_mesh.comm, np.array(c))
+        return self._squared.function(f"{PROBABILITY_PREFIX}{c:g}", values)
+
+    def quantile(
+        self, p: float, *, samples: int = MAP_SAMPLES, seed: int = 0
+    ) -> dolfinx.fem.Function:
+        """Return the map of the value that u stays below with probability p (collective).
+
+        It is interpolated at the nodes of `mean`, from the samples of `probability_above`.
+        """
+        with together(self.refined_mesh.comm):
+            p = checks.number("p", p, 0, 1)
+            values = self._maps(self._plain, samples, seed).quantile(p)
+        require_same("p", self.refined_mesh.comm, np.array(p))
+        return self._plain.function(f"quantile_{p:g}", values)
+
+    def _maps(self, nodal: Nodal, samples: int, seed: int) -> Maps:
+        samples = checks.integer("samples", samples, 1, MOST_MAP_SAMPLES)
+        seed = checks.integer("seed", seed, 0)
+        at_nodes = simplex.basis(self.degree, nodal.nodes)
+        return Maps(self.basis, self.coefficients, at_nodes, samples, seed)
 
     def _chaos_modes(self, positions: list[int] | slice) -> np.ndarray:
         """Return some of the chaos modes, (positions, owned cells, size)."""

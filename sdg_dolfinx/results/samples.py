@@ -82,6 +82,12 @@ class Samples:
             rows = slice(start, start + BATCH)
             yield self.table[rows] @ modes, self.weights[rows]
 
+    def points(self, n: int, seed: int) -> Iterator[Weighted]:
+        """Yield the ξ of all the samples."""
+        for start in range(0, len(self.table), BATCH):
+            rows = slice(start, start + BATCH)
+            yield self.xi[:, rows], self.weights[rows]
+
     @property
     def _scales(self) -> np.ndarray:
         """Weights under which a fit to the modes is judged as one to the field."""

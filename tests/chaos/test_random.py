@@ -121,7 +121,7 @@ def test_variables_are_numbered_as_their_inputs_were_made():
     [
         (lambda z: sdg.expansion(0, [z]), TypeError, "modes must be deterministic"),
         (lambda _: sdg.expansion(0, np.sin), TypeError, "modes must be a list"),
-        (lambda _: sdg.parameter(stats.norm()), TypeError, "distribution must be a chaospy"),
+        (lambda _: sdg.parameter("normal"), TypeError, "distribution must be a chaospy"),
         (
             lambda _: sdg.expansion(0, [1], chaospy.Iid(chaospy.Normal(), 2)),
             ValueError,

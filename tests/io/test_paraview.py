@@ -48,6 +48,32 @@ def test_vtk_finds_the_moments_at_and_between_the_nodes(shared_path, dim, n):
             assert fields[name][ids] @ weights == pytest.approx(moments(np.array(x[:dim]))[name])
 
 
+def test_further_fields(shared_path):
+    solution = prescribed()
+    mode, risk = solution.mode(1), solution.probability_above(1.2)
+    solution.write(shared_path / "listed.pvd", fields=[mode, risk])
+    solution.write(shared_path / "named.pvd", fields={"slope": mode, "risk": risk})
+    solution.write(shared_path / "named.bp", fields={"slope": mode, "risk": risk})
+    for stem, names in [("listed", (mode.name, risk.name)), ("named", ("slope", "risk"))]:
+        reader = vtkXMLPUnstructuredGridReader()
+        reader.SetFileName(str(shared_path / f"{stem}000000.pvtu"))
+        reader.Update()
+        data = reader.GetOutput()
+        slope, written = (vtk_to_numpy(data.GetPointData().GetArray(name)) for name in names)
+        x = vtk_to_numpy(data.GetPoints().GetData())[:, :2]
+        assert_allclose(slope, modes(x)[1], atol=1e-12)
+        assert 0 <= written.min() < 1e-12 and 1 - 1e-12 < written.max() <= 1
+    assert mode.name == "mode_1"
+    for fields, message in [
+        ([solution.mean], "'mean' is taken"),
+        ([mode, mode], "'mode_1' is taken"),
+        (["std"], "must hold DOLFINx Functions"),
+        ({"other": prescribed().mean}, "on solution.mesh"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            solution.write(shared_path / "refused.pvd", fields=fields)
+
+
 def test_names_with_dots_keep_their_own_data(shared_path):
     sizes = {"nu_0.1": 1, "nu_0.01": 2, "nu_0": 3, "nu_0.1.fine": 4}
     for name, n in sizes.items():

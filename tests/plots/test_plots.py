@@ -2,14 +2,18 @@
 
 from dataclasses import replace
 
+import chaospy
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.colors import LogNorm
 from numpy.testing import assert_allclose
+from scipy import stats
 
+import sdg_dolfinx as sdg
 from sdg_dolfinx import plots
 from sdg_dolfinx.adapt.history import ROW
-from tests.known_solutions import INVERSE, LOAD, modes, prescribed, rod
+from tests.known_solutions import INVERSE, LOAD, LOAD_VARIANCES, modes, prescribed, rod, rod_problem
 
 
 @pytest.fixture(autouse=True)
@@ -74,6 +78,40 @@ def test_density_of_a_uniform_quantity_is_flat():
     half_width = 0.7 * np.sqrt(3)
     assert_allclose(edges[[0, -1]], [1 - half_width, 1 + half_width], atol=0.01)
     assert_allclose(heights, 0.5 / half_width, rtol=0.1)
+
+
+def test_density_of_few_samples_is_no_comb():
+    problem = rod_problem(chaospy.Uniform(1, 2), 2)
+    solution = sdg.solve(problem, method="sampling", rtol=0.05)
+    assert solution.history.samples[-1] == 256
+    heights, edges, _ = plots.density(solution.flux("left")).patches[0].get_data()
+    law = stats.norm(LOAD / 2, np.sqrt(LOAD_VARIANCES.sum()) / 2)
+    exact = np.diff(law.cdf(edges)) / np.diff(edges)
+    assert_allclose(heights, exact, atol=0.25 * exact.max())
+    assert np.abs(np.diff(heights)).sum() < 2.2 * heights.max()  # One rise and one fall.
+
+
+def test_a_lognormal_field_is_previewed_on_a_logarithmic_scale():
+    mesh = prescribed().mesh
+    covariance = sdg.SeparableExponential(0.5)
+    lognormal = sdg.lognormal_field(mesh, covariance, median=1e-4, log_std=1.5, terms=6)
+    plain = sdg.karhunen_loeve(mesh, covariance, mean=1, std=0.1, terms=6)
+    for field, style, is_log in [
+        (lognormal, {}, True),
+        (lognormal, {"norm": "linear"}, False),
+        (lognormal - 1, {}, False),
+        (plain, {}, False),
+    ]:
+        realisation = sdg.preview(mesh, field).plot(**style).axes[2]
+        assert isinstance(realisation.collections[0].norm, LogNorm) == is_log
+
+
+def test_maps_are_titled_and_stay_in_their_range():
+    solution = prescribed()
+    ax = plots.probability_above(solution, 1.2)
+    values = ax.collections[0].get_array()
+    assert (ax.get_title(), values.min(), values.max()) == ("P(u > 1.2)", 0, 1)
+    assert plots.quantile(solution, 0.95).get_title() == "95 % quantile"
 
 
 def test_sobol_bars_are_named_and_sorted():
