@@ -58,7 +58,7 @@ solution = model.solution
 # gradient at the optimum turns their error into that of the inputs.
 
 # %%
-measured = np.array([0.786, 0.583, 0.437, 0.358])
+measured = np.array([0.786, 0.582, 0.438, 0.360])
 noise = 0.001
 fit = optimize.least_squares(
     lambda xi: (model(xi) - measured) / noise,

@@ -172,7 +172,7 @@ class Quantity:
         if _is_linear(self) and isinstance(other, Real):
             shifted = self._modes.copy()
             shifted[0] += other
-            scale = self._scale + ROUND_OFF / RESOLVED * abs(other)  # It brings only round-off.
+            scale = self._scale + ROUND_OFF / RESOLVED * abs(float(other))  # Its round-off.
             return Quantity(shifted, self._basis, scale)
         if not (_is_linear(self) and _is_linear(other)):
             return _operated(operator.add, self, other)

@@ -86,6 +86,24 @@ def test_the_gradient_in_3d():
     assert_gradient_is_that_of_differences(model, model.solution.draw(1)[:, 0])
 
 
+@pytest.mark.slow
+def test_the_gradient_with_a_flux_as_the_velocity():
+    mesh, tags = square(COMM)
+    K = sdg.lognormal_field(mesh, sdg.SeparableExponential(1.0), median=1, log_std=0.3, terms=3)
+    heads = [sdg.Dirichlet(1, "left"), sdg.Dirichlet(0, "right")]
+    flow = sdg.solve(sdg.ConvectionDiffusion(mesh, diffusion=K, bcs=heads, **tags), rtol=0.05)
+    q = flow.flux_field
+    plume = sdg.ConvectionDiffusion(
+        flow.mesh,
+        diffusion=sdg.dispersion(q, longitudinal=0.2, transverse=0.05),
+        velocity=q,
+        reaction=sdg.parameter(stats.uniform(1, 1)),
+        bcs=[sdg.Dirichlet(1, side(0, 0))],
+    )
+    model = sdg.forward_model(plume, [sdg.Integral(), sdg.Flux(side(0, 1))], rtol=0.1)
+    assert_gradient_is_that_of_differences(model, model.solution.draw(1)[:, 0])
+
+
 def test_the_indices_of_salib_are_ours():
     model = sdg.forward_model(rod_problem(chaospy.Uniform(1, 2), 2), sdg.Integral())
     laws = {
