@@ -23,6 +23,7 @@ from ..chaos.transformed_laws import TransformedLaw
 from ..fields.inputs import Input, KarhunenLoeve
 from ..fields.variables import Variables
 from ..galerkin.approximation import Approximation
+from ..galerkin.symbols import FormData
 from ..galerkin.system import SpatialSystem
 from ..parallel import total
 from ..policy.estimation import ESTIMATION
@@ -297,6 +298,12 @@ def _shares_of_load(space: SpatialSystem, name: str, variables: list[int]) -> np
     return shares[1:] / (shares.sum() or 1.0)
 
 
+def _relative_exchange(space: SpatialSystem, mode: FormData, speed: np.ndarray) -> np.ndarray:
+    """Return the size of a mode of the inner Robin coefficient against all transfer, (facets,)."""
+    own, mean = (np.linalg.norm(data["inner_robin"], axis=1) for data in (mode, space.data.mean))
+    return own / (mean + speed[space.mesh.facets.cell])
+
+
 def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.ndarray:
     """Return roughly the energy that mode ν passes on through variable i, (indices, variables).
 
@@ -323,6 +330,8 @@ def _scores(u: Approximation, energies: np.ndarray, variables: list[int]) -> np.
                 sizes += (scales.in_cells(name, mode) / mean_size) ** 2
         if "robin" in mode:
             np.add.at(sizes, cell, (scales.in_cells("robin", mode) / transfer) ** 2)
+        if "inner_robin" in mode:
+            np.add.at(sizes, facets.cell, _relative_exchange(space, mode, speed) ** 2)
     scores = total(space.mesh.comm, energies @ relative[:, :owned].T)
     for name in space.problem.expansions.loads:
         shares = _shares_of_load(space, name, variables)

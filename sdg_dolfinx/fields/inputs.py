@@ -3,7 +3,7 @@
 These objects only record what the user wrote. `problem.data` gives them values on a mesh.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
@@ -104,7 +104,7 @@ def expansion(
         distribution: The univariate chaospy distribution of every ξ_k.
         name: What results and plots call it.
     """
-    if callable(modes) or isinstance(modes, dict | str) or not hasattr(modes, "__iter__"):
+    if callable(modes) or isinstance(modes, dict | str) or not isinstance(modes, Iterable):
         raise TypeError(f"modes must be a list of data, not {type(modes).__name__}")
     modes = tuple(modes)
     if is_random(modes):

@@ -34,7 +34,8 @@ def flux_moments(s: Symbols) -> ufl.Form:
     side = s.polynomial("facet_side", 0, s.dim + 1, on=FACETS)
     other_side = s.polynomial("facet_other_side", 0, s.dim + 1, on=FACETS)
     q = dot(side, on_sides)
-    jump_q = q("+") - dot(other_side("+"), on_sides("-"))
+    q_beyond = dot(other_side("+"), on_sides("-"))
+    omega = s.constant("facet_weight", on=FACETS)("+")
 
     a = s.datum("diffusion")
     u = s.polynomial("u")
@@ -43,11 +44,14 @@ def flux_moments(s: Symbols) -> ufl.Form:
     misfit = is_dirichlet * (u - s.polynomial("dirichlet", on=BOUNDARY))
     bn, _ = forms.normal_velocity(s)
     outward = bn * u + forms.on_boundary(s, u, one) - forms.boundary_load(s, one)
+    taken = forms.exchange(s, u) - forms.supply(s)
+    between = _between_cells(s, u) * (q("+") - q_beyond)
+    between += taken * ((1 - omega) * q("+") + omega * q_beyond)
     rule = 3 * s.degree  # The scheme's own, which matters where the upwind side changes on a facet.
     return (
         (u * dot(s.datum("velocity"), r) - product(a, grad(u), r)) * dx
         + dot(forms.weighted_average(s, a * r), s.n("+")) * jump(u) * dS(degree=rule)
-        + _between_cells(s, u) * jump_q * dS(degree=rule)
+        + between * dS(degree=rule)
         + (misfit * product(a, r, s.n) + outward * q) * ds(degree=rule)
     )
 

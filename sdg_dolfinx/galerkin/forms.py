@@ -10,13 +10,31 @@ import ufl
 from ufl import avg, conditional, dot, grad, gt, jump
 from ufl.classes import Zero
 
-from .symbols import BOUNDARY, FACETS, Symbols, dS, ds, dx, product
+from .symbols import BOUNDARY, FACETS, INNER_LOAD, Symbols, dS, ds, dx, product
 
 
 def weighted_average(s: Symbols, q: Any) -> Any:
     """{q}, weighted towards the side with the smaller mean diffusion across the facet."""
     omega = s.constant("facet_weight", on=FACETS)("+")
     return omega * q("+") + (1 - omega) * q("-")
+
+
+def value_between(s: Symbols, u: Any) -> Any:
+    """The value of u on an inner facet: its weights are those of {q}, swapped."""
+    omega = s.constant("facet_weight", on=FACETS)("+")
+    return (1 - omega) * u("+") + omega * u("-")
+
+
+def exchange(s: Symbols, u: Any) -> Any:
+    """αu, which a Robin condition takes out of an inner facet."""
+    if "inner_robin" not in s.terms:
+        return Zero()
+    return s.polynomial("inner_robin", on=FACETS)("+") * value_between(s, u)
+
+
+def supply(s: Symbols) -> Any:
+    """h, which a Neumann or Robin condition puts into an inner facet."""
+    return s.polynomial("inner_flux", on=FACETS)("+") if INNER_LOAD in s.terms else Zero()
 
 
 def interior_penalty(s: Symbols) -> Any:
@@ -66,6 +84,7 @@ def bilinear(s: Symbols, u: Any, v: Any) -> ufl.Form:
         + interior_penalty(s) * jump(u) * jump(v)
         + carried_between
         + d("+") / 2 * jump(u) * jump(v)
+        + exchange(s, u) * value_between(s, v)
     )
     parts = [(in_cells, dx), (between_cells, dS), (on_boundary(s, u, v) + carried_out, ds)]
     # The modes of a reaction or a Robin coefficient have one part, and UFL cannot integrate a zero.
@@ -114,7 +133,8 @@ def adjoint_action(s: Symbols) -> ufl.Form:
 def load(s: Symbols) -> ufl.Form:
     """l_h(v)."""
     v = ufl.TestFunction(s.space())
-    return s.polynomial("source") * v * dx + boundary_load(s, v) * ds
+    form = s.polynomial("source") * v * dx + boundary_load(s, v) * ds
+    return form + supply(s) * value_between(s, v) * dS if INNER_LOAD in s.terms else form
 
 
 def outflow(s: Symbols) -> ufl.Form:

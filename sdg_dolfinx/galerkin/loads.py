@@ -16,7 +16,7 @@ from . import forms
 from .symbols import FormData
 from .system import SpatialSystem
 
-NATURAL_DATA = ("source", "flux")  # They enter the load as they are, with no operator.
+NATURAL_DATA = ("source", "flux", "inner_flux")  # They enter the load with no operator.
 LOAD_DATA = (*NATURAL_DATA, "dirichlet")
 
 
@@ -31,7 +31,7 @@ def load_on(space: SpatialSystem, indices: Sequence[Index]) -> np.ndarray:
     facets = space.mesh.facets
     at_boundary = np.unique(facets.cell[facets.boundary])
     for row, arrays in load_terms(space, indices):
-        has_source = "source" in arrays
+        has_source = "source" in arrays or "inner_flux" in arrays
         cells = slice(None) if has_source else at_boundary  # Pages that stay zero take no memory.
         load[row, cells] += space.assembler(forms.load, boundary_only=not has_source).vector(
             arrays

@@ -28,6 +28,7 @@ CELLS, FACETS, BOUNDARY = Home
 # Among the terms of a form, these two say how the problem states its convection and its diffusion.
 CONSERVATIVE = "conservative"
 TENSOR = "tensor"
+INNER_LOAD = "inner_flux"  # And this one, that its load has a part on inner facets.
 
 SUBDOMAIN = 1  # Assembly supplies the cells and facets of this one itself.
 dx = ufl.dx(SUBDOMAIN)
@@ -43,7 +44,7 @@ class Symbols:
         dim: The dimension.
         degree: The degree of the solution and of the data.
         terms: The names of the data that the form is to hold; the others are zero. With them
-            `CONSERVATIVE` and `TENSOR`, where they apply.
+            `CONSERVATIVE`, `TENSOR` and `INNER_LOAD`, where they apply.
     """
 
     dim: int

@@ -27,7 +27,7 @@ from .data.projected_data import ProjectedData
 from .data.scheme import facet_scheme
 from .matrix_free.products import FormProducts, cost
 from .options import Options
-from .symbols import CONSERVATIVE, TENSOR, FormData
+from .symbols import CONSERVATIVE, INNER_LOAD, TENSOR, FormData
 
 ROOM_FOR_MATRICES = 2**25  # Values: so few are not worth saving at the cost of time, ...
 ROOM_IN_SOLVE = 2**26  # ... nor so many on a rank in a solve, which takes more products.
@@ -60,7 +60,11 @@ class SpatialSystem:
         self.scheme = facet_scheme(self.data, self.penalty)
         self.terms = OPERATOR_DATA.intersection(problem.data)
         self._random_terms = frozenset(name for name in self.terms if problem.data[name].inputs)
-        variants = {CONSERVATIVE: problem.conservative, TENSOR: problem.has_tensor}
+        variants = {
+            CONSERVATIVE: problem.conservative,
+            TENSOR: problem.has_tensor,
+            INNER_LOAD: INNER_LOAD in problem.data,
+        }
         self._variants = {name for name, applies in variants.items() if applies}
         self._forms = Forms(mesh, options.jit_options)
         self._assemblers: dict[tuple[FormOf, frozenset[str], bool], Assembler] = {}
@@ -108,8 +112,12 @@ class SpatialSystem:
     def assembler(
         self, form: FormOf, terms: frozenset[str] | None = None, *, boundary_only: bool = False
     ) -> Assembler:
-        """Return the assembler of a form, by default with all the terms of the problem."""
+        """Return the assembler of a form, by default with all the terms of the problem.
+
+        `boundary_only` spares a load the cells and the inner facets, unless it has data on those.
+        """
         terms = self.terms if terms is None else terms
+        boundary_only = boundary_only and INNER_LOAD not in self._variants
         key = (form, terms, boundary_only)
         if key not in self._assemblers:
             self._assemblers[key] = self._forms.assembler(

@@ -5,14 +5,11 @@ from math import ceil
 import numpy as np
 
 from ..galerkin.system import SpatialSystem
-from ..mesh import simplex
-from ..mesh.points import MeshPoints
-from ..mesh.root import RootMesh
 from ..parallel import together, total
 from ..policy.machine import NOISE
 from ..problem.checked import CheckedProblem
 from ..problem.nonaffine.datum import Datum
-from ..problem.roles import BOUNDARY_DATA, CELL_DATA
+from ..problem.roles import INNER_DATA, ROLES, home_points
 from .recipes import DEVIATIONS, outline
 
 # Stored fingerprints depend on these two.
@@ -28,11 +25,16 @@ def fingerprint(space: SpatialSystem) -> Fingerprint:
     problem = space.problem
     inputs = problem.variables.inputs
     with together(problem.comm):
-        sums = {name: _sums(problem, name) for name in CELL_DATA + BOUNDARY_DATA}
+        sums = {name: _sums(problem, name) for name in ROLES if name not in INNER_DATA}
+        for name in INNER_DATA:  # Further rows of their namesakes on the boundary.
+            namesake = name.removeprefix("inner_")
+            sums[namesake] = np.vstack([sums[namesake], _sums(problem, name)])
         laws = [outline(source.law) for source in inputs]
     terms = [source.num_terms if source.truncated else -1 for source in inputs]
     users = [[source in datum.inputs for source in inputs] for datum in _random_data(problem)]
     is_dirichlet = problem.is_dirichlet[problem.root.exterior]
+    inner = problem.root.exchanging | (problem.is_dirichlet & ~problem.root.outer)
+    walls = np.r_[is_dirichlet, np.flatnonzero(inner)]
     if problem.conservative:  # A row more, so that the entries of other problems stay as stored.
         sums["velocity"] = np.vstack([sums["velocity"], np.zeros(SUMS)])
     return {
@@ -40,7 +42,7 @@ def fingerprint(space: SpatialSystem) -> Fingerprint:
         "penalty": np.array([[space.options.penalty or 0.0]], dtype=float),
         "random inputs": np.array([terms, *users], dtype=float),
         "distributions": np.array(laws).reshape(-1, len(DEVIATIONS)),
-        "Dirichlet boundary": np.array([is_dirichlet], dtype=float),
+        "Dirichlet boundary": np.array([walls], dtype=float),
         **{name: total(problem.comm, rows) for name, rows in sums.items()},
     }
 
@@ -62,7 +64,7 @@ def _sums(problem: CheckedProblem, name: str) -> np.ndarray:
     """Return this rank's part of the sums of a datum's mean and modes, (modes, SUMS)."""
     if name not in problem.data:
         return np.zeros((0, SUMS))
-    points = _quadrature_points(problem.root, name)
+    points = home_points(problem.root, name, RULE)
     num_simplices, num_points = points.shape
     generator = np.random.RandomState(0)  # The one generator whose stream NumPy never changes.
     by_component = generator.uniform(-1, 1, (problem.root.dim, SUMS))
@@ -87,12 +89,3 @@ def _sums(problem: CheckedProblem, name: str) -> np.ndarray:
     for batch in batches[problem.comm.rank :: problem.comm.size]:
         sums += weigh(batch)
     return sums
-
-
-def _quadrature_points(root: RootMesh, name: str) -> MeshPoints:
-    """Return points in all the cells, or on all the boundary facets, as the datum needs."""
-    if name in CELL_DATA:
-        points, _ = simplex.quadrature(root.dim, RULE)
-        return MeshPoints.in_cells(root, np.arange(len(root.cells)), points)
-    points, _ = simplex.quadrature(root.dim - 1, RULE)
-    return MeshPoints.on_facets(root, root.exterior, points)

@@ -100,7 +100,8 @@ class RefinedMesh:
         self.corners = self.with_ghosts(self.distribute(corners))
         nodes = self.dolfinx_mesh.geometry.dofmaps[0]
         self.vertices = self.dolfinx_mesh.geometry.x[nodes, : self.dim]
-        self.facets = _find_facets(self.dolfinx_mesh, self.num_owned)
+        cuts = None if root.cuts is None else self.by_side(root.cuts, False)
+        self.facets = _find_facets(self.dolfinx_mesh, self.num_owned, cuts)
 
     @classmethod
     def first(cls, comm: MPI.Comm, root: RootMesh) -> "RefinedMesh":
@@ -175,6 +176,21 @@ class RefinedMesh:
         """
         return self.facet_points(np.empty((0, self.dim))).look_up(table, default)
 
+    def side_points(self, cells: np.ndarray, sides: np.ndarray, points: np.ndarray) -> MeshPoints:
+        """Return points on one side of each of some local cells."""
+        corners = self.corners[cells[:, None], simplex.facet_vertices(self.dim)[sides]]
+        normals = self.cell_normals[cells, sides]
+        return MeshPoints(self.root, self.root_cells[cells], corners, points, normals)
+
+    def by_side(self, table: np.ndarray, default: Any) -> np.ndarray:
+        """Return the same as `inherit` for each side of each local cell, (local, dim + 1)."""
+        nowhere = np.empty((0, self.dim))
+        sides = (
+            MeshPoints(self.root, self.root_cells, self.corners[:, ends], nowhere)
+            for ends in simplex.facet_vertices(self.dim)
+        )
+        return np.column_stack([side.look_up(table, default) for side in sides])
+
     def cell_tags(self) -> dolfinx.mesh.MeshTags:
         """Return the user's cell tags on this mesh."""
         values = self.root.cell_tags.values[self.root_cells]
@@ -189,7 +205,7 @@ class RefinedMesh:
     def _meshtags(
         self, dim: int, entities: np.ndarray, values: np.ndarray
     ) -> dolfinx.mesh.MeshTags:
-        order = np.argsort(entities)
+        _, order = np.unique(entities, return_index=True)  # A cut is there from both sides.
         order = order[values[order] != UNTAGGED]
         entities = entities[order].astype(np.int32)
         values = values[order].astype(np.int32)
@@ -206,8 +222,8 @@ def _cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
 
 
-def _find_facets(mesh: dolfinx.mesh.Mesh, num_owned: int) -> Facets:
-    """Pair up the sides of the facets (collective)."""
+def _find_facets(mesh: dolfinx.mesh.Mesh, num_owned: int, cuts: np.ndarray | None) -> Facets:
+    """Pair up the sides of the facets, but for those in a mask (collective)."""
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim, dim - 1)
     mesh.topology.create_connectivity(dim - 1, dim)
@@ -219,6 +235,8 @@ def _find_facets(mesh: dolfinx.mesh.Mesh, num_owned: int) -> Facets:
     other = np.full(len(numbers), -1)
     other[order[twins]] = order[twins + 1]
     other[order[twins + 1]] = order[twins]
+    if cuts is not None:
+        other[cuts.ravel()] = -1
     owned = np.arange(num_owned * (dim + 1))
     interior = owned[other[owned] > owned]
     boundary = owned[other[owned] < 0]

@@ -31,12 +31,17 @@ class RootMesh:
         cells: Ascending vertex numbers (cells, dim + 1), sorted.
         cell_tags: Tags of the cells.
         facet_tags: Tags of the cells' facets.
+        conditions: The number of the problem's condition on each of those, once they are placed.
+        cuts: A mask of the inner facets with a Dirichlet condition, if there are any. Nothing
+            passes them, so each of their two sides counts as a facet of the boundary.
     """
 
     points: np.ndarray
     cells: np.ndarray
     cell_tags: Tags
     facet_tags: Tags
+    conditions: Tags | None = None
+    cuts: np.ndarray | None = None
 
     @property
     def dim(self) -> int:
@@ -65,26 +70,45 @@ class RootMesh:
         return _number_rows(_facet_rows(self.cells)).reshape(self.cells.shape)
 
     @cached_property
-    def exterior(self) -> np.ndarray:
-        """Which facets lie on the boundary, (cells, dim + 1)."""
+    def outer(self) -> np.ndarray:
+        """Which facets have only one cell, (cells, dim + 1)."""
         return np.bincount(self.facets.ravel())[self.facets] == 1
 
-    def boundary(self, where: Any, argument: str = "where") -> np.ndarray:
-        """Return the mask (cells, dim + 1) of the boundary facets that `where` names.
+    @cached_property
+    def exterior(self) -> np.ndarray:
+        """Which facets lie on the boundary, the `cuts` included, (cells, dim + 1)."""
+        return self.outer if self.cuts is None else self.outer | self.cuts
 
-        That is a facet tag, several, None for all, or a marker `f(x)` that holds at all the
-        vertices of a facet.
+    @cached_property
+    def exchanging(self) -> np.ndarray:
+        """Which other facets have a condition, (cells, dim + 1)."""
+        if self.conditions is None:
+            return np.zeros_like(self.outer)
+        return (self.conditions.values != UNTAGGED) & ~self.exterior
+
+    def beyond(self, table: np.ndarray) -> np.ndarray:
+        """Return integers (cells, dim + 1) from the other side of each facet, if it has one."""
+        table = np.broadcast_to(table, self.cells.shape)
+        sums = np.zeros(self.facets.max() + 1, dtype=np.int64)
+        np.add.at(sums, self.facets, table)
+        return np.where(self.outer, table, sums[self.facets] - table)
+
+    def named(self, where: Any, argument: str = "where", *, anywhere: bool = False) -> np.ndarray:
+        """Return the mask (cells, dim + 1) of the facets that `where` names, from both sides.
+
+        That is a facet tag, several, or a marker `f(x)` that holds at all the vertices of a facet.
+        A marker that matches a facet of the boundary means no inner ones, unless `anywhere`.
         """
-        if where is None:
-            return self.exterior
         if callable(where):
             found = self._marked_facets(where, argument)
+            if not anywhere and (found & self.outer).any():
+                found &= self.outer
         else:
             found = self.facet_tags.find(where, argument)
-        if not (found & self.exterior).any():
+        if not found.any():
             name = "the marker" if callable(where) else repr(where)
-            raise ValueError(f"{argument}: {name} matches no facet of the boundary")
-        return found & self.exterior
+            raise ValueError(f"{argument}: {name} matches no facet of the mesh")
+        return found
 
     def _marked_facets(self, marker: Any, argument: str) -> np.ndarray:
         marked = np.asarray(marker(as_dolfinx_points(self.points)))

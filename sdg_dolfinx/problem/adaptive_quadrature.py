@@ -25,6 +25,7 @@ from ..mesh.points import MeshPoints
 from ..parallel import together
 from ..policy.machine import CACHED_VALUES
 from .affine import Field
+from .features.spots import Spot
 
 # By the dimension of the simplices:
 TILES = {1: 2**9, 2: 2**12, 3: 2**13}  # A survey cuts the mesh into at least so many, ...
@@ -183,7 +184,7 @@ def may_be_narrow(datum: Any) -> bool:
     if isinstance(datum, ufl.core.expr.Expr):
         kinds = (ufl.SpatialCoordinate, ufl.classes.Conditional)
         return any(isinstance(node, kinds) for node in unique_pre_traversal(datum))
-    return not isinstance(datum, Real)
+    return not isinstance(datum, Real | Spot)  # A spot sees to its own integral.
 
 
 def survey(

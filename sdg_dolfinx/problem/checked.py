@@ -13,6 +13,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..chaos.transformed_laws import TransformedLaw, suited
+from ..fields.algebra import Product
 from ..fields.variables import Variables
 from ..mesh import simplex
 from ..mesh.points import MeshPoints, barycentric_gradients
@@ -22,16 +23,18 @@ from ..policy.estimation import ESTIMATION
 from ..policy.machine import NOISE
 from .adaptive_quadrature import Survey, survey
 from .affine import Field
-from .conditions import Condition, Dirichlet, locate, roles
+from .conditions import Condition, Dirichlet, Inflow, placed, roles
 from .data import cell_reader, facet_reader, is_zero
 from .features.jumps import Jumps, find_jumps
 from .features.singular_points import exponents
+from .fluxes.flux_datum import with_fluxes
+from .fluxes.inflow import entering
 from .functions import Functions
 from .nonaffine import arithmetic
 from .nonaffine.cut_expansion import Expansions
 from .nonaffine.datum import Datum, NonAffine
 from .nonaffine.probes import Probed, probe_points
-from .roles import BOUNDARY_DATA, CELL_DATA, OPERATOR_DATA, ROLES
+from .roles import CELL_DATA, OPERATOR_DATA, ROLES, home_points
 from .tensors import require_positive, require_symmetric
 
 COMMON = 0.1  # Of the domain: roughness that covers more is noise, or plain to any quadrature.
@@ -45,7 +48,7 @@ class CheckedProblem:
     Attributes:
         comm: The ranks.
         root: The first mesh.
-        data: Those of `CELL_DATA` and `BOUNDARY_DATA` that are not plainly zero.
+        data: Those of `ROLES` that are not plainly zero.
         is_dirichlet: A mask of the facets of the first mesh, (cells, dim + 1).
         variables: The numbering of the random variables.
         conservative: Whether the convection is ∇·(bu), and not b·∇u.
@@ -83,7 +86,7 @@ class CheckedProblem:
         coefficients: list[Probed] = []
         loads: list[Probed] = []
         for name, datum in self.nonaffine.items():
-            points = probe_points(self.root, on_boundary=name in BOUNDARY_DATA)
+            points = probe_points(self.root, name)
             group = coefficients if name in OPERATOR_DATA else loads
             group.append(Probed(name, datum, self.variables, points))
         return Expansions(self.variables, coefficients, loads)
@@ -121,10 +124,10 @@ def check_problem(
     functions: Functions, given: dict[str, Any], bcs: Sequence[Condition], conservative: bool
 ) -> CheckedProblem:
     """Read and check the cell data in `given`, and the conditions (collective)."""
-    root = functions.root
     comm = lasting(functions.mesh.comm)
     with together(comm):
-        located = locate(bcs, root)
+        root, located = placed(bcs, functions.root)
+    functions = replace(functions, root=root)
 
     data = {}
     for name, datum in given.items():
@@ -138,11 +141,11 @@ def check_problem(
     for i, (bc, facets) in enumerate(zip(bcs, located, strict=True)):
         if isinstance(bc, Dirichlet):
             is_dirichlet |= facets
-        for argument, role in roles(bc).items():
-            datum = getattr(bc, argument)
-            if not is_zero(datum):
-                reader = facet_reader(f"bcs[{i}].{argument}", functions, facets)
-                pieces[role].append((reader.scalar(datum), facets))
+        for prefix, part in (("", facets & root.exterior), ("inner_", facets & root.exchanging)):
+            if part.any():
+                read = _read_condition(f"bcs[{i}]", bc, functions, part, data.get("velocity"))
+                for role, datum in read.items():
+                    pieces[prefix + role].append((datum, part))
     data |= {role: _joined(role, parts) for role, parts in pieces.items()}
     data = _with_transformed_laws_apart(data)
 
@@ -161,11 +164,31 @@ def check_problem(
     return problem
 
 
+def _read_condition(
+    name: str, bc: Condition, functions: Functions, facets: np.ndarray, velocity: Datum | None
+) -> dict[str, Datum]:
+    """Return the data of a condition on some of its facets, by their roles (collective)."""
+    data = {
+        role: facet_reader(f"{name}.{argument}", functions, facets).scalar(getattr(bc, argument))
+        for argument, role in roles(bc).items()
+        if not is_zero(getattr(bc, argument))
+    }
+    if not isinstance(bc, Inflow):
+        return data
+    if velocity is None:
+        raise ValueError(f"{name} is an Inflow, but the problem has no velocity")
+    rule, _ = simplex.quadrature(functions.root.dim - 1, CHECK_RULE)
+    with together(functions.mesh.comm):
+        rate = entering(name, velocity, MeshPoints.on_facets(functions.root, facets, rule))
+    carried = {role: arithmetic.applied(name, Product(), [rate, u]) for role, u in data.items()}
+    return carried | {"robin": rate}
+
+
 def _joined(role: str, pieces: list[tuple[Datum, np.ndarray]]) -> Datum:
     """Return one datum from those of several conditions, each with its facets."""
     data, regions = zip(*pieces, strict=True)
     names = [datum.name for datum in data if isinstance(datum, NonAffine)]
-    return arithmetic.piecewise(" or ".join(names) or role, data, regions)
+    return with_fluxes(arithmetic.piecewise(" or ".join(names) or role, data, regions))
 
 
 def _with_transformed_laws_apart(data: dict[str, Datum]) -> dict[str, Datum]:
@@ -187,13 +210,7 @@ def _with_transformed_laws_apart(data: dict[str, Datum]) -> dict[str, Datum]:
 
 def survey_datum(problem: CheckedProblem, name: str) -> list[Survey]:
     """Look for narrow features in those fields of a datum that are not constant (collective)."""
-    root = problem.root
-    cell_rule, _ = simplex.quadrature(root.dim, CHECK_RULE)
-    facet_rule, _ = simplex.quadrature(root.dim - 1, CHECK_RULE)
-    if name in CELL_DATA:
-        region = MeshPoints.in_cells(root, np.arange(len(root.cells)), cell_rule)
-    else:
-        region = MeshPoints.on_facets(root, root.exterior, facet_rule)
+    region = home_points(problem.root, name, CHECK_RULE)
     with together(problem.comm):
         varying = [part for part in problem.data[name].fields if part.evaluate(region[:1]).size > 1]
     return survey(problem.comm, varying, region, common=COMMON) if varying else []
@@ -203,13 +220,11 @@ def _check_values(problem: CheckedProblem, owned: np.ndarray) -> None:
     """Refuse data that are not finite, diffusion that is not positive, and a singular problem."""
     root = problem.root
     cell_rule, _ = simplex.quadrature(root.dim, CHECK_RULE)
-    facet_rule, _ = simplex.quadrature(root.dim - 1, CHECK_RULE)
     cells = MeshPoints.in_cells(root, owned, cell_rule)
-    boundary = MeshPoints.on_facets(root, root.exterior, facet_rule)
     anchored = [np.flatnonzero(problem.is_dirichlet.any(axis=1))]
     with together(problem.comm):
         for name, datum in problem.data.items():
-            points = cells if name in CELL_DATA else boundary
+            points = cells if name in CELL_DATA else home_points(root, name, CHECK_RULE)
             is_conductivity = ROLES[name].shape == "conductivity"
             mean = datum.mean(points)  # Refuses a formula that can be undefined.
             for part in datum.fields:

@@ -21,7 +21,9 @@ from ..policy.machine import RESOLVED
 from .affine import Affine, Field, field_sum, kriging
 from .callables import read_callable
 from .expressions import read_expression
+from .features.spots import Spot, read_spot
 from .fluxes.flux_datum import read_flux, with_fluxes
+from .fluxes.solenoidal import DivergenceFree, from_submesh
 from .fluxes.whole_flux import FluxField
 from .functions import Functions
 from .nonaffine import arithmetic
@@ -37,12 +39,14 @@ class Reader:
         functions: The user's mesh, and what was read of the Functions on it.
         probe: A point where the datum is defined, to learn what shape a callable returns.
         tensors: Whether the datum may be a matrix, beside which a scalar is a multiple of I.
+        spots: Whether it may hold a `spot`, as what is only integrated over the cells may.
     """
 
     name: str
     functions: Functions
     probe: MeshPoints
     tensors: bool = False
+    spots: bool = False
 
     @property
     def root(self) -> RootMesh:
@@ -75,6 +79,8 @@ class Reader:
 
     def read(self, datum: Any) -> Datum:
         """Read a datum of any shape, affine or not."""
+        if self.spots:
+            fold(datum, self._holds_spot, _parts)
         return with_fluxes(fold(datum, self._combine, _operands))
 
     def _affine(self, datum: Datum) -> Affine:
@@ -107,6 +113,10 @@ class Reader:
                 return self._add(operands)
             case algebra.Product():
                 return self._multiply(*operands)
+            case algebra.Dot():
+                return self._dot(*operands)
+            case algebra.Component():
+                return self._component(datum, *operands)
             case algebra.Spreading():
                 replace(self, name=f"{self.name}: the velocity")._vector(*operands)
                 return arithmetic.applied(self.name, datum, operands)
@@ -118,6 +128,14 @@ class Reader:
                 return self._expansion(datum, *operands)
             case random.KarhunenLoeve():
                 return self._karhunen_loeve(datum, *operands)
+            case Spot() if not self.spots:
+                raise ValueError(
+                    f"{self.name} holds a spot, which only a source or a weight over cells may"
+                )
+            case Spot():
+                return Affine(read_spot(self.name, datum, self.root))
+            case DivergenceFree():
+                return self._divergence_free(datum)
             case FluxField():
                 return read_flux(self.name, datum.whole, self.root)
             case dict():
@@ -151,6 +169,19 @@ class Reader:
             f"not {type(datum).__name__}{hint}"
         )
 
+    def _holds_spot(self, datum: Any, held: list[bool]) -> bool:
+        """Return whether a datum does, given which of its parts do; it must be linear in them."""
+        is_linear = isinstance(datum, dict | algebra.Sum)
+        if not is_linear and sum(held) > isinstance(datum, algebra.Product):
+            raise ValueError(f"{self.name}: a spot can only be added, or multiplied by other data")
+        return isinstance(datum, Spot) or any(held)
+
+    def _divergence_free(self, datum: DivergenceFree) -> Affine:
+        extended = from_submesh(self.name, datum.velocity, self.functions)
+        reader = cell_reader(self.name, self.functions)
+        given = self._vector(self._finite(extended) if extended else reader.read(datum.velocity))
+        return Affine(datum.field(self.name, given.mean, self.root, self.functions.mesh.comm))
+
     def _alike(self, data: list[Datum]) -> list[Datum]:
         """Return data of one size: beside a matrix, a scalar is a multiple of I."""
         sizes = sorted({datum.size for datum in data})
@@ -168,6 +199,20 @@ class Reader:
         if left.size > 1 and right.size > 1:
             raise ValueError(f"{self.name} holds a product of two vectors or matrices")
         return arithmetic.applied(self.name, algebra.Product(), [left, right])
+
+    def _dot(self, left: Datum, right: Datum) -> Datum:
+        if not left.size == right.size == self.root.dim:
+            raise ValueError(
+                f"{self.name}: `@` needs two vectors of {self.root.dim} components, but they have "
+                f"{left.size} and {right.size}"
+            )
+        return arithmetic.dot(self.name, left, right)
+
+    def _component(self, component: algebra.Component, vector: Datum) -> Datum:
+        if vector.size == 1 or not -vector.size <= component.position < vector.size:
+            what = "a scalar" if vector.size == 1 else f"a datum that has {vector.size}"
+            raise ValueError(f"{self.name} takes the component {component.position} of {what}")
+        return arithmetic.applied(self.name, component, [vector])
 
     def _from_components(self, components: tuple[Any, ...] | list[Any]) -> Datum:
         terms = []
@@ -249,6 +294,10 @@ def _operands(datum: Any) -> tuple[Any, ...]:
     return datum.operands if isinstance(datum, algebra.RandomDatum) else ()
 
 
+def _parts(datum: Any) -> tuple[Any, ...]:
+    return tuple(datum.values()) if isinstance(datum, dict) else _operands(datum)
+
+
 def is_zero(datum: Any) -> bool:
     """Return whether a datum is the plain number 0."""
     return isinstance(datum, Real) and datum == 0
@@ -257,13 +306,19 @@ def is_zero(datum: Any) -> bool:
 def cell_reader(name: str, functions: Functions) -> Reader:
     """Return the reader of a datum that is defined in the cells."""
     root = functions.root
-    return Reader(name, functions, MeshPoints.in_cells(root, np.arange(1), _middle(root.dim)))
+    probe = MeshPoints.in_cells(root, np.arange(1), _middle(root.dim))
+    return Reader(name, functions, probe, spots=name in ("source", "weight"))
 
 
 def facet_reader(name: str, functions: Functions, facets: np.ndarray) -> Reader:
-    """Return the reader of a datum that is defined on the boundary facets in a mask."""
+    """Return the reader of a datum that is defined on the facets in a mask.
+
+    Unless all of them lie on the boundary, it has no normal.
+    """
     root = functions.root
-    return Reader(name, functions, MeshPoints.on_facets(root, facets, _middle(root.dim - 1))[:1])
+    probe = MeshPoints.on_facets(root, facets, _middle(root.dim - 1))[:1]
+    is_inner = (facets & ~root.exterior).any()
+    return Reader(name, functions, replace(probe, normals=None) if is_inner else probe)
 
 
 def _middle(dim: int) -> np.ndarray:

@@ -26,7 +26,7 @@ from .adaptive_quadrature import (
     weighted_basis,
 )
 from .affine import Field
-from .data import cell_reader
+from .data import cell_reader, facet_reader
 from .functions import Functions
 
 RULE = simplex.MAX_TABULATED_RULE  # High, as the mesh was not refined for the weight.
@@ -74,6 +74,34 @@ def weight_moments(mesh: RefinedMesh, degree: int, weight: Any, where: Any) -> n
             warnings.warn("weight: it is zero wherever it was sampled", UserWarning, stacklevel=1)
         with together(mesh.comm):
             moments[cells] = _adaptively(found, mine, degree, moments[cells])
+    return moments
+
+
+def facet_weight(mesh: RefinedMesh, weight: Any, sides: np.ndarray) -> Field:
+    """Read a weight on the sides of the first mesh in a mask (collective)."""
+    if is_random(weight):
+        raise TypeError("weight must be deterministic")
+    return facet_reader("weight", _on_first_mesh(mesh, weight), sides).scalar(weight).mean
+
+
+def side_moments(mesh: RefinedMesh, degree: int, weight: Field, sides: np.ndarray) -> np.ndarray:
+    """Return ∫ weight φ_k over such sides, (owned cells, size) (collective).
+
+    A facet that is there from both its sides counts half from each.
+    """
+    root = mesh.root
+    shares = sides / np.bincount(root.facets[sides], minlength=root.facets.size)[root.facets].clip(
+        1
+    )
+    owned = mesh.by_side(shares, 0.0)[: mesh.num_owned]
+    cell, side = np.nonzero(owned)
+    points, weights = simplex.quadrature(mesh.dim - 1, RULE)
+    with together(mesh.comm):
+        (values,) = weight(mesh.side_points(cell, side, points))
+    values = values * np.outer(owned[cell, side] * mesh.areas[cell, side], weights)
+    moments = np.zeros((mesh.num_owned, simplex.basis_size(mesh.dim, degree)))
+    for number, basis in enumerate(simplex.traces(mesh.dim, degree, RULE)):
+        moments[cell[side == number]] += values[side == number] @ basis
     return moments
 
 

@@ -9,8 +9,12 @@ import numpy as np
 from ..estimators.field_budget import Error
 from ..estimators.goals.definitions import Goal, Probability
 from ..estimators.goals.goal_budget import GoalBudget
+from ..estimators.goals.goal_set import GoalSet
+from ..galerkin.approximation import Approximation
+from ..sampling.ensemble import Ensemble
 from .basis import Basis
 from .quantity import Quantity
+from .readings import rule_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +87,23 @@ class GoalProbability:
 
 
 GoalResult = GoalQuantity | GoalProbability
+
+
+def goal_modes(
+    goals: GoalSet,
+    u: Approximation | Ensemble,
+    values: np.ndarray,
+    outflow: np.ndarray,
+    basis: Basis,
+) -> np.ndarray:
+    """Return the modes (modes, goals) of the goals, from those of a solution (collective)."""
+    functionals = goals.functionals(u.space)
+    if isinstance(u, Approximation):
+        return functionals.modes(values, outflow, lambda: rule_of(basis))
+    modes = functionals.linear(values, outflow)
+    for k in functionals.nonlinear:  # The samples were compressed with these numbers among them.
+        modes[:, k] = rule_of(basis).corrected(modes[:, k], u.observed[:, k])
+    return modes
 
 
 def results_of(

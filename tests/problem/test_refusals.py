@@ -98,7 +98,9 @@ BAD_VALUES = {
     r"where: unknown facet tag 'inlet'; .* are 7 \('outlet'\), 8": lambda: where("inlet"),
     "an array is read as tags, not as the numbers of facets": lambda: where(np.arange(3)),
     r"bcs\[1\].where: the marker matches no facet": lambda: where(7, side(0, 2)),
-    r"bcs\[0\].where: 8 matches no facet of the boundary": lambda: where(8),
+    r"bcs\[0\].where names inner facets, but an Inflow": lambda: problem(
+        velocity=(1, 0), bcs=[sdg.Inflow(0, 8)]
+    ),
     r"bcs\[1\].where: None matches no facet": lambda: where(lambda x: True, None),
     r"bcs\[0\] and bcs\[1\] put two conditions on one facet, at x": lambda: where(7, side(0, 1)),
     "two conditions on one facet: both have where=None": lambda: where(None, None),

@@ -39,36 +39,84 @@ class Integral:
 
 @dataclass(frozen=True, eq=False)
 class Flux:
-    """The goal ∫ (b u - a∇u)·n ds over a part of the boundary, as `Solution.flux` gives it."""
+    """The goal ∫ (b u - a∇u)·n ds over some facets, as `Solution.flux` gives it."""
+
+    where: Any = None
+    _: KW_ONLY
+    out_of: Any = None
+
+    def __str__(self) -> str:
+        side = "" if self.out_of is None else f" out of {self.out_of!r}"
+        return _named("flux", self.where) + side
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """The goal ∫ weight u / ∫ weight, as `Solution.average` gives it.
+
+    Attributes:
+        where: Cell tags; None for all cells. With `facets`, the side that these are seen from.
+        facets: Facet tags or a marker `f(x)`, to average over those and not over cells.
+        weight: A deterministic datum, or "flow" for |b·n| on the `facets`: the mixing cup.
+    """
+
+    where: Any = None
+    _: KW_ONLY
+    facets: Any = None
+    weight: Any = 1.0
+
+    def __post_init__(self) -> None:
+        """Check the weight."""
+        if self.is_cup:
+            checks.choice("weight", self.weight, ["flow"])
+            if self.facets is None:
+                raise ValueError("weight: 'flow' needs the `facets` that the flow passes")
+
+    @property
+    def is_cup(self) -> bool:
+        """Whether the flow is the weight. Internal."""
+        return isinstance(self.weight, str)
+
+    def __str__(self) -> str:
+        kind = "mixing cup" if self.is_cup else "average"
+        return _named(kind, self.where if self.facets is None else self.facets)
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """The goal max u over some cell tags, in each realisation, as `Solution.maximum` gives it."""
 
     where: Any = None
 
     def __str__(self) -> str:
-        return _named("flux", self.where)
+        return _named("maximum", self.where)
 
 
-Linear = PointValue | Integral | Flux
+Number = PointValue | Integral | Flux | Average | Maximum
 
 
 @dataclass(frozen=True, eq=False)
 class Probability:
-    """The goal P(goal > above), where `goal` is a `PointValue`, an `Integral` or a `Flux`."""
+    """The goal P(goal > above), where `goal` is any goal but a probability."""
 
-    goal: Linear
+    goal: Number
     _: KW_ONLY
     above: float
 
     def __post_init__(self) -> None:
         """Check the arguments."""
-        if not isinstance(self.goal, Linear):
-            raise TypeError(f"goal must be a PointValue, an Integral or a Flux, not {self.goal!r}")
+        if not isinstance(self.goal, Number):
+            raise TypeError(
+                f"goal must be a PointValue, an Integral, a Flux, an Average or a Maximum, "
+                f"not {self.goal!r}"
+            )
         object.__setattr__(self, "above", checks.number("above", self.above))
 
     def __str__(self) -> str:
         return f"P({self.goal} > {self.above:g})"
 
 
-Goal = Linear | Probability
+Goal = Number | Probability
 
 
 def goals_of(target: Any) -> tuple[Goal, ...]:

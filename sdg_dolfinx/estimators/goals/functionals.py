@@ -1,11 +1,15 @@
-"""The goals as linear functionals of a discrete solution."""
+"""The goals as functionals of a discrete solution, and the linear ones that stand for them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import assert_never
 
 import numpy as np
 
-from ...galerkin.balance.outflow import Outflow
+from ...galerkin.approximation import Approximation
+from ...galerkin.balance.accounts import Accounts
+from ...galerkin.balance.ledger import Ledger
+from ...galerkin.balance.outflow import Outflow, first_mesh_outflow
 from ...galerkin.loads import without_loads
 from ...galerkin.symbols import FormData
 from ...galerkin.system import SpatialSystem
@@ -14,56 +18,102 @@ from ...mesh.location import locate
 from ...parallel import together, total
 from ...problem.weights import weight_moments
 from ..modes import Modes
-from .definitions import Flux, Integral, Linear, PointValue
+from .averages import MixingCup, average_moments, chosen_sides, has_fixed_profile
+from .definitions import Average, Flux, Integral, Maximum, Number, PointValue
 from .missed_layers import MissedLayers
+from .peaks import Peak
+from .regressed import Rule
 
 
 class Functionals:
     """Some goals on one mesh, at one degree. Everything is collective.
 
     Attributes:
-        loads: The right-hand sides of their adjoint problems, (goals, owned cells, size). That of
-            a flux holds the mean data.
+        loads: The right-hand sides of their adjoint problems, (goals, owned cells, size). Those of
+            a flux and of a mixing cup hold the mean data. That of a maximum is zero until `aim`.
     """
 
-    def __init__(self, goals: Sequence[Linear], space: SpatialSystem) -> None:
-        root = space.mesh.root
-        self._goals = goals
+    def __init__(self, goals: Sequence[Number], space: SpatialSystem) -> None:
+        mesh = space.mesh
         self._space = space
+        self._accounts = Accounts(mesh.root)
         self.is_flux = np.array([isinstance(goal, Flux) for goal in goals])
-        self._facets = np.zeros((np.count_nonzero(root.exterior), len(goals)))
-        self._boundaries: dict[int, np.ndarray] = {}  # Of the fluxes, by their positions.
-        self.loads = np.empty((len(goals), *space.shape))
+        # Each of these is by the position of the goal.
+        self._boundaries: dict[int, np.ndarray] = {}  # The sides of the fluxes.
+        self._surfaces: dict[int, np.ndarray] = {}  # Those of the averages over facets.
+        self._cups: dict[int, MixingCup] = {}  # Those whose weight is random.
+        self._peaks: dict[int, Peak] = {}
+        self._points: dict[int, np.ndarray] = {}  # Of the values and the maxima.
+        self.loads = np.zeros((len(goals), *space.shape))
         for k, goal in enumerate(goals):
             match goal:
                 case PointValue():
                     self.loads[k] = _at_point(space, goal)
+                    self._points[k] = np.array(goal.point[: mesh.dim])
                 case Integral(weight, where):
-                    self.loads[k] = weight_moments(space.mesh, space.degree, weight, where)
-                case Flux(where):
-                    with together(space.mesh.comm):
-                        chosen = root.boundary(where, "target: where")
-                    self._facets[:, k] = chosen[root.exterior]
-                    self.loads[k] = _through(space, chosen, space.scheme | space.data.mean)
-                    self._boundaries[k] = chosen
+                    self.loads[k] = weight_moments(mesh, space.degree, weight, where)
+                case Flux(where, out_of=out_of):
+                    with together(mesh.comm):
+                        self._boundaries[k] = self._accounts.through(where, out_of, "target: ")
+                    self.loads[k] = self._through(k, space.scheme | space.data.mean)
+                case Average():
+                    self._add_average(k, goal)
+                case Maximum(where):
+                    self._peaks[k] = Peak(mesh, space.degree, where)
                 case _:
                     assert_never(goal)
 
     @property
-    def need_outflow(self) -> bool:
-        """Whether a flux is among them."""
-        return bool(self.is_flux.any())
+    def nonlinear(self) -> list[int]:
+        """The positions of the goals whose modes are not those of a linear functional."""
+        return [*self._cups, *self._peaks]
 
-    def __call__(self, values: np.ndarray, outflow: np.ndarray | None) -> np.ndarray:
-        """Return the goals (rows, goals) of functions (rows, owned cells, size) and outflows."""
+    def __call__(self, values: np.ndarray, outflow: np.ndarray) -> np.ndarray:
+        """Return the goals (rows, goals) of solutions (rows, owned cells, size) and outflows."""
+        found = self.linear(values, outflow)
+        for k, cup in self._cups.items():
+            found[:, k] = cup(outflow)
+        for k, peak in self._peaks.items():
+            found[:, k] = peak(values)
+        return found
+
+    def linear(self, values: np.ndarray, outflow: np.ndarray) -> np.ndarray:
+        """Return the same for solutions or modes, with the `loads` for the `nonlinear` goals."""
         found = self.linearised(values)
-        return found if outflow is None else np.where(self.is_flux, outflow @ self._facets, found)
+        for k, sides in self._boundaries.items():
+            found[:, k] = outflow[:, self._accounts.columns[sides]].sum(axis=1)
+        return found
 
-    def loads_for(self, data: FormData) -> np.ndarray:
-        """Return the `loads` with the data of one realisation in the place of the mean."""
+    def modes(
+        self, values: np.ndarray, outflow: np.ndarray, rule: Callable[[], Rule]
+    ) -> np.ndarray:
+        """Return the modes of the goals from those of a solution; `rule` gives points for them."""
+        found = self.linear(values, outflow)
+        for k, cup in self._cups.items():
+            found[:, k] = cup.modes(outflow, rule())
+        for k, peak in self._peaks.items():
+            found[:, k], _ = peak.modes(values, rule())
+        return found
+
+    def outflow(self, u: Approximation) -> np.ndarray:
+        """Return as many columns of the outflow's modes as the goals need."""
+        exterior = self._space.mesh.root.exterior
+        if self._cups or any(sides[~exterior].any() for sides in self._boundaries.values()):
+            return self._ledger.modes(u)
+        return first_mesh_outflow(u) if self._boundaries else np.empty((len(u.indices), 0))
+
+    def aim(self, solutions: np.ndarray) -> None:
+        """Put the loads of the maxima where some solutions (rows, owned cells, size) have them."""
+        for k, peak in self._peaks.items():
+            self.loads[k], self._points[k] = peak.located(solutions)
+
+    def loads_for(self, data: FormData, u: np.ndarray) -> np.ndarray:
+        """Return the `loads` for one realisation of the data, and its solution."""
         loads = self.loads.copy()
-        for k, chosen in self._boundaries.items():
-            loads[k] = _through(self._space, chosen, data)
+        for k in self._boundaries:
+            loads[k] = self._through(k, data)
+        for k, peak in self._peaks.items():
+            loads[k], _ = peak.located(u[None])
         return loads
 
     def linearised(self, values: np.ndarray) -> np.ndarray:
@@ -81,15 +131,37 @@ class Functionals:
         """
         layers = MissedLayers(u)
         missed = []
-        for k, goal in enumerate(self._goals):
-            if isinstance(goal, PointValue):
-                seen = layers.at(np.array(goal.point[: self._space.mesh.dim]))
-            elif isinstance(goal, Integral):
-                seen = layers.tested(self.loads[k])
-            else:
+        for k, load in enumerate(self.loads):
+            if k in self._points:
+                seen = layers.at(self._points[k])
+            elif k in self._boundaries:
                 seen = layers.through(self._boundaries[k])
+            elif k in self._surfaces:
+                seen = layers.on(self._surfaces[k], load)
+            else:
+                seen = layers.tested(load)
             missed.append(np.maximum(np.abs(seen), np.abs(layers.carried(adjoints[k]))))
         return np.stack(missed, axis=1)
+
+    def _add_average(self, k: int, goal: Average) -> None:
+        space = self._space
+        root = space.mesh.root
+        velocity = space.problem.data.get("velocity")
+        self.loads[k] = average_moments(space.mesh, space.degree, goal, velocity)
+        if goal.facets is not None:
+            with together(space.mesh.comm):
+                self._surfaces[k] = sides = chosen_sides(root, goal)
+                if goal.is_cup and velocity and not has_fixed_profile(velocity, root, sides):
+                    self._cups[k] = MixingCup.of(root, sides)
+
+    def _through(self, k: int, data: FormData) -> np.ndarray:
+        """Return one of the fluxes for each basis function."""
+        sides = self._boundaries[k]
+        return _through_boundary(self._space, sides, data) + self._ledger.inner_load(sides, data)
+
+    @cached_property
+    def _ledger(self) -> Ledger:
+        return Ledger(self._space)
 
 
 def _at_point(space: SpatialSystem, goal: PointValue) -> np.ndarray:
@@ -106,8 +178,8 @@ def _at_point(space: SpatialSystem, goal: PointValue) -> np.ndarray:
     return load
 
 
-def _through(space: SpatialSystem, chosen: np.ndarray, data: FormData) -> np.ndarray:
-    """Return the flux of each basis function through the facets of the first mesh in a mask."""
+def _through_boundary(space: SpatialSystem, chosen: np.ndarray, data: FormData) -> np.ndarray:
+    """Return the flux of each basis function through the first mesh's boundary in a mask."""
     facets = space.mesh.facets
     inside = space.mesh.inherit(chosen, False)[facets.boundary]
     outflow = Outflow(space)

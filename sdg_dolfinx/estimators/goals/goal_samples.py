@@ -5,6 +5,7 @@ import numpy as np
 from ...fields.inputs import Input
 from ...galerkin import forms
 from ...galerkin.realisations import realisations
+from ...linalg.kernels.copies import padded
 from ...linalg.mean.mean_solver import MeanSolver
 from ...policy.estimation import ESTIMATION
 from ...ratios import ratios
@@ -24,6 +25,8 @@ def sampled_goal_estimate(goals: GoalSet, ensemble: Ensemble, pilot: Pilot) -> S
     statistics = Statistics.of_numbers(ensemble.observed, ensemble.weights)
     moments = statistics.moments
     _, std = moments
+    for space in (ensemble.space, ensemble.space.enriched):
+        goals.functionals(space).aim(padded(ensemble.kept[:PROBES], (PROBES, *space.shape)))
     tested, adjoints = _tested_residuals(goals, ensemble, moments)
     in_cells = CellErrors.of(goals, tested, adjoints, pilot.in_space, moments)
     spatial, truncations = _bias(ensemble, pilot, moments)
@@ -109,7 +112,7 @@ def _tested_residuals(
         u[:, :size] = ensemble.kept[k]
         applied = fine.assembler(forms.action).vector(data | {"u": fine.mesh.with_ghosts(u)})
         residual = fine.assembler(forms.load).vector(data) - applied
-        loads = functionals.loads_for(data)
+        loads = functionals.loads_for(data, u)
         z = np.empty(loads.shape)
         solver = MeanSolver(fine.assembled(data).transposed, fine.options.petsc)
         solver.solve(loads, z, np.arange(len(loads)))

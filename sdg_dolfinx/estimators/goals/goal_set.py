@@ -4,14 +4,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ...chaos.polynomials import Chaos
+from ...fields.numbering import compact
 from ...galerkin.approximation import Approximation
-from ...galerkin.balance.outflow import first_mesh_outflow
 from ...galerkin.system import SpatialSystem
 from ...sampling.sampler import Solved
 from ..budget import Part, Tolerance
 from .definitions import Goal, Probability
 from .functionals import Functionals
 from .goal_budget import GoalBudget
+from .regressed import Rule
 
 
 class GoalSet:
@@ -27,14 +29,14 @@ class GoalSet:
         self.goals = goals
         self.tolerance = tolerance
         self.thresholds = {k: g.above for k, g in enumerate(goals) if isinstance(g, Probability)}
-        self._linear = [goal.goal if isinstance(goal, Probability) else goal for goal in goals]
+        self._numbers = [goal.goal if isinstance(goal, Probability) else goal for goal in goals]
         self._made: dict[int, tuple[SpatialSystem, Functionals]] = {}  # By degree.
 
     def functionals(self, space: SpatialSystem) -> Functionals:
         """Return the goals on a space, or refuse them if they are not in it."""
         self._made = {p: made for p, made in self._made.items() if made[0].mesh is space.mesh}
         if space.degree not in self._made:
-            self._made[space.degree] = (space, Functionals(self._linear, space))
+            self._made[space.degree] = (space, Functionals(self._numbers, space))
         return self._made[space.degree][1]
 
     def observe(self, space: SpatialSystem, solved: Solved) -> np.ndarray:
@@ -44,8 +46,13 @@ class GoalSet:
     def modes(self, u: Approximation) -> np.ndarray:
         """Return the chaos modes of the goals, (indices, goals)."""
         functionals = self.functionals(u.space)
-        outflow = first_mesh_outflow(u) if functionals.need_outflow else None
-        return functionals(u.coefficients, outflow)
+        return functionals.modes(u.coefficients, functionals.outflow(u), lambda: _rule(u))
+
+    def aim(self, u: Approximation, count: int = 16) -> None:
+        """Aim the functionals of a solution's space at the maxima of some of its realisations."""
+        functionals = self.functionals(u.space)
+        if functionals.nonlinear:
+            functionals.aim(np.tensordot(_rule(u).table[:count], u.coefficients, 1))
 
     def budget(
         self,
@@ -63,3 +70,7 @@ class GoalSet:
             summands=summands,
             thresholds=self.thresholds,
         )
+
+
+def _rule(u: Approximation) -> Rule:
+    return Rule.of_chaos(Chaos(*compact(u.space.problem.variables, u.indices)))

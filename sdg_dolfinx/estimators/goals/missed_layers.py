@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...mesh import simplex
+from ...ratios import ratios
 from ..layers.layer_norms import Layers
 from ..modes import Modes
 from ..scales import Scales
@@ -43,8 +44,15 @@ class MissedLayers:
 
     def through(self, chosen: np.ndarray) -> np.ndarray:
         """Return their fluxes through the facets of the first mesh in a mask."""
-        inside = self._mesh.inherit(chosen, False)[self._sides.facet]
-        return self._integrate(inside * self._shapes.leak)
+        return self._integrate(self._among(chosen) * self._shapes.leak)
+
+    def on(self, chosen: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """Return their integrals over such facets, with a weight whose moments are given."""
+        sides = self._sides
+        areas = self._among(chosen) * sides.areas
+        of_cells = np.bincount(sides.cell, areas, len(load))
+        weights = ratios(load[:, 0], simplex.constant_value(self._mesh.dim) * of_cells)
+        return self._integrate((areas > 0) * weights[sides.cell])
 
     def carried(self, adjoint: np.ndarray) -> np.ndarray:
         """Return what their fluxes do to a goal anywhere, from its adjoint (owned cells, size).
@@ -58,6 +66,9 @@ class MissedLayers:
         rises = in_cells[sides.cell]
         rises[inner] -= in_cells[sides[inner].opposite.cell]
         return self._integrate(rises * self._shapes.leak)
+
+    def _among(self, chosen: np.ndarray) -> np.ndarray:
+        return self._mesh.by_side(chosen, False)[self._sides.cell, self._sides.side]
 
     def _integrate(self, per_height: np.ndarray) -> np.ndarray:
         return self._layers.integrate(per_height * self._heights)

@@ -42,6 +42,8 @@ def goal_estimate(goals: GoalSet, u: Approximation) -> GalerkinEstimate:
 
     # A goal on the fringe of a plume is a small part of the solution, which this must resolve.
     better = solve_galerkin(_embedded(u, fine, u.indices), rtol=NOISE)
+    goals.aim(u)
+    goals.aim(better)
     from_space = moments_of(goals.modes(better)) - moments
     adjoints = _adjoints(fine, u.indices, goals.functionals(fine).loads, modes)
     in_space = spatial_error(norm, u.coefficients, Modes.of_solution(better))

@@ -43,6 +43,11 @@ class Residuals:
     """
 
     def __init__(self, u: Approximation, scales: Scales, weights: FormData) -> None:
+        if u.space.mesh.root.exchanging.any():
+            raise ValueError(
+                "estimator: the paper's estimators know no Neumann or Robin condition on inner "
+                "facets; take 'hierarchical'"
+            )
         self._space = u.space
         self._indices = u.indices.sparse
         self._scales = scales

@@ -55,7 +55,7 @@ def warn_of_lost_mass(space: SpatialSystem, mean: np.ndarray, rtol: float) -> No
     if abs(amount) > max(rtol * carried, round_off):
         warnings.warn(
             f"velocity: its {fault}, while {carried:.3g} passes the boundary. "
-            f"{mend}, such as a `flux_field` or a Function in an H(div) space",
+            f"{mend}, such as `divergence_free(velocity)` or a `flux_field`",
             UserWarning,
             stacklevel=3,
         )

@@ -22,7 +22,7 @@ from ...problem.affine import Affine, field_terms, realised
 from ...problem.checked import CheckedProblem
 from ...problem.features.jumps import NEAR
 from ...problem.nonaffine.datum import Datum, NonAffine
-from ...problem.roles import BOUNDARY_DATA
+from ...problem.roles import BOUNDARY_DATA, INNER_DATA
 from ...problem.tensors import as_matrices, require_positive
 from ..symbols import FormData
 from .undershoots import CellPolynomials
@@ -43,7 +43,7 @@ def _sample_coefficients(
 
 
 def _home(name: str) -> str:
-    return "boundary" if name in BOUNDARY_DATA else "cells"
+    return "boundary" if name in BOUNDARY_DATA else "facets" if name in INNER_DATA else "cells"
 
 
 def _by_mode(columns: FormData, count: int) -> list[FormData]:
@@ -180,7 +180,9 @@ class ProjectedData:
         They are evaluated in one go wherever the data live, as much of that work is shared.
         """
         data = self._affine_in(source)
-        rule = self.rule if data.keys() & {"source", *BOUNDARY_DATA} else 2 * self.degree
+        rule = (
+            self.rule if data.keys() & {"source", *BOUNDARY_DATA, *INNER_DATA} else 2 * self.degree
+        )
         homes = sorted({*map(_home, data), *(["facets"] if "velocity" in data else [])})
         usual = [self.quadrature_points(where, rule) for where in homes]
         known = dict(zip(usual, evaluate(usual), strict=True)) if usual else {}
@@ -251,6 +253,9 @@ class ProjectedData:
     def _samples(self, name: str, sample: Sample, rule: int) -> Iterator[np.ndarray]:
         """Yield modes at the quadrature points; where those cannot see them, their projections."""
         points = self.quadrature_points(_home(name), rule)
+        if name in INNER_DATA:
+            yield from self._between_sides(sample, rule)
+            return
         narrow = self._narrow.get(name)
         if narrow is None or not len(narrow.chosen):
             yield from sample(points)
@@ -259,6 +264,15 @@ class ProjectedData:
         for plain, in_pieces in zip(sample(points), sample(narrow.points), strict=True):
             values = plain.copy()
             values[0, narrow.chosen] = narrow(in_pieces[0]) @ basis
+            yield values
+
+    def _between_sides(self, sample: Sample, rule: int) -> Iterator[np.ndarray]:
+        """Yield modes on all facets, averaged over the two sides of the inner ones."""
+        sides = (sample(self.quadrature_points(where, rule)) for where in ("facets", "beyond"))
+        interior = self.mesh.facets.interior
+        for here, beyond in zip(*sides, strict=True):
+            values = np.zeros(here.shape)
+            values[:, interior] = (here[:, interior] + beyond) / 2
             yield values
 
     def normal_velocities(self, sample: Sample, rule: int) -> Iterator[np.ndarray]:

@@ -8,7 +8,7 @@ from math import inf
 import numpy as np
 
 from ...chaos.transformed_laws import TransformedLaw
-from ...fields.algebra import Product, Sum
+from ...fields.algebra import Component, Product, Sum
 from ...fields.graph import fold, ordered
 from ...fields.inputs import Input
 from ...mesh.points import MeshPoints
@@ -185,7 +185,7 @@ class FluxDatum(NonAffine):
                 return 1
             if isinstance(node, Product):
                 return sum(operands)
-            if isinstance(node, Sum | nodes.Within):
+            if isinstance(node, Sum | Component | nodes.Within):
                 return max(operands)
             return inf if any(operands) else 0
 

@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from ...fields.algebra import Exp, Log, Operation, Power, Product, Sum
+from ...fields.algebra import Component, Exp, Log, Operation, Power, Product, Sum
 from ..affine import Affine, Field, Formula, affine_sum
 from .datum import Datum, NonAffine
 from .nodes import AffineLeaf, LogAffineLeaf, Node
@@ -35,6 +35,8 @@ def applied(name: str, operation: Operation, data: Sequence[Datum]) -> Datum:
             return applied(name, Power(operation, 2.0), [first])
         case Product() if len(exponents) == len(data):
             return applied(name, Exp(), [affine_sum(exponents)])
+        case Component() if isinstance(first, Affine):
+            return first.map(lambda part: _of_field(operation.on(data), part))
         case Power(exponent=0):
             return Affine(Field.constant(1.0))
         case Power(exponent=1):
@@ -50,6 +52,15 @@ def applied(name: str, operation: Operation, data: Sequence[Datum]) -> Datum:
         case Exp() if isinstance(first, Affine):
             return NonAffine(name, LogAffineLeaf(first))
     return NonAffine(name, operation.on([_node(datum) for datum in data]))
+
+
+def dot(name: str, left: Datum, right: Datum) -> Datum:
+    """Return the scalar product of two vectors of one size."""
+    products = []
+    for position in range(left.size):
+        factors = [applied(name, Component(side, position), [side]) for side in (left, right)]
+        products.append(applied(name, Product(), factors))
+    return applied(name, Sum(), products)
 
 
 def piecewise(name: str, data: Sequence[Datum], regions: Sequence[np.ndarray]) -> Datum:

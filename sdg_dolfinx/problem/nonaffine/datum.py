@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...chaos.indices import Index
-from ...fields.algebra import Log, Power, Product, Range, Sum
+from ...fields.algebra import Component, Log, Power, Product, Range, Sum
 from ...fields.graph import fold, ordered
 from ...fields.inputs import Input, KarhunenLoeve
 from ...fields.variables import Variables
@@ -22,7 +22,7 @@ from .factorised import GAUSS_POINTS, DivergenceError, Polynomial, expectations
 from .leaves import HELD_TERMS, Modes, Sample, has_rest, held_terms
 from .nodes import Leaf, Node
 from .rules import is_normal
-from .terms import Terms, centred, is_short, product, raised
+from .terms import Terms, centred, component, is_short, product, raised
 from .typical import EXAMPLES, example_points, opposite_points
 
 
@@ -274,6 +274,8 @@ def _terms(formula: Node, modes: Modes, squared: bool) -> Terms | None:
                 terms = [term for terms in operands for term in terms]
             case Product():
                 terms = product(*operands)
+            case Component():
+                terms = component(operands[0], node.position)
             case Power():
                 terms = raised(operands[0], node.exponent)
         return terms if terms and is_short(terms) else None

@@ -12,6 +12,7 @@ from ...fields.variables import Variables
 from ...linalg.sparse_entries import row_numbers
 from ...mesh.points import MeshPoints
 from ...mesh.root import RootMesh
+from ..roles import home_points
 from ..tensors import as_matrices
 from .datum import NonAffine
 
@@ -113,14 +114,11 @@ class Probed:
         return ((values * mean).sum(axis=1) / (mean**2).sum(axis=0))[..., None, None]
 
 
-def probe_points(root: RootMesh, on_boundary: bool) -> MeshPoints:
-    """Return single points in cells or on boundary facets."""
-    corners = root.dim + (not on_boundary)
-    middle = np.full((1, corners), 1 / corners)
-    if on_boundary:
-        whole = MeshPoints.on_facets(root, root.exterior, middle)
-    else:
-        whole = MeshPoints.in_cells(root, np.arange(len(root.cells)), middle)
+def probe_points(root: RootMesh, name: str) -> MeshPoints:
+    """Return single points in the cells or on the facets where a datum lives."""
+    whole = home_points(root, name, rule=1)
+    corners = whole.points.shape[1]
+    whole = replace(whole, points=np.full((1, corners), 1 / corners))
     chosen = whole[np.arange(PROBES) * len(whole.root_cells) // PROBES]
     places = np.random.default_rng(0).dirichlet(np.ones(corners), (PROBES, 1))
     return replace(chosen, corners=np.repeat(places @ chosen.corners, corners, axis=1))

@@ -1,6 +1,6 @@
 """Sums of terms c exp(A) Π L^p with affine A and L, whose expectations factorise by variable."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import prod
 
 import numpy as np
@@ -46,6 +46,12 @@ type Terms = list[Term]
 def product(left: Terms, right: Terms) -> Terms:
     """Multiply two sums out."""
     return [a * b for a in left for b in right]
+
+
+def component(terms: Terms, position: int) -> Terms:
+    """Return one component of a vector, without those of its terms that vanish."""
+    picked = [replace(term, coefficient=term.coefficient[[position]]) for term in terms]
+    return [term for term in picked if term.coefficient.any()] or [Term(np.zeros((1, 1)))]
 
 
 def raised(terms: Terms, power: float) -> Terms | None:
