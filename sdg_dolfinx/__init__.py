@@ -10,7 +10,7 @@ from .adapt.marking import Marking, mark
 from .adapt.refining import refine
 from .chaos.indices import IndexSet
 from .driver import ConvergenceWarning, solve
-from .estimators.goals.definitions import Flux, Integral, PointValue, Probability
+from .estimators.goals.definitions import Average, Flux, Integral, Maximum, PointValue, Probability
 from .fields.algebra import dispersion, exp
 from .fields.covariances import Exponential, Gaussian, Matern, SeparableExponential
 from .fields.inputs import expansion
@@ -22,13 +22,16 @@ from .galerkin.solver import solve_galerkin
 from .io.meshes.reading import read_mesh
 from .linalg.failures import LinearSolveError
 from .plots.previews import preview
-from .problem.conditions import Dirichlet, Neumann, Robin
+from .problem.conditions import Dirichlet, Inflow, Neumann, Robin
 from .problem.equation import ConvectionDiffusion
+from .problem.features.spots import spot
+from .problem.fluxes.solenoidal import divergence_free
 from .results.quantity import Quantity
 from .solution import Solution, load
 from .targets.field_target import estimate
 
 __all__ = [
+    "Average",
     "ConvectionDiffusion",
     "ConvergenceWarning",
     "Dirichlet",
@@ -36,10 +39,12 @@ __all__ = [
     "Flux",
     "Gaussian",
     "IndexSet",
+    "Inflow",
     "Integral",
     "LinearSolveError",
     "Marking",
     "Matern",
+    "Maximum",
     "Neumann",
     "PointValue",
     "PositivityWarning",
@@ -50,6 +55,7 @@ __all__ = [
     "Solution",
     "discretise",
     "dispersion",
+    "divergence_free",
     "estimate",
     "examples",
     "exp",
@@ -65,4 +71,5 @@ __all__ = [
     "refine",
     "solve",
     "solve_galerkin",
+    "spot",
 ]

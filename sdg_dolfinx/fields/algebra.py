@@ -21,7 +21,7 @@ type Range = tuple[np.ndarray, np.ndarray]  # Least and greatest values, each (c
 
 
 class RandomDatum:
-    """A datum that may be random, with +, -, *, / and ** from both sides.
+    """A datum that may be random, with +, -, *, /, ** and @ from both sides.
 
     Attributes:
         operands: The data that it is made of.
@@ -74,6 +74,16 @@ class RandomDatum:
         """Raise a positive datum to this one."""
         return Exp(Product(self, Log(other)))
 
+    def __matmul__(self, other: Any) -> "RandomDatum":
+        """Take the scalar product with any vector, such as `ufl.FacetNormal`."""
+        return Dot(self, other)
+
+    def __getitem__(self, position: int) -> "RandomDatum":
+        """Take one component of a vector."""
+        return Component(self, checks.integer("the component", position))
+
+    __iter__ = None  # Its length is not known until a problem reads it.
+    __rmatmul__ = __matmul__
     __radd__ = __add__
     __rmul__ = __mul__
 
@@ -141,6 +151,25 @@ class Product(Operation):
             sign = np.sign(a) * np.sign(b)
             corners.append(np.where(sign == 0, 0, sign * np.maximum(np.abs(a * b), TINY)))
         return np.min(corners, axis=0), np.max(corners, axis=0)
+
+
+class Dot(Operation):
+    """The scalar product of two vectors. It is read as a sum of products of their components."""
+
+
+class Component(Operation):
+    """One component of a vector."""
+
+    def __init__(self, vector: Any, position: int) -> None:
+        super().__init__(vector)
+        self.position = position
+
+    def values(self, *operands: np.ndarray) -> np.ndarray:
+        """Pick it."""
+        return operands[0][..., [self.position], :]
+
+    def _size(self, sizes: list[int]) -> int:
+        return 1
 
 
 class Exp(Operation):

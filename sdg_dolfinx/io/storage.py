@@ -25,6 +25,7 @@ from .hdf5 import get, get_share, reading, require, write_file
 from .stored_basis import basis_arrays, describe_inputs, read_basis, version_needed
 from .stored_flux import flux_arrays, read_flux
 from .stored_goals import goal_arrays, read_goals
+from .stored_outflow import outflow_arrays, read_conditions, read_outflow
 
 MESH_ARRAYS = ("mesh/points", "mesh/cells", "mesh/root", "mesh/corners")
 
@@ -45,7 +46,7 @@ def write(
         "error": np.array(astuple(solution.error), dtype=float),
         "norm": np.array(astuple(solution.norm), dtype=float),
         "jumps": solution.jumps.segments,
-        "outflow": solution.outflow,
+        **outflow_arrays(root, solution.outflow),
         "domain/points": root.points,
         "domain/cells": root.cells,
         "domain/cell_tags": root.cell_tags.values,
@@ -76,6 +77,7 @@ def _description(solution: Result) -> dict[str, Any]:
         "jump_radius": solution.jumps.radius,
         "cell_tag_names": {name: int(tag) for name, tag in root.cell_tags.names.items()},
         "facet_tag_names": {name: int(tag) for name, tag in root.facet_tags.names.items()},
+        "condition_names": root.conditions.names if root.conditions else {},
         "inputs": describe_inputs(solution.basis),
     }
 
@@ -102,7 +104,7 @@ def read(path: PathLike, comm: MPI.Comm, root: RootMesh | None = None) -> dict[s
         stored = {
             "degree": degree,
             "basis": basis,
-            "outflow": get(file, "outflow", float, modes, root.exterior.sum()),
+            "outflow": read_outflow(file, root, modes),
             "jumps": Jumps(jumps, float(description["jump_radius"])),
             "error": Error(*get(file, "error", float, len(fields(Error))).tolist()),
             "norm": Error(*get(file, "norm", float, len(fields(Error))).tolist()),
@@ -137,6 +139,7 @@ def read_root(file: h5py.File, description: dict[str, Any]) -> RootMesh:
         cells,
         Tags(cell_tags, description["cell_tag_names"]),
         Tags(facet_tags, description["facet_tag_names"]),
+        *read_conditions(file, description.get("condition_names", {}), cells.shape),
     )
 
 

@@ -13,6 +13,7 @@ from .adaptive_quadrature import may_be_narrow
 from .checked import CheckedProblem, check_problem, survey_datum
 from .conditions import Condition, Dirichlet, Neumann
 from .features.jumps import find_leak
+from .fluxes.flux_datum import FluxDatum
 from .functions import Functions
 from .roles import CELL_DATA, OPERATOR_DATA
 
@@ -31,8 +32,8 @@ class ConvectionDiffusion:
         velocity: b, a vector; None for pure diffusion.
         reaction: c.
         source: f.
-        bcs: `Dirichlet`, `Neumann` and `Robin` conditions. The rest of the boundary has zero
-            diffusive flux, which is free outflow.
+        bcs: `Dirichlet`, `Neumann`, `Robin` and `Inflow` conditions. The rest of the boundary has
+            zero diffusive flux, which is free outflow.
         cell_tags: The tags that dicts of data refer to.
         facet_tags: The tags that `where` refers to.
         conservative: True states ∇·(bu) in place of b·∇u, which conserves mass for any velocity.
@@ -76,7 +77,8 @@ def read(problem: ConvectionDiffusion) -> CheckedProblem:
     if not isinstance(problem, ConvectionDiffusion):
         raise TypeError(f"problem must be a ConvectionDiffusion, not {type(problem).__name__}")
     checked = _checked(problem)
-    if "velocity" in checked.data and not checked.conservative:
+    velocity = checked.data.get("velocity")
+    if velocity and not checked.conservative and not isinstance(velocity, FluxDatum):
         _warn_of_leak(problem, checked)
     surveys = {
         name: survey_datum(checked, name) for name in _narrow(problem) if name in checked.data

@@ -15,12 +15,12 @@ from ..estimators.goals.goal_set import GoalSet
 from ..fields.numbering import compact
 from ..flux.flow import Flow, FluxOptions
 from ..galerkin.approximation import Approximation
-from ..galerkin.balance.outflow import first_mesh_outflow
+from ..galerkin.balance.ledger import Ledger
 from ..galerkin.system import SpatialSystem
 from ..problem.fluxes.flux_datum import caveats
 from ..sampling.ensemble import Ensemble
 from .basis import Polynomials
-from .goals import results_of
+from .goals import goal_modes, results_of
 from .samples import samples_of
 
 UNKNOWN = Error(np.nan, np.nan, np.nan)
@@ -58,7 +58,7 @@ def of_step(step: Step, settings: Settings) -> dict[str, Any]:
         errors: dict[str, Any] = {"error": budget.error, "norm": budget.norm}
     else:
         assert isinstance(target, GoalSet) and isinstance(budget, GoalBudget)
-        modes = target.functionals(u.space)(held["coefficients"], held["outflow"])
+        modes = goal_modes(target, u, held["coefficients"], held["outflow"], held["basis"])
         goals = results_of(target.goals, budget, modes, held["basis"])
         errors = {"error": UNKNOWN, "norm": UNKNOWN, "goals": goals}
     return {
@@ -85,7 +85,7 @@ def _of_polynomials(u: Approximation, flux: FluxOptions) -> dict[str, Any]:
     """Return the attributes that hold a Galerkin solution."""
     return {
         "coefficients": u.coefficients,
-        "outflow": first_mesh_outflow(u),
+        "outflow": Ledger(u.space).modes(u),
         "basis": Polynomials(Chaos(*compact(u.space.problem.variables, u.indices))),
         "flow": Flow.of(u, flux),
     }

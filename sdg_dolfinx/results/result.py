@@ -13,6 +13,7 @@ from ..adapt.step import Settings, Step
 from ..chaos.indices import IndexSet
 from ..chaos.random_input import RandomInput, checked_xi
 from ..estimators.field_budget import Error
+from ..estimators.goals.definitions import Average
 from ..flux.flow import Flow, whole_flux
 from ..flux.flux_modes import FluxModes
 from ..galerkin.approximation import Approximation
@@ -29,12 +30,13 @@ from ..problem.weights import weight_moments
 from . import making
 from .arguments import checked_points, require_same
 from .basis import Basis
+from .budget_table import Balance, balance_of
 from .goals import GoalResult
 from .quantity import Quantity, checked_count, fraction
+from .readings import AFAR, average_of, flux_of, maximum_of
 from .samples import Samples
 
 SOBOL_PREFIX = "sobol_"  # Of the names of Sobol fields, by which plots know them.
-AFAR = 0.01  # Of the size of the whole solution: what its error adds to that of a small part.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -61,7 +63,7 @@ class Result:
         refined_mesh: The mesh. Internal.
         basis: The random factors Ψ_ν. Internal.
         coefficients: The u_ν in an orthonormal basis, (modes, owned cells, size). Internal.
-        outflow: The modes of the flux, (modes, boundary facets of the first mesh). Internal.
+        outflow: The modes of the fluxes, (modes, columns of `Accounts`). Internal.
         flow: What `flux_field` is made of; None if a file did not hold it. Internal.
     """
 
@@ -211,18 +213,27 @@ class Result:
         comm = self.refined_mesh.comm
         return Quantity(total(comm, modes), self.basis, np.array(total(comm, scale)))
 
-    def flux(self, where: Any = None) -> Quantity:
+    def flux(self, where: Any = None, *, out_of: Any = None) -> Quantity:
         """Return the outward flux ∫ (b u - a∇u)·n ds, as the scheme conserves it.
 
         Args:
-            where: A facet tag, several, or a marker `f(x)`, as for a boundary condition; None for
-                the whole boundary.
+            where: A facet tag, several, or a marker `f(x)`, as for a condition; None for all. Of
+                inner facets, it gives what leaves the domain by their conditions.
+            out_of: Cell tags, for the flux out of those cells, also through inner facets.
         """
-        root = self.refined_mesh.root
-        chosen = root.boundary(where)[root.exterior]
-        sizes = np.linalg.norm(self.outflow, axis=0)
-        scale = sizes[chosen].sum() + AFAR * sizes.sum()
-        return Quantity(self.outflow[:, chosen].sum(axis=1), self.basis, np.array(scale))
+        return flux_of(self, where, out_of)
+
+    def average(self, where: Any = None, *, facets: Any = None, weight: Any = 1.0) -> Quantity:
+        """Return ∫ weight u / ∫ weight, with the arguments of `Average` (collective)."""
+        return average_of(self, Average(where, facets=facets, weight=weight))
+
+    def maximum(self, where: Any = None) -> Quantity:
+        """Return the greatest value of each realisation over some cell tags (collective)."""
+        return maximum_of(self, where)
+
+    def balance(self) -> Balance:
+        """Return the table of what enters and leaves, by the names of boundaries and zones."""
+        return balance_of(self)
 
     def draw(self, n: int, seed: int = 0) -> np.ndarray:
         """Return the values of ξ (variables, n) at which `Quantity.sample(n, seed)` samples."""

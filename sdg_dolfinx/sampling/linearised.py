@@ -15,11 +15,12 @@ import numpy as np
 from ..chaos.indices import first_order
 from ..fields.inputs import Input, KarhunenLoeve
 from ..galerkin import forms
-from ..galerkin.balance.outflow import Outflow
+from ..galerkin.balance.ledger import Ledger
 from ..galerkin.loads import LOAD_DATA, without_loads
 from ..galerkin.realisations import Draws, fluctuations
 from ..galerkin.symbols import FormData
 from ..linalg.unassembled import Bundle
+from ..parallel import total
 from ..problem.roles import OPERATOR_DATA
 from .cell_quadrature import CellQuadrature
 from .design import FIRST_TERMS
@@ -41,10 +42,10 @@ class Linearised:
         self._space = space
         self._batch = 2 * sampler.batch  # A response takes half the memory of a solve.
         self._quadrature = quadrature
-        self._outflow = Outflow(space)
+        self._ledger = Ledger(space)
         self._mean = space.scheme | space.data.mean
         self._u = sampler.mean_solution
-        self.at_mean = self._outcomes(self._u[None], [self._outflow.of(self._mean, self._u)])
+        self.at_mean = self._outcomes(self._u[None], [self._ledger.of(self._mean, self._u)])
         self.head: dict[Input, int] = {}
         self.variance = quadrature.values(np.zeros(space.shape))
 
@@ -97,7 +98,7 @@ class Linearised:
             space.products().add_each(responses, bundle, u)
         space.mean_solver.solve(responses, responses, np.arange(len(responses)))
         outflow = [
-            self._outflow.of(of_operator, self._u) + self._outflow.of(of_load, v)
+            self._ledger.of(of_operator, self._u) + self._ledger.of(of_load, v, flows=False)
             for v, (of_operator, of_load) in zip(responses, parts, strict=True)
         ]
         return self._outcomes(responses, outflow)
@@ -112,7 +113,7 @@ class Linearised:
         return change | without_loads(self._mean)
 
     def _outcomes(self, values: np.ndarray, outflow: list[np.ndarray]) -> Outcomes:
-        on_first_mesh = self._outflow.on_first_mesh(np.array(outflow))
+        on_first_mesh = total(self._space.mesh.comm, outflow)
         return Outcomes(values, on_first_mesh, np.empty((len(values), 0)))
 
 

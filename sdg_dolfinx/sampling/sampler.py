@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..galerkin.balance.outflow import Outflow
+from ..galerkin.balance.ledger import Ledger
 from ..galerkin.realisations import Draws, realisations
 from ..galerkin.system import SpatialSystem
 from ..linalg.kernels.cell_lu import PANEL
 from ..linalg.mean.inner_ksp import REPLICATED_SIZE
-from ..parallel import together
+from ..parallel import together, total
 from ..policy.machine import HELD_VALUES
 from .iteration import Iteration
 from .replica import Replica
@@ -24,7 +24,7 @@ class Solved:
     Attributes:
         values: (points, owned cells, size).
         first_change: What one solve with the mean matrix makes of each guess's residual.
-        outflow: Through each boundary facet of the first mesh, (points, facets).
+        outflow: The fluxes, (points, columns of `Accounts`).
         valid: Whether the diffusion is positive, (points,). If not, the guess stands.
     """
 
@@ -107,7 +107,6 @@ class Sampler:
 
     def _solve_here(self, draws: Draws, u: np.ndarray, rtol: float, balanced: bool) -> Solved:
         space = self._local
-        facets = space.mesh.facets
         found = realisations(space, draws)
         data = {k: arrays for k, arrays in enumerate(found) if arrays is not None}
         size = int(np.clip(8 * HELD_VALUES // space.matrix_values, 1, PANEL))
@@ -121,12 +120,12 @@ class Sampler:
             )
             u[group] = solutions
 
-        outflow = np.zeros((draws.count, len(facets.cell[facets.boundary])))
+        outflow = np.zeros((draws.count, self._ledger.width))
         for k, arrays in data.items():
-            outflow[k] = self._outflow.of(arrays, u[k])
+            outflow[k] = self._ledger.of(arrays, u[k])
         valid = np.isin(np.arange(draws.count), list(data))
-        return Solved(u, first_change, self._outflow.on_first_mesh(outflow), valid)
+        return Solved(u, first_change, total(space.mesh.comm, outflow), valid)
 
     @cached_property
-    def _outflow(self) -> Outflow:
-        return Outflow(self._local)
+    def _ledger(self) -> Ledger:
+        return Ledger(self._local)

@@ -9,7 +9,7 @@ import pytest
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.estimators.sampled.sampling_error import Statistics, sampling_error
-from sdg_dolfinx.galerkin.balance.outflow import first_mesh_outflow
+from sdg_dolfinx.galerkin.balance.ledger import Ledger
 from sdg_dolfinx.sampling.design import first_design
 from sdg_dolfinx.sampling.ensemble import Ensemble
 from sdg_dolfinx.sampling.sampler import Sampler
@@ -72,7 +72,7 @@ def test_the_outflow_gains_too_and_the_samples_stay_what_they_were(chaos):
     plain = ensemble.modes()
     ensemble.control()
     modes = ensemble.modes()
-    true = first_mesh_outflow(chaos)
+    true = Ledger(chaos.space).modes(chaos)
     deviations = np.linalg.norm(true[1:], axis=0)
     assert np.linalg.norm(modes.outflow[1:], axis=0) == pytest.approx(deviations, rel=5e-3)
     assert modes.outflow[0] == pytest.approx(true[0], abs=2e-3 * deviations.max())

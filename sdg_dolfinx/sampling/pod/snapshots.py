@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...galerkin.balance.accounts import Accounts
 from ...galerkin.system import SpatialSystem
 from ...linalg.kernels.copies import padded
 from ...parallel import total
@@ -77,8 +78,8 @@ class Snapshots:
         # A flux that the data fix still varies by what the solves leave. Scaled up to the size of
         # the cells' variance, that noise would drown their weaker modes in round-off.
         noise = SHARES.algebraic * tolerance * np.abs(self.centre.outflow[0])
-        size = np.linalg.norm(_deviations(offsets.outflow, shares, self.centre.outflow) + noise)
-        self._outflow_scale = 1 / size if size else 1.0
+        sizes = _deviations(offsets.outflow, shares, self.centre.outflow) + noise
+        self._outflow_scale = Accounts(space.mesh.root).scales(sizes)
         deviations = _deviations(offsets.numbers, shares, self.centre.numbers)
         self._number_scales = 1 / np.where(deviations > 0, deviations, np.inf)
         self._outflow_sum = np.zeros(first.outflow.shape[1])
@@ -108,7 +109,7 @@ class Snapshots:
         facets = len(self._outflow_sum)
         in_cells, on_boundary, _ = np.split(modes, np.cumsum([self.centre.values.size, facets]), 1)
         coefficients = in_cells.reshape(len(modes), *self._space.shape) / self._cell_scales
-        outflow = padded(on_boundary / self._outflow_scale, (len(modes), facets))
+        outflow = padded(on_boundary, (len(modes), facets)) / self._outflow_scale
         mean_outflow = self.centre.outflow + self._outflow_sum / self.pod.weight
         return coefficients, np.vstack([mean_outflow, total(self._space.mesh.comm, outflow)]), table
 
