@@ -14,7 +14,6 @@ from .estimators.goals.functionals import Functionals
 from .fields.algebra import TINY
 from .galerkin import forms
 from .galerkin.approximation import discretise
-from .galerkin.balance.outflow import Outflow
 from .galerkin.data.scheme import own_scheme
 from .galerkin.realisations import Draws, realisations
 from .galerkin.solver import one_thread
@@ -57,7 +56,6 @@ class ForwardModel:
         self._space = space
         self._shape = shape
         self._goals = Functionals(goals, space)
-        self._outflow = Outflow(space)
         self._last: _State | None = None
         laws = [source.law for source in self.inputs for _ in source.variables]
         self._means = np.array([law.mean for law in laws])
@@ -139,20 +137,15 @@ class ForwardModel:
         return found
 
     def _values(self, state: _State) -> np.ndarray:
-        return self._goals_of(state.data, state.u)
-
-    def _goals_of(self, data: FormData, u: np.ndarray) -> np.ndarray:
-        outflow = None
-        if self._goals.need_outflow:
-            outflow = self._outflow.on_first_mesh(self._outflow.of(data, u)[None])
-        return self._goals(u[None], outflow)[0]
+        return self._goals.of(state.data, state.u)
 
     def _gradients(self, state: _State) -> np.ndarray:
         """Return the slopes (goals, variables) of the Lagrangian J(u) + z·(l - Ku), at fixed u, z.
 
         They are those of the goal J if z is its adjoint. Only the data change: nothing is solved.
         """
-        adjoints = self._solve(state.solver.transposed, self._goals.loads_for(state.data))
+        loads = self._goals.loads_for(state.data, state.u)
+        adjoints = self._solve(state.solver.transposed, loads)
         steps = self._steps(state.xi)
         slopes = np.empty((len(adjoints), len(steps)))
         for part in batches(len(steps), 2 * self._space.matrix_values):
@@ -181,7 +174,7 @@ class ForwardModel:
             load = space.assembler(forms.load).vector(data)
             residual = load - space.assembler(forms.action).vector(data | local)
             tested.append(np.tensordot(z, residual))
-        return total(space.mesh.comm, tested) + np.array([self._goals_of(d, u) for d in found])
+        return total(space.mesh.comm, tested) + np.array([self._goals.of(d, u) for d in found])
 
 
 def forward_model(

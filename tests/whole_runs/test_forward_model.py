@@ -76,6 +76,29 @@ def test_the_gradient_where_every_datum_is_random(terms):
         assert_gradient_is_that_of_differences(model, xi)
 
 
+@pytest.mark.parallel
+def test_the_gradient_of_averages_maxima_and_inner_fluxes():
+    mesh, tags = square(COMM)
+    shear = sdg.parameter(stats.uniform(0, 1)) * (lambda x: x[1])
+    problem = sdg.ConvectionDiffusion(
+        mesh,
+        diffusion=sdg.parameter(stats.uniform(0.2, 0.1)),
+        velocity=(1 + shear, 0),
+        reaction=1,
+        source=lambda x: np.exp(-10 * ((x[0] - 0.4) ** 2 + (x[1] - 0.4) ** 2)),
+        bcs=[sdg.Inflow(sdg.parameter(stats.uniform(0, 0.05)), "left")],
+        **tags,
+    )
+    goals = [
+        sdg.Average(facets="right", weight="flow"),
+        sdg.Average("clay"),
+        sdg.Maximum(),
+        sdg.Flux(side(0, 0.5), out_of="sand"),
+    ]
+    model = sdg.forward_model(problem, goals, rtol=0.1)
+    assert_gradient_is_that_of_differences(model, model.solution.draw(1)[:, 0])
+
+
 @pytest.mark.slow
 def test_the_gradient_in_3d():
     mesh = dolfinx.mesh.create_unit_cube(COMM, 3, 3, 3)
