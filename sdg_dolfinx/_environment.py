@@ -8,10 +8,11 @@ from types import ModuleType
 
 # DOLFINx changes its interface with every minor release.
 DOLFINX_SERIES = "0.11"
+OLDEST_PETSC = "3.23"  # The first whose petsc4py has `Options.used`.
 
 _HOW_TO_GET_DOLFINX = f"""\
-sdg_dolfinx needs DOLFINx {DOLFINX_SERIES} with petsc4py, in real double precision. \
-There are three ways to get it:
+sdg_dolfinx needs DOLFINx {DOLFINX_SERIES} with petsc4py {OLDEST_PETSC} or newer, \
+in real double precision. There are three ways to get it:
   conda   conda install -c conda-forge fenics-dolfinx={DOLFINX_SERIES} "petsc=*=real*" petsc4py
   wheels  a community build; in a clone of sdg_dolfinx and a new virtual environment:
           pip install ".[wheels]"
@@ -27,7 +28,7 @@ def require_dolfinx() -> None:
     """Import MPI, DOLFINx and PETSc, in that order, and check that they will do.
 
     Raises:
-        ImportError: One of them is missing, or DOLFINx is of another release.
+        ImportError: One of them is missing, DOLFINx is of another release, or PETSc is too old.
         ScalarTypeError: PETSc is complex, or not of double precision.
     """
     # The DOLFINx wheel finds its MPI library only once mpi4py has loaded it.
@@ -36,9 +37,13 @@ def require_dolfinx() -> None:
     version = getattr(dolfinx, "__version__", "of unknown version")
     if version.split(".")[:2] != DOLFINX_SERIES.split("."):
         raise ImportError(f"Found DOLFINx {version}.\n{_HOW_TO_GET_DOLFINX}")
-    scalar = _require("petsc4py.PETSc").ScalarType.__name__
+    petsc = _require("petsc4py.PETSc")
     if not dolfinx.has_petsc4py:
         raise ImportError(f"This DOLFINx was built without petsc4py.\n{_HOW_TO_GET_DOLFINX}")
+    major, minor, _ = petsc.Sys.getVersion()
+    if [major, minor] < [int(number) for number in OLDEST_PETSC.split(".")]:
+        raise ImportError(f"Found PETSc {major}.{minor}.\n{_HOW_TO_GET_DOLFINX}")
+    scalar = petsc.ScalarType.__name__
     if scalar != "float64":
         raise ScalarTypeError(f"This PETSc is built for {scalar} scalars.\n{_HOW_TO_GET_DOLFINX}")
 

@@ -9,11 +9,12 @@ import pytest
 SOURCE = Path(__file__).parents[1] / "sdg_dolfinx" / "_environment.py"
 # Loads the module alone, since the package's __init__ would run the functions under test.
 PRELUDE = f"import runpy, sys; globals().update(runpy.run_path({str(SOURCE)!r}))\n"
+PETSC = "from numpy import {} as ScalarType\nclass Sys: getVersion = lambda: {}"
 WORKING = {
     "mpi4py/MPI.py": "",
     "dolfinx/__init__.py": "import sys; assert 'mpi4py.MPI' in sys.modules\n"
     "__version__ = '0.11.0.post0'; has_petsc4py = True",
-    "petsc4py/PETSc.py": "from numpy import float64 as ScalarType",
+    "petsc4py/PETSc.py": PETSC.format("float64", (3, 23, 0)),
 }
 REPORT = """
 try:
@@ -60,6 +61,8 @@ def test_mpi_is_imported_before_dolfinx(tmp_path):
         ("dolfinx/__init__.py", "", "unknown version"),
         ("dolfinx/__init__.py", "__version__ = '0.11.0'; has_petsc4py = False", "without petsc4py"),
         ("petsc4py/PETSc.py", "raise ModuleNotFoundError('absent')", "petsc4py.PETSc: absent"),
+        ("petsc4py/PETSc.py", PETSC.format("float64", (3, 22, 4)), "Found PETSc 3.22"),
+        ("petsc4py/PETSc.py", PETSC.format("float64", (3, 9, 0)), "Found PETSc 3.9"),
     ],
 )
 def test_refusal_names_the_cause_and_three_remedies(tmp_path, name, text, cause):
@@ -71,7 +74,7 @@ def test_refusal_names_the_cause_and_three_remedies(tmp_path, name, text, cause)
 
 @pytest.mark.parametrize("scalar", ["complex128", "complex64", "float32"])
 def test_other_scalars_are_an_import_error_and_a_type_error(tmp_path, scalar):
-    petsc = f"from numpy import {scalar} as ScalarType"
+    petsc = PETSC.format(scalar, (3, 25, 0))
     output = check_with(tmp_path, {"petsc4py/PETSc.py": petsc})
     assert output.startswith(f"TypeError This PETSc is built for {scalar}")
 
