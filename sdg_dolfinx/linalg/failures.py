@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+DIVERGED_USER = -12  # In petscksp.h, but not in petsc4py 3.25.
+
 
 class LinearSolveError(RuntimeError):
     """A linear system could not be solved."""
@@ -12,9 +14,8 @@ class LinearSolveError(RuntimeError):
 
 def reason_name(reason: int) -> str:
     """Return PETSc's name for why a KSP stopped."""
-    names = {
-        value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
-    }
+    reasons = {"DIVERGED_USER": DIVERGED_USER, **vars(PETSc.KSP.ConvergedReason)}
+    names = {value: name for name, value in reasons.items() if name.isupper()}
     return names.get(reason, f"the reason {reason}")
 
 
