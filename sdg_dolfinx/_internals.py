@@ -9,10 +9,11 @@ import inspect
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import ffcx
 import numba
+import numba.extending
 import ufl
 from ffcx.codegeneration.jit import _compilation_signature, _compute_option_signature
 from ffcx.naming import compute_signature
@@ -53,6 +54,19 @@ def compiled(function: Callable[..., Any]) -> Any:
         folder = dispatcher.stats.cache_path
         dispatcher._cache._cache_file = _FilePerKey(folder, function.__qualname__)
     return dispatcher
+
+
+def intrinsic(definition: Callable[..., Any]) -> Any:
+    """Return numba's intrinsic of a definition, which gets constants as literal types."""
+    if numba.config.DISABLE_JIT:
+        return _refuse_without_jit
+    return numba.extending.intrinsic(prefer_literal=True)(definition)
+
+
+def _refuse_without_jit(*_: Any) -> NoReturn:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but the solver's kernels run only when compiled; unset it"
+    )
 
 
 class _FilePerKey:

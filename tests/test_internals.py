@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import pytest
 import ufl
 
 from sdg_dolfinx import _internals
@@ -39,3 +40,21 @@ def test_a_kernel_is_cached_in_a_file_for_each_signature():
     assert (double(1), *double(np.ones(1))) == (2, 2)
     name = double.__qualname__.rpartition(".")[-1]
     assert len(list(Path(double.stats.cache_path).glob(f"{name}-*.nbi"))) >= 2
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_solve_without_numbas_compiler_names_the_variable_on_all_ranks(ranks, mpirun):
+    code = """
+from mpi4py import MPI
+import dolfinx, sdg_dolfinx as sdg
+
+mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 1, 1)
+problem = sdg.ConvectionDiffusion(mesh, diffusion=1.0, source=1.0, bcs=[sdg.Dirichlet(0.0)])
+try:
+    sdg.solve(problem)
+except RuntimeError as error:
+    print(error)
+"""
+    env = {"NUMBA_DISABLE_JIT": "1"}
+    result = mpirun(ranks, "-c", code, cwd=PACKAGE.parent, env=env, timeout=100)
+    assert result.stdout.count("NUMBA_DISABLE_JIT is set") == ranks, result.stderr

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
 
-from ..._internals import compiled
+from ..._internals import compiled, intrinsic
 
 
 class Integral(NamedTuple):

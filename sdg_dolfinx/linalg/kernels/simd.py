@@ -11,7 +11,8 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from ..._internals import intrinsic
 
 DOUBLE_BYTES = 8
 LANES = 8  # Doubles in the widest common register, and in a cache line.
@@ -69,7 +70,7 @@ class _Vectors:
         self.builder.store(total, register)
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def prefetch(_: Any, address: Any, length: Any) -> Any:
     """Start to fetch `length` bytes into the cache. The address need not be valid."""
 
@@ -85,7 +86,7 @@ def prefetch(_: Any, address: Any, length: Any) -> Any:
     return numba.void(numba.intp, length), generate
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def gather_lanes(_: Any, x: Any, addresses: Any, size: Any) -> Any:
     """Fill x (size, LANES) with LANES vectors (size,), whose addresses stand in an array."""
 
@@ -100,7 +101,7 @@ def gather_lanes(_: Any, x: Any, addresses: Any, size: Any) -> Any:
     return numba.void(numba.intp, numba.intp, size), generate
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def add_lane_products(_: Any, y: Any, K: Any, x: Any, g: Any, rows: Any, columns: Any) -> Any:
     """In each lane, y += g K x for each entry of the tuples y, x and g.
 
@@ -127,7 +128,7 @@ def add_lane_products(_: Any, y: Any, K: Any, x: Any, g: Any, rows: Any, columns
     return numba.void(y, numba.intp, x, g, rows, columns), generate
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def add_product(_: Any, C: Any, A: Any, B: Any, size: Any, width: Any) -> Any:
     """C += A B, for C and B (size, width) and A (size, size)."""
 
@@ -152,7 +153,7 @@ def add_product(_: Any, C: Any, A: Any, B: Any, size: Any, width: Any) -> Any:
     return numba.void(numba.intp, numba.intp, numba.intp, size, width), generate
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def add_images(
     _: Any, y: Any, x: Any, shifts: Any, g: Any, block: Any, width: Any, size: Any
 ) -> Any:
@@ -184,7 +185,7 @@ def add_images(
     return _of_terms(size), generate
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def add_outer_products(
     _: Any, y: Any, x: Any, shifts: Any, g: Any, block: Any, width: Any, size: Any
 ) -> Any:
