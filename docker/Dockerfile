@@ -24,16 +24,18 @@ RUN useradd --create-home --shell /bin/bash sdg \
     && chmod -R a+rX sdg_dolfinx demos docker \
     && python -m compileall -q sdg_dolfinx
 
+# A container is one machine, so the ranks of Open MPI need no network.
 ENV HOME=/home/sdg \
+    OMPI_MCA_btl=self,sm \
     OMP_NUM_THREADS=1 \
     OPENBLAS_NUM_THREADS=1
 USER sdg
 WORKDIR /work
 
-# Solving the examples leaves their forms and kernels in the caches at home. Any user may write
-# there, so that `--user` can match the owner of the mounted folder.
+# The first steps of the examples leave their forms and kernels in the caches at home. Any user may
+# write there, so that `--user` can match the owner of the mounted folder.
 RUN for name in $(python -c 'from sdg_dolfinx.cli import EXAMPLES; print(*EXAMPLES)'); do \
-        sdg-dolfinx example "$name" --output /tmp/out || exit; \
+        sdg-dolfinx example "$name" --max-dofs 300000 --output /tmp/out || exit; \
     done \
     && rm -r /tmp/out \
     && chmod -R a+rwX "$HOME"
