@@ -8,7 +8,7 @@ import numpy as np
 
 from ..estimators.estimate import Estimate
 from ..estimators.field_budget import ETAS
-from ..sampling.ensemble import Ensemble
+from ..galerkin.approximation import Approximation
 
 ROW = np.dtype(
     [(name, np.int64) for name in ("step", "cells", "spatial_dofs", "num_indices")]
@@ -28,10 +28,10 @@ def empty() -> np.recarray:
 def extended(history: np.ndarray, estimate: Estimate, seconds: float) -> np.recarray:
     """Return a history with one more step. What the step lacks is NaN, or 0 (collective)."""
     u = estimate.approximation
-    if isinstance(u, Ensemble):
-        sizes = {"num_variables": sum(u.design.terms.values()), "samples": len(u.weights)}
-    else:
+    if isinstance(u, Approximation):
         sizes = {"num_variables": len(u.indices.variables), "iterations": u.iterations}
+    else:
+        sizes = {"num_variables": u.num_variables, "samples": u.num_samples}
     values = {
         **sizes,
         **estimate.budget.columns(),

@@ -76,7 +76,8 @@ def refinement_of(
     mesh = space.mesh
     if not stretching:
         return Subdivision(halved_pieces(mesh, cells))
-    pieces = stretched(space, cells, stretching) or halved_pieces(mesh, cells)
+    pieces = stretched(space, cells, stretching) if stretching.in_space else None
+    pieces = pieces or halved_pieces(mesh, cells)
     budget = stretching.budget
     if budget.of(Part.SINGULAR).any():  # The error there falls too slowly by halving.
         singular = singular_in(mesh, space.problem.singular_points, cells)

@@ -27,6 +27,8 @@ class Part(Flag):
     TRUNCATION = auto()  # Missing terms of untruncated fields: η_z.
     SAMPLING = auto()  # The number of samples.
     COMPRESSION = auto()  # The number of modes that hold them.
+    FLOW = auto()  # The flow that was solved for the velocity, if it has a mesh of its own.
+    TIME = auto()  # The size of the Krylov space.
     TAILS = auto()  # Values of the variables that no sample reaches.
 
     SPATIAL = SPACE | DATA | SINGULAR

@@ -2,22 +2,35 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from ..chaos.indices import Index
 from ..galerkin.approximation import Approximation
+from ..galerkin.system import SpatialSystem
 from ..mesh.cutting.singular import at_singularities
 from ..parallel import total
 from ..ratios import ratios
-from ..sampling.ensemble import Ensemble
 from .budget import Budget, Part
 from .field_budget import Error, FieldBudget
 from .spatial import SpatialError
 
 
+class Discrete(Protocol):
+    """A solution by any method."""
+
+    @property
+    def space(self) -> SpatialSystem:
+        """Its mesh and degree."""
+
+    @property
+    def num_dofs(self) -> int:
+        """Its unknowns on all ranks."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Estimate[U: (Approximation, Ensemble)]:
+class Estimate[U: Discrete]:
     """The estimated error of a solution, by either method and for any target.
 
     Attributes:

@@ -113,13 +113,14 @@ class ConditionedSpectrum(Spectrum):
     def __init__(
         self, prior: Spectrum, root: RootMesh, points: Array, noise: Array, terms: int | None
     ) -> None:
-        x, weights = _midpoint_rule(root)
+        x, weights = midpoint_rule(root)
         self.measure = root.measure
         self._prior = prior
         # The prior's variance is 1 on average over its own domain, and must be so over the mesh.
         is_wider = not np.isclose(prior.measure, root.measure, rtol=RESOLVED, atol=0)
         self._scale = root.measure / (weights @ prior.variance(x)) if is_wider else 1.0
         self._points = points
+        self.noise = noise
         matrix = self._with_measured(points) + np.diag(noise**2)
         self._variances, self._combinations = linalg.eigh(matrix)
         kept = self._variances > ROUND_OFF
@@ -152,6 +153,15 @@ class ConditionedSpectrum(Spectrum):
         self._of_prior = of_prior @ vectors  # (prior's terms, capacity)
         self._of_points = of_points @ vectors  # (combinations, capacity)
         self.trace = max(float(weights @ self.variance(x)), float(self._values.sum()))
+
+    @property
+    def prior(self) -> Spectrum:
+        """The spectrum before the measurements."""
+        return self._prior
+
+    def weights(self, points: Array) -> Array:
+        """Return the kriging weights of the measurements, (measurements, n)."""
+        return np.hstack([self._whitening.T @ self._explained(x) for x in self._chunks(points)])
 
     def require_consistent(self, residuals: Array) -> None:
         """Refuse measurements, less the mean and over the deviation, that no realisation meets."""
@@ -209,7 +219,7 @@ class ConditionedSpectrum(Spectrum):
         return np.array_split(points, 1 + points.size * len(self._points) // HELD_VALUES)
 
 
-def _midpoint_rule(root: RootMesh) -> tuple[Array, Array]:
+def midpoint_rule(root: RootMesh) -> tuple[Array, Array]:
     """Return points (n, dim) and weights that depend on the domain, but not on its mesh."""
     lower = root.points.min(axis=0)
     sides = np.ptp(root.points, axis=0)

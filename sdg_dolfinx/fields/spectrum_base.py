@@ -56,6 +56,11 @@ class Spectrum(ABC):
         """Return the variance (n,) of the whole field at points (n, dim)."""
         return self.covariance(points, points)
 
+    @property
+    def prior(self) -> "Spectrum":
+        """The spectrum before any measurements."""
+        return self
+
     @abstractmethod
     def _evaluate(self, points: Array, terms: NDArray[np.integer]) -> Array:
         """Return `modes` for terms that are known."""

@@ -43,7 +43,7 @@ class Pattern:
 
     def assemble(self, fill: Callable[[PETSc.Mat], None]) -> "Blocks":
         """Return the matrix that `fill` assembles, by local cells, into a PETSc matrix."""
-        matrix = self._empty()
+        matrix = self.empty()
         if not self._tiles:
             return matrix
         target = self._target
@@ -92,7 +92,7 @@ class Pattern:
         neighbour = self.neighbours[cell, slot]
         number = self.mesh.cell_map.local_range[0] + cell
         slot_there = np.argmax(columns[neighbour] == number[:, None], axis=1)
-        matrix = self._empty()
+        matrix = self.empty()
         for cells in self.pieces():
             own = slice(*np.searchsorted(cell, [cells.start, cells.stop]))
             mirrored = np.zeros((cells.stop - cells.start, self.slots, self.size, self.size))
@@ -100,7 +100,8 @@ class Pattern:
             self._store(matrix, cells, mirrored.transpose(0, 3, 1, 2))
         return matrix
 
-    def _empty(self) -> "Blocks":
+    def empty(self) -> "Blocks":
+        """Return a matrix whose values are yet to be set."""
         place = self._vacant.pop() if self._vacant else next(self._storage)
         values = place.view()
         weakref.finalize(values, self._vacant.append, place)
@@ -196,6 +197,12 @@ class Blocks:
     def transposed(self) -> "Blocks":
         """The transpose (collective)."""
         return self.pattern.transpose(self.values)
+
+    def plus(self, factor: float, other: "Blocks") -> "Blocks":
+        """Return the sum with a multiple of another matrix on the same mesh."""
+        result = self.pattern.empty()
+        np.add(self.values, factor * other.values, out=result.values)
+        return result
 
     def pieces(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield runs of owned cells, each with its entries (cells, slots, row, column)."""

@@ -111,6 +111,41 @@ class RefinedMesh:
         corners = np.tile(np.eye(root.dim + 1), (len(root_cells), 1, 1))
         return cls(comm, root, points, root.cells[root_cells], root_cells, corners)
 
+    def owned_share(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return this rank's points, cells, root cells and corners, as a new mesh takes them."""
+        geometry = self.dolfinx_mesh.geometry
+        nodes = geometry.index_map()
+        owned = slice(self.num_owned)
+        cells = geometry.dofmaps[0][owned]
+        return (
+            geometry.x[: nodes.size_local, : self.dim],
+            nodes.local_to_global(cells.ravel()).reshape(cells.shape),
+            self.root_cells[owned].astype(np.int64),
+            self.corners[owned],
+        )
+
+    def with_root(self, root: RootMesh) -> "RefinedMesh":
+        """Return the same cells under the tags and cuts of another problem (collective).
+
+        Its `distribute` takes arrays over the owned cells of this one.
+        """
+        return RefinedMesh(self.comm, root, *self.owned_share())
+
+    def replica(self) -> "RefinedMesh":
+        """Return the whole mesh for this rank alone (collective).
+
+        Its `distribute` takes arrays over the owned cells of all ranks, one rank after the other.
+        """
+        shares = self.comm.allgather(self.owned_share())
+        return RefinedMesh(MPI.COMM_SELF, self.root, *map(np.concatenate, zip(*shares, strict=True)))
+
+    def spread(self, comm: MPI.Comm) -> tuple["RefinedMesh", np.ndarray]:
+        """Share out a mesh that each rank holds whole; return it, and its owned cells' numbers."""
+        arrays = *self.owned_share(), np.arange(self.num_cells)
+        *share, numbers = (np.array_split(array, comm.size)[comm.rank] for array in arrays)
+        mesh = RefinedMesh(comm, self.root, *share)
+        return mesh, mesh.distribute(numbers)
+
     def with_ghosts(self, array: np.ndarray, axis: int = 0) -> np.ndarray:
         """Extend an array over the owned cells to the local cells (collective)."""
         return np.concatenate([array, self.ghosts(array, axis)], axis=axis)

@@ -63,5 +63,31 @@ class Sampling:
     elite: float = 0.1
 
 
+@dataclass(frozen=True)
+class Multilevel:
+    """Levels of sampling, whole fields, and time.
+
+    Attributes:
+        rough: If the first KL terms of a Gaussian field miss this share of its variance, it is
+            sampled whole. Neither polynomials nor more terms would catch up.
+        lost_variance: The share that a whole field may lack: in negative eigenvalues of its
+            embedding, or beyond its first KL terms if those are to stand for it.
+        waves: The most that a cell sees of a whole field, for each degree. It would take the
+            arithmetic mean over shorter ones, which a flow does not.
+        nodes_a_wave: Of the grid on which the shortest is summed and interpolated.
+        bandwidth: Of its deviation: the step of a probability is smoothed so much in the
+            corrections, whose few samples would otherwise miss it.
+        time: The share of the tolerance that the error in time may take.
+    """
+
+    rough: float = 0.1
+    lost_variance: float = 1e-3
+    waves: float = 0.25
+    nodes_a_wave: float = 5.0
+    bandwidth: float = 0.3
+    time: float = 0.2
+
+
 ESTIMATION = Estimation()
 SAMPLING = Sampling()
+LEVELS = Multilevel()

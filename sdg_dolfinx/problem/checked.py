@@ -54,6 +54,7 @@ class CheckedProblem:
         conservative: Whether the convection is ∇·(bu), and not b·∇u.
         surveys: What dense sampling showed of the fields of the data that may be narrow.
         rough_coefficients: The fields of the operator's data that may jump within a cell.
+        flows: The problems whose fluxes it holds, if they share its meshes and so its singular points.
     """
 
     comm: MPI.Comm
@@ -64,6 +65,7 @@ class CheckedProblem:
     conservative: bool = False
     surveys: dict[str, list[Survey]] = field(default_factory=dict)
     rough_coefficients: tuple[Field, ...] = ()
+    flows: tuple["CheckedProblem", ...] = ()
 
     @property
     def has_tensor(self) -> bool:
@@ -95,7 +97,8 @@ class CheckedProblem:
     def singular_points(self) -> np.ndarray:
         """A mask of the vertices with a small exponent, or a jump of the data (collective)."""
         is_singular = self.singular_exponents < ESTIMATION.singular_exponent
-        return is_singular | (self.jumps.weights(self.root.points) < NOISE)
+        jumps = [each.jumps.weights(self.root.points) < NOISE for each in (self, *self.flows)]
+        return is_singular | np.any(jumps, axis=0)
 
     @cached_property
     def singular_exponents(self) -> np.ndarray:
@@ -110,7 +113,8 @@ class CheckedProblem:
         with together(self.comm):
             samples = diffusion.examples(points, slice(4 if diffusion.inputs else 1))
         sizes = np.linalg.norm(samples, axis=1).clip(np.finfo(float).tiny)
-        return exponents(root, self.is_dirichlet, list(sizes))
+        own = exponents(root, self.is_dirichlet, list(sizes))
+        return np.min([own, *(flow.singular_exponents for flow in self.flows)], axis=0)
 
     @cached_property
     def jumps(self) -> Jumps:
@@ -121,9 +125,12 @@ class CheckedProblem:
 
 
 def check_problem(
-    functions: Functions, given: dict[str, Any], bcs: Sequence[Condition], conservative: bool
+    functions: Functions, given: dict[str, Any], bcs: Sequence[Condition], conservative: bool, *, in_time: bool = False
 ) -> CheckedProblem:
-    """Read and check the cell data in `given`, and the conditions (collective)."""
+    """Read and check the cell data in `given`, and the conditions (collective).
+
+    A problem `in_time` needs nothing that fixes the constant in u, since u(0) does.
+    """
     comm = lasting(functions.mesh.comm)
     with together(comm):
         root, located = placed(bcs, functions.root)
@@ -160,7 +167,9 @@ def check_problem(
     problem = CheckedProblem(
         comm, root, data, is_dirichlet, variables, conservative and "velocity" in data
     )
-    _check_values(problem, functions.owned)
+    anchored = _check_values(problem, functions.owned)
+    if not in_time:
+        _require_unique_solution(problem, anchored)
     return problem
 
 
@@ -216,8 +225,8 @@ def survey_datum(problem: CheckedProblem, name: str) -> list[Survey]:
     return survey(problem.comm, varying, region, common=COMMON) if varying else []
 
 
-def _check_values(problem: CheckedProblem, owned: np.ndarray) -> None:
-    """Refuse data that are not finite, diffusion that is not positive, and a singular problem."""
+def _check_values(problem: CheckedProblem, owned: np.ndarray) -> np.ndarray:
+    """Refuse data that are not finite or not positive; return the cells that fix the constant."""
     root = problem.root
     cell_rule, _ = simplex.quadrature(root.dim, CHECK_RULE)
     cells = MeshPoints.in_cells(root, owned, cell_rule)
@@ -237,7 +246,7 @@ def _check_values(problem: CheckedProblem, owned: np.ndarray) -> None:
                 anchored.append(points.root_cells[(mean[0] != 0).any(axis=1)])
         if problem.conservative:
             anchored.append(_drained(problem))
-    _require_unique_solution(problem, np.concatenate(anchored))
+    return np.concatenate(anchored)
 
 
 def _drained(problem: CheckedProblem) -> np.ndarray:

@@ -48,8 +48,6 @@ def first_design(
 ) -> Design:
     """Return points that are drawn wider than the law, so as to reach its tails (collective).
 
-    Each variable with over a hundredth of the variance is widened by its share of it.
-
     Args:
         space: The problem on a mesh.
         count: How many points.
@@ -60,10 +58,14 @@ def first_design(
         whole = sum(known.values())
         shares = {v: (shares.get(v, 0) + known.get(v, 0) / whole) / 2 for v in shares}
     leading = sorted(shares, key=lambda v: (-round(shares[v] / TIE), v))[:FIRST_TERMS]
-    widened = [v for v in leading if shares[v] > 0.01]
-    proposals = {v: ProposalDensity.widened(_width(shares[v])) for v in widened}
+    proposals = widened({v: shares[v] for v in leading})
     terms = {source: first_terms(source) for source in space.problem.variables.inputs}
     return Design(count, terms, tuple(leading), proposals)
+
+
+def widened(shares: Mapping[int, float]) -> dict[int, ProposalDensity]:
+    """Widen each variable with over a hundredth of the variance by its share of it."""
+    return {v: ProposalDensity.widened(_width(share)) for v, share in shares.items() if share > 0.01}
 
 
 def _width(share: float) -> float:

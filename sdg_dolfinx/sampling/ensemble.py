@@ -131,6 +131,16 @@ class Ensemble:
         return self.num_modes * self.space.num_dofs
 
     @property
+    def num_samples(self) -> int:
+        """How many have been solved for."""
+        return len(self.weights)
+
+    @property
+    def num_variables(self) -> int:
+        """The terms of all inputs that they have."""
+        return sum(self.design.terms.values())
+
+    @property
     def is_cut(self) -> bool:
         """Whether the samples need more modes than they may have."""
         return self._snapshots.pod.is_cut

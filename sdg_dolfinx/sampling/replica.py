@@ -19,13 +19,11 @@ class Replica:
 
     def __init__(self, space: SpatialSystem) -> None:
         self._comm = space.mesh.comm
-        shares = self._comm.allgather(owned_share(space.mesh))
-        whole = [np.concatenate(arrays) for arrays in zip(*shares, strict=True)]
-        mesh = RefinedMesh(MPI.COMM_SELF, space.mesh.root, *whole)
+        mesh = space.mesh.replica()
         problem = replace(space.problem, comm=MPI.COMM_SELF)
         self.space = SpatialSystem(problem, mesh, space.options)
         self._given = mesh.distribute(np.arange(mesh.num_cells))
-        ends = np.cumsum([len(cells) for _, cells, _, _ in shares])
+        ends = np.cumsum(self._comm.allgather(space.mesh.num_owned))
         self._cells_of_ranks = np.split(np.argsort(self._given), ends[:-1])
 
     def mine(self, count: int) -> np.ndarray:
@@ -44,17 +42,3 @@ class Replica:
     def joined(self, values: np.ndarray) -> np.ndarray:
         """Turn (my samples, ...) into (all samples, ...)."""
         return np.concatenate(self._comm.allgather(values))
-
-
-def owned_share(mesh: RefinedMesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return this rank's points, cells, root cells and corners, as `RefinedMesh` takes them."""
-    geometry = mesh.dolfinx_mesh.geometry
-    nodes = geometry.index_map()
-    owned = slice(mesh.num_owned)
-    cells = geometry.dofmaps[0][owned]
-    return (
-        geometry.x[: nodes.size_local, : mesh.dim],
-        nodes.local_to_global(cells.ravel()).reshape(cells.shape),
-        mesh.root_cells[owned].astype(np.int64),
-        mesh.corners[owned],
-    )

@@ -27,6 +27,7 @@ class Stream(IntEnum):
     PROBABILITY = 3
     FLUX = 4
     LEVELS = 5
+    TIERS = 6
 
 
 @dataclass(frozen=True, eq=False)

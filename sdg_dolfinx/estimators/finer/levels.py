@@ -32,32 +32,24 @@ from ..estimate import Estimate
 ENDLESS = 0.99  # Stands for the ratio of changes that do not fall, as those of an infinite flux.
 
 
-class Levels:
+class FinerMeshes:
     """The meshes for an estimate. Making them and all methods are collective.
 
     Args:
         estimate: Its indicators choose the cells to refine, if not all of them can be.
-        terms: How many of each input the solves have.
-        seed: The user's.
+        rings: Of each grading.
 
     Attributes:
-        samplers: One for each mesh, the estimate's own first.
-        is_graded: Whether the second and the third are graded.
+        steps: Each leads to the next mesh, from the estimate's own on.
+        is_graded: Whether the first two are graded.
         slowest: The largest ratio of their two changes that the exponents allow, with a margin.
-        solves: How many have been made.
     """
 
-    def __init__(
-        self, estimate: Estimate, terms: Mapping[Input, int], seed: int, rings: int = 4
-    ) -> None:
+    def __init__(self, estimate: Estimate, rings: int = 4) -> None:
         u = estimate.approximation
-        space = u.space
+        self._space = space = u.space
         mesh = space.mesh
-        self.samplers = [Sampler(space)]
-        self.solves = 0
-        self._steps: list[Subdivision] = []
-        design = replace(first_design(space, 0), terms=terms, proposals={})
-        self._sequence = Sequence(space.problem.variables, design, (seed, Stream.LEVELS))
+        self.steps: list[Subdivision] = []
 
         # The cells that may be added: a small step's worth, or a fraction of the run's last step.
         dofs = max(STEPS.small_step * (4 - mesh.dim) / 2, u.num_dofs / 16, space.num_dofs / 2)
@@ -96,32 +88,9 @@ class Levels:
         graded, halvings = np.split(np.diff(values, axis=0), [2 * self.is_graded])
         return graded, halvings[0] + 1.5 * halvings[1:].sum(axis=0)
 
-    def solve(self, start: int, stop: int, rtol: float) -> list[Solved]:
-        """Return the solutions at some points on each mesh; each change is right to `rtol`."""
-        draws = self.draws(start, stop)
-        self.solves += len(self.samplers) * draws.count
-        solved = [self.samplers[0].solve(draws, None, rtol / 1e4)]
-        for sampler, step in zip(self.samplers[1:], self._steps, strict=True):
-            solved.append(sampler.solve(draws, step.carry(solved[-1].values, self._degree), rtol))
-        return solved
-
-    def draws(self, start: int, stop: int) -> Draws:
-        """Return some of the points, from a multiple of the scramblings on."""
-        return self._sequence.take(start, max(stop, start + SCRAMBLINGS)).draws[: stop - start]
-
-    def on_finest(self, values: np.ndarray, level: int) -> np.ndarray:
-        """Return functions (count, owned cells, size) of one mesh on the last."""
-        for step in self._steps[level:]:
-            values = step.carry(values, self._degree)
-        return values
-
-    @property
-    def _degree(self) -> int:
-        return self.samplers[0].space.degree
-
     @property
     def _last(self) -> RefinedMesh:
-        return self.samplers[-1].space.mesh
+        return self.steps[-1].mesh if self.steps else self._space.mesh
 
     def _halve(self, most: float) -> None:
         """Halve the largest set of marked cells that adds no more than so many."""
@@ -130,14 +99,58 @@ class Levels:
             pieces = halved_pieces(last, chosen & divisible(last))
             if total(last.comm, len(pieces.parents)) <= last.num_cells + most:
                 break
-        self._add(cut_at_jumps(pieces, self.samplers[0].space.problem.rough_coefficients))
+        self._add(cut_at_jumps(pieces, self._space.problem.rough_coefficients))
 
     def _add(self, pieces: Pieces) -> None:
-        space = self.samplers[0].space
-        step = Subdivision(pieces)
-        self._steps.append(step)
-        self.samplers.append(Sampler(SpatialSystem(space.problem, step.mesh, space.options)))
-        self._marks = step.carry(self._marks, degree=0)
+        self.steps.append(Subdivision(pieces))
+        self._marks = self.steps[-1].carry(self._marks, degree=0)
+
+
+class Levels(FinerMeshes):
+    """Those meshes, with solves on them.
+
+    Args:
+        estimate: As above.
+        terms: How many of each input the solves have.
+        seed: The user's.
+
+    Attributes:
+        samplers: One for each mesh, the estimate's own first.
+        solves: How many have been made.
+    """
+
+    def __init__(self, estimate: Estimate, terms: Mapping[Input, int], seed: int) -> None:
+        space = estimate.approximation.space
+        self.samplers = [Sampler(space)]
+        self.solves = 0
+        design = replace(first_design(space, 0), terms=terms, proposals={})
+        self._sequence = Sequence(space.problem.variables, design, (seed, Stream.LEVELS))
+        super().__init__(estimate)
+
+    def solve(self, start: int, stop: int, rtol: float) -> list[Solved]:
+        """Return the solutions at some points on each mesh; each change is right to `rtol`."""
+        draws = self.draws(start, stop)
+        self.solves += len(self.samplers) * draws.count
+        solved = [self.samplers[0].solve(draws, None, rtol / 1e4)]
+        for sampler, step in zip(self.samplers[1:], self.steps, strict=True):
+            guesses = step.carry(solved[-1].values, self._space.degree)
+            solved.append(sampler.solve(draws, guesses, rtol))
+        return solved
+
+    def draws(self, start: int, stop: int) -> Draws:
+        """Return some of the points, from a multiple of the scramblings on."""
+        return self._sequence.take(start, max(stop, start + SCRAMBLINGS)).draws[: stop - start]
+
+    def on_finest(self, values: np.ndarray, level: int) -> np.ndarray:
+        """Return functions (count, owned cells, size) of one mesh on the last."""
+        for step in self.steps[level:]:
+            values = step.carry(values, self._space.degree)
+        return values
+
+    def _add(self, pieces: Pieces) -> None:
+        super()._add(pieces)
+        space = self._space
+        self.samplers.append(Sampler(SpatialSystem(space.problem, self._last, space.options)))
 
 
 def geometric_sum(first: np.ndarray, second: np.ndarray, slowest: np.ndarray | float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The numbers that a user may give `solve` as its `target`."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -116,7 +117,20 @@ class Probability:
         return f"P({self.goal} > {self.above:g})"
 
 
+@dataclass(frozen=True, eq=False)
+class Arrival(Probability):
+    """The goal P(goal has exceeded `above` by then), for each of the times of a run."""
+
+    def __str__(self) -> str:
+        return f"P({self.goal} has exceeded {self.above:g})"
+
+
 Goal = Number | Probability
+
+
+def numbers_of(goals: Sequence[Goal]) -> list[Number]:
+    """Return the goals, with the number that each probability is about in its place."""
+    return [goal.goal if isinstance(goal, Probability) else goal for goal in goals]
 
 
 def goals_of(target: Any) -> tuple[Goal, ...]:

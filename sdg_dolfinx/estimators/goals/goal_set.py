@@ -10,7 +10,7 @@ from ...galerkin.approximation import Approximation
 from ...galerkin.system import SpatialSystem
 from ...sampling.sampler import Solved
 from ..budget import Part, Tolerance
-from .definitions import Goal, Probability
+from .definitions import Goal, Probability, numbers_of
 from .functionals import Functionals
 from .goal_budget import GoalBudget
 from .regressed import Rule
@@ -29,7 +29,7 @@ class GoalSet:
         self.goals = goals
         self.tolerance = tolerance
         self.thresholds = {k: g.above for k, g in enumerate(goals) if isinstance(g, Probability)}
-        self._numbers = [goal.goal if isinstance(goal, Probability) else goal for goal in goals]
+        self._numbers = numbers_of(goals)
         self._made: dict[int, tuple[SpatialSystem, Functionals]] = {}  # By degree.
 
     def functionals(self, space: SpatialSystem) -> Functionals:

@@ -200,7 +200,7 @@ class ProjectedData:
         columns: FormData = {}
         for name, datum in data.items():
             if name in self._narrow:  # It is sampled at further points.
-                columns |= self._columns(name, partial(products, datum), rule, count)
+                columns |= self.columns(name, partial(products, datum), rule, count)
                 continue
             for key, where, (values,) in self._sampled(name, partial(factor, datum), rule):
                 at_points = scalars(self.quadrature_points(where, rule))
@@ -219,10 +219,10 @@ class ProjectedData:
         """Project the `count` modes that `sample` gives of each datum."""
         columns: FormData = {}
         for name, datum in data.items():
-            columns |= self._columns(name, partial(sample, datum), rule, count)
+            columns |= self.columns(name, partial(sample, datum), rule, count)
         return _by_mode(columns, count)
 
-    def _columns(self, name: str, sample: Sample, rule: int, count: int) -> FormData:
+    def columns(self, name: str, sample: Sample, rule: int, count: int) -> FormData:
         """Return the arrays of the forms that come of one datum, each stacked over the modes."""
         return {
             key: self._projector(where, rule).of_modes(modes, count)

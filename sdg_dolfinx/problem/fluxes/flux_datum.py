@@ -112,8 +112,11 @@ class FluxDatum(NonAffine):
         self, points: MeshPoints, count: int, values: Mapping[Input, np.ndarray]
     ) -> np.ndarray:
         """As for any datum."""
-        solved = self._with(lambda f: (_Solved if f.solves else Flux)(f))
-        return solved.values(points, count, values)
+        return self.with_solves().values(points, count, values)
+
+    def with_solves(self) -> NonAffine:
+        """Return the formula that gives its values."""
+        return self._with(lambda f: (_Solved if f.solves else Flux)(f))
 
     def _expand(
         self, points: MeshPoints, polynomials: list[Polynomial], variance: bool = False

@@ -101,7 +101,7 @@ class NonAffine:
         """
         power = 1 - 2 / points.root.dim if self.conducts else 1.0
         result = np.zeros((count, self.size, *points.shape))
-        for formula, simplices in self._pieces(points):
+        for formula, simplices in self.pieces(points):
             found = _values(formula, Sample(points[simplices], count, values, power=power))
             _put(result, simplices, found)
         return require_finite(self.name, result, points)
@@ -113,7 +113,7 @@ class NonAffine:
         exponential is. Raises a ValueError where the datum can be undefined.
         """
         result = np.zeros((2, self.size, *points.shape))
-        for formula, simplices in self._pieces(points):
+        for formula, simplices in self.pieces(points):
             terms = {z: held_terms(z) for z in _inputs(formula)}
             for chunk in _chunks(simplices, points, self.size * _num_variables(terms)):
                 _put(result, chunk, np.array(self._bounds(formula, Modes(points[chunk], terms))))
@@ -154,7 +154,7 @@ class NonAffine:
         if self._can_be_undefined:
             self.bounds(points)
         result = np.zeros((len(polynomials), self.size, *points.shape))
-        for formula, simplices in self._pieces(points):
+        for formula, simplices in self.pieces(points):
             at = points[simplices]
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
@@ -196,7 +196,7 @@ class NonAffine:
         with np.errstate(all="ignore"):
             return fold(formula, combine)
 
-    def _pieces(self, points: MeshPoints) -> Iterator[tuple[Node, np.ndarray]]:
+    def pieces(self, points: MeshPoints) -> Iterator[tuple[Node, np.ndarray]]:
         """Yield formulas without regions, each with the simplices where it is the datum."""
         regions = [node for node in ordered(self.formula) if isinstance(node, nodes.Within)]
         if not regions:

@@ -1,0 +1,103 @@
+"""The error budget of a field or of goals at some times; a steady problem has one time.
+
+Arrays are (2, quantities, times): of the mean, and of the deviation. A probability and the energy
+have the first row alone. Each error is relative to the largest value of its norm over the times.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import nan
+
+import numpy as np
+
+from ..ratios import ratios
+from .budget import Budget, Tolerance
+from .goals.definitions import Goal, Probability
+from .modes import Split
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SeriesBudget(Budget):
+    """A `Budget` of some quantities.
+
+    Attributes:
+        goals: One for each quantity. With none, the one quantity is the field.
+        values: Their means and deviations; of the field, the L² norms of those.
+        noise: Below this a quantity cannot be told from zero, (quantities,).
+        is_energy: Whether the field is measured in energy, and not by its moments.
+    """
+
+    goals: Sequence[Goal]
+    values: np.ndarray
+    noise: np.ndarray
+    is_energy: bool = False
+
+    @property
+    def is_probability(self) -> np.ndarray:
+        """A mask of the quantities."""
+        return np.array([isinstance(goal, Probability) for goal in self.goals] or [False])
+
+    @property
+    def norms(self) -> np.ndarray:
+        """What errors are relative to: the root mean square and the deviation, (2, quantities, 1)."""
+        mean, std = self.values
+        return np.array([np.hypot(mean, std), std]).max(axis=-1, keepdims=True)
+
+    @property
+    def relative(self) -> np.ndarray:
+        """The errors over the norms; 0 where both are round-off."""
+        floor = self.noise[:, None]
+        is_nothing = np.maximum(self.norms, self.total) <= floor
+        return np.where(is_nothing, 0, ratios(self.total, np.maximum(self.norms, floor)))
+
+    @property
+    def allowed(self) -> np.ndarray:
+        """The tolerance, but no less than the noise."""
+        allowed = (self.tolerance or Tolerance(rtol=0.01)).allowed(self.norms)
+        allowed = np.maximum(allowed, self.noise[:, None] + np.finfo(float).tiny ** 0.25)
+        allowed[1, self.is_probability | self.is_energy] = np.inf
+        return np.broadcast_to(allowed, self.values.shape)
+
+    @property
+    def worst_column(self) -> str:
+        """That of the largest relative error."""
+        columns = {name: e for name, e in self.columns().items() if name.startswith("error")}
+        return max(columns, key=lambda name: np.nan_to_num(columns[name], nan=-1))
+
+    @property
+    def algebraic_scale(self) -> float:
+        """Zero, as the linear solves need not follow the error."""
+        return 0.0
+
+    @property
+    def sampling_tolerance(self) -> float:
+        """That of the deviation that has the least."""
+        _, of_deviations = ratios(self.allowed[..., :1], self.norms)
+        return float(of_deviations[of_deviations > 0].min(initial=np.inf))
+
+    @property
+    def mode_weights(self) -> Split[float]:
+        """Mean and fluctuation count alike."""
+        return Split(1.0, 1.0)
+
+    def columns(self) -> dict[str, float]:
+        """Return the worst relative errors."""
+        of_mean, of_std = self.relative.max(axis=(1, 2)).tolist()
+        if self.goals:
+            return {"error_goal": max(of_mean, of_std)}
+        if self.is_energy:
+            return {"error_energy": of_mean, "energy_norm": float(self.norms[0].item())}
+        return {"error_mean": of_mean, "error_std": of_std, "error_energy": nan}
+
+    def describe(self) -> str:
+        """Return those errors, and each goal where its mean is largest."""
+        errors = [
+            f"{name.removeprefix('error_')} {error:.2e}"
+            for name, error in self.columns().items()
+            if name.startswith("error") and not np.isnan(error)
+        ]
+        for goal, (mean, std) in zip(self.goals, self.values.swapaxes(0, 1), strict=False):
+            k = np.abs(mean).argmax()
+            is_probability = isinstance(goal, Probability)
+            errors.append(f"P = {mean[k]:.3g}" if is_probability else f"{mean[k]:.4g} ± {std[k]:.3g}")
+        return "  ".join(errors)

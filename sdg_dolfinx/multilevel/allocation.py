@@ -1,0 +1,69 @@
+"""Which levels to sample on, and how often (Giles, 2008).
+
+A tier whose samples have the variance V and the cost C gets N ∝ √(V / C) of them. The whole then
+costs (Σ √(V C))², so a coarser level pays if it lowers that sum.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..mesh.refined import RefinedMesh
+from ..policy.machine import HELD_VALUES
+from ..sampling.scatter import SCRAMBLINGS
+from .hierarchy import MultilevelEstimate
+from .samples.elements import map_size
+from .statistics.telescope import Term
+from .statistics.tier import Tier
+
+GROWTH = 4  # Of a tier in one step, at most: progress is shown, and Sobol' points may gain more.
+
+
+def foreseen_counts(estimate: MultilevelEstimate, aim: float) -> np.ndarray:
+    """Return the cheapest counts whose total error is `aim` times the allowed one."""
+    budget = estimate.budget
+    tiers = estimate.approximation.tiers
+    counts = np.array([tier.count for tier in tiers], dtype=float)
+    costs = np.array([tier.work for tier in tiers])
+    squares = np.array([budget.scaled(noise).ravel() ** 2 for noise in estimate.noises])
+    bias = budget.scaled(budget.total).ravel() ** 2 - squares.sum(axis=0)
+    room = (aim**2 - bias).clip(aim**2 / 3)
+    variances = counts[:, None] * squares / room
+    wanted = np.maximum(counts, estimate.approximation.least_counts)
+    # Each round gives more to the tier that lowers the worst error the most for its work.
+    while (errors := (1 / wanted) @ variances).max() > 1:
+        wanted[np.argmax(variances[:, errors.argmax()] / (wanted**2 * costs))] *= 1.05
+    return wanted
+
+
+def next_counts(tiers: Sequence[Tier], wanted: np.ndarray) -> list[int]:
+    """Return counts on the way to the wanted ones, in whole blocks that keep Sobol' points even."""
+    counts = []
+    for tier, count in zip(tiers, wanted, strict=True):
+        count = min(count, max(GROWTH * tier.count, 32 * SCRAMBLINGS * (tier is tiers[0])))
+        block = max(2 ** int(np.log2(count) - 3), SCRAMBLINGS)
+        counts.append(tier.count if count <= tier.count else int(np.ceil(count / block)) * block)
+    return counts
+
+
+def cheaper_levels(meshes: Sequence[RefinedMesh], degree: int) -> Iterator[tuple[RefinedMesh, int]]:
+    """Yield meshes of the run with degrees of continuous elements, ever coarser."""
+    cells = np.inf
+    for mesh in reversed(meshes):
+        if 3 * mesh.num_cells <= cells and map_size(mesh, min(degree, 2)) <= 16 * HELD_VALUES:
+            cells = mesh.num_cells
+            yield mesh, min(degree, 2)
+    if degree > 1 and map_size(meshes[0], 1) <= 16 * HELD_VALUES:
+        yield meshes[0], 1
+
+
+def pays(estimate: MultilevelEstimate, tier: Tier) -> bool:
+    """Return whether a tier's coarse level should take over most samples of its fine one."""
+    assert tier.coarse
+    telescope = estimate.telescope
+    term = telescope.term(tier)
+    alone, of_change = (
+        estimate.budget.share(telescope.noise(each, tier.count)) for each in (Term(term.fine), term)
+    )
+    split = of_change * np.sqrt(tier.work) + alone * np.sqrt(tier.coarse.level.work)
+    return bool(split < 0.9 * alone * np.sqrt(tier.fine.level.work))

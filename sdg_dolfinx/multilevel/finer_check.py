@@ -1,0 +1,56 @@
+"""The check in space of a run in time or of several stages: samples on graded and halved meshes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..estimators.budget import Part
+from ..estimators.estimate import Estimate
+from ..estimators.finer.levels import ENDLESS, FinerMeshes, geometric_sum
+from ..policy.estimation import ESTIMATION
+from ..sampling.scatter import SCRAMBLINGS
+from .samples.discontinuous import Discontinuous
+from .samples.level import Level
+from .statistics.telescope import Telescope
+from .statistics.tier import Tier
+
+
+def checked_on_finer_meshes[E: Estimate](
+    estimate: E, level: Level, tiers: Sequence[Tier], seed: int
+) -> tuple[E, int]:
+    """Return an estimate raised to what those show beyond their noise, and the solves (collective).
+
+    Args:
+        estimate: Of a solution on the level's mesh.
+        level: The scheme on that mesh.
+        tiers: Their sum is that solution.
+        seed: The user's.
+    """
+    job = level.job
+    finer = FinerMeshes(estimate)
+    changes = []
+    coarse = level
+    for step in finer.steps:
+        mesh = step.mesh if step.mesh.comm.size == 1 else step.mesh.replica()
+        fine = Level(job, mesh, level.degree, Discontinuous)
+        tier = Tier(tiers[0].comm, fine, coarse, job.randomness.stream(seed, 1))
+        tier.grow(SCRAMBLINGS)
+        telescope = Telescope(tiers, None if job.goals else mesh)
+        term = telescope.term(tier)
+        changes.append((telescope.change(term) - telescope.noise(term, tier.count)).clip(0))
+        coarse = fine
+
+    *graded, halving = changes
+    budget = estimate.budget
+    singular = np.zeros(halving.shape)
+    if graded:
+        is_flux = level.functionals.is_flux[:, None] if job.goals else False  # It may be infinite.
+        first, second = graded
+        slowest = np.where(is_flux, ENDLESS, finer.slowest)
+        sizes = [change.max(axis=(0, 2))[:, None] for change in graded]
+        singular = first + geometric_sum(*sizes, slowest) * second
+        beyond = singular**2 - estimate.at_singular_points**2
+        budget = budget.raised(Part.SINGULAR, np.sqrt(beyond.clip(0)))
+    budget = budget.raised(Part.SPATIAL, singular + halving / (1 - ESTIMATION.saturation))
+    return replace(estimate, budget=budget), 2 * SCRAMBLINGS * len(changes)

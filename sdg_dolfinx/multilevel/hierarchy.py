@@ -1,0 +1,144 @@
+"""The tiers of a run, and the estimate of their error. Everything is collective."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..estimators.budget import Part, Tolerance
+from ..estimators.estimate import Estimate
+from ..estimators.series_budget import SeriesBudget
+from ..galerkin.system import SpatialSystem
+from ..policy.estimation import ESTIMATION
+from ..policy.machine import RESOLVED
+from ..sampling.ensemble import LEAST_SAMPLES, PILOT_SAMPLES
+from .samples.level import Job, Level
+from .statistics.telescope import Telescope
+from .statistics.tier import Tier
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchy:
+    """The tiers from the coarsest up. The last is that of one more degree, on the result's mesh."""
+
+    tiers: Sequence[Tier]
+
+    @property
+    def level(self) -> Level:
+        """That of the result."""
+        assert self.tiers[-1].coarse
+        return self.tiers[-1].coarse.level
+
+    @property
+    def job(self) -> Job:
+        """What is solved."""
+        return self.level.job
+
+    @property
+    def space(self) -> SpatialSystem:
+        """That of the user's problem there."""
+        return self.level.space
+
+    @property
+    def num_dofs(self) -> int:
+        """The unknowns of one sample."""
+        return self.level.space.num_dofs
+
+    @property
+    def num_samples(self) -> int:
+        """On all tiers."""
+        return sum(tier.count for tier in self.tiers)
+
+    @property
+    def num_variables(self) -> int:
+        """Those that the sampler draws; a whole field has its noise beside them."""
+        return sum(self.job.randomness.design.terms.values())
+
+    @property
+    def least_counts(self) -> np.ndarray:
+        """The fewest samples that each tier is trusted with."""
+        counts = [LEAST_SAMPLES, *[PILOT_SAMPLES] * (len(self.tiers) - 2), PILOT_SAMPLES // 2]
+        return np.array(counts) * bool(len(self.job.model.variables))
+
+    def telescope(self) -> Telescope:
+        """Return the sum that the target is about."""
+        return Telescope(self.tiers, None if self.job.goals else self.level.mesh)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class MultilevelEstimate(Estimate[Hierarchy]):
+    """The `Estimate` of a hierarchy.
+
+    Attributes:
+        telescope: Its moments.
+        noises: The sampling error of each tier, (tiers, 2, quantities, times).
+    """
+
+    budget: SeriesBudget
+    telescope: Telescope
+    noises: np.ndarray
+
+    @classmethod
+    def of(cls, hierarchy: Hierarchy, tolerance: Tolerance) -> "MultilevelEstimate":
+        """Take the bias from one more degree, although the moments hold that correction too."""
+        tiers = hierarchy.tiers
+        top = tiers[-1]
+        job = hierarchy.job
+        telescope = hierarchy.telescope()
+        is_random = len(job.model.variables) > 0
+        noises = is_random * np.array(
+            [
+                telescope.noise(term, tier.count, is_base=tier is tiers[0])
+                for term, tier in zip(telescope.terms, tiers, strict=True)
+            ]
+        )
+        values = telescope.values
+        values[1] *= is_random
+        budget = SeriesBudget(
+            tolerance=tolerance,
+            parts={},
+            total=values,
+            goals=job.goals,
+            values=values,
+            noise=top.summands if job.goals else np.hypot(*values).max(axis=1),
+        )
+        # A moment's error in time is that of the samples, as far as it is the same in all.
+        lags = top.lags * (~budget.is_probability)[:, None]
+        spread = np.nan_to_num(budget.norms[1] / np.maximum(budget.norms[0], np.finfo(float).tiny))
+        parts = {
+            Part.SPACE: telescope.change(telescope.terms[-1]) / (1 - ESTIMATION.saturation),
+            Part.TIME: np.array([lags, lags * np.sqrt(spread)]),
+            Part.SAMPLING: np.linalg.norm(noises, axis=0),
+        }
+        parts[Part.SPACE][1] *= is_random
+        floor = RESOLVED * (100 if job.model.evolution or not job.goals else 1)
+        budget = replace(
+            budget,
+            parts=parts,
+            total=np.linalg.norm(list(parts.values()), axis=0),
+            noise=floor * budget.noise * ~budget.is_probability,
+        )
+        shares = top.shares / top.shares.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
+        return cls(
+            approximation=hierarchy,
+            budget=budget,
+            cell_shares=np.broadcast_to(shares[:, None], (*values.shape, shares.shape[1])),
+            telescope=telescope,
+            noises=noises,
+        )
+
+    @property
+    def has_enough_samples(self) -> bool:
+        """Whether each tier has so many that its scatter can be trusted."""
+        hierarchy = self.approximation
+        return bool(([tier.count for tier in hierarchy.tiers] >= hierarchy.least_counts).all())
+
+    @property
+    def is_met(self) -> bool:
+        """Whether that is so, and the errors are within their tolerance."""
+        return self.has_enough_samples and super().is_met
+
+    @property
+    def sure_bias(self) -> float:
+        """The share of the tolerance that the mesh takes, beyond what may be noise."""
+        return self.budget.share((self.budget.of(Part.SPATIAL) - self.noises[-1] / 2).clip(0))

@@ -1,0 +1,1 @@
+"""The telescoping sum over the levels, and its errors."""

@@ -1,0 +1,181 @@
+"""The multilevel estimates of means and variances, and their errors (Giles, 2008).
+
+E[Q_L] = E[Q_0] + Σ E[Q_l − Q_(l−1)], and the same for the variance. A quantity is a field with
+values at weighted points; a number has one point. Arrays are (quantities, times, points).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ...estimators.goals.definitions import Probability
+from ...mesh import simplex
+from ...mesh.refined import RefinedMesh
+from ...mesh.transfer import at_points
+from ...policy.estimation import LEVELS
+from ...ratios import ratios
+from ...sampling.scatter import CONFIDENCE, SCRAMBLINGS, Scatter, by_scrambling
+from .tier import Side, Tier
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Those of the samples on one level.
+
+    Attributes:
+        mean: Their mean.
+        variance: Their variance.
+        influences: What each sample, or else each scrambling, adds to the two: (2, rows, ...).
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    influences: np.ndarray
+
+    @classmethod
+    def of_sums(
+        cls, weights: np.ndarray, values: np.ndarray, squares: np.ndarray, count: int
+    ) -> "Moments":
+        """Take the weights of some rows, their weighted values and squares, and the samples."""
+        w = weights.reshape(-1, *[1] * (values.ndim - 1))
+        mean = values.sum(axis=0) / weights.sum()
+        about_mean = (squares - 2 * mean * values + w * mean**2) * count / (count - 1)
+        variance = about_mean.sum(axis=0) / weights.sum()
+        influences = np.array([values - w * mean, about_mean - w * variance]) / weights.mean()
+        return cls(mean, variance.clip(0), influences)
+
+    @classmethod
+    def of_numbers(cls, weights: np.ndarray, numbers: np.ndarray) -> "Moments":
+        """Take numbers (samples, quantities, times)."""
+        centre = numbers[weights.argmax(), ..., None]
+        offsets = numbers[..., None] - centre
+        w = weights[:, None, None, None]
+        found = cls.of_sums(weights, w * offsets, w * offsets**2, len(weights))
+        return cls(found.mean + centre, found.variance, found.influences)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The `Moments` on the fine level of a tier, and on its coarse one."""
+
+    fine: Moments
+    coarse: Moments | None = None
+
+    def difference(self, name: str) -> np.ndarray:
+        """Return that of an attribute between the levels."""
+        return getattr(self.fine, name) - (getattr(self.coarse, name) if self.coarse else 0)
+
+
+class Telescope:
+    """The sum of some tiers, the coarsest first. Making one and `term` are collective.
+
+    Args:
+        tiers: The tiers.
+        mesh: For the field of a stage, the mesh of its points; None for the goals.
+        stage: Which stage that is.
+
+    Attributes:
+        terms: One for each tier.
+        mean: The estimate. Of a probability, it is the probability.
+        std: The same; zero for a probability.
+    """
+
+    def __init__(self, tiers: Sequence[Tier], mesh: RefinedMesh | None, stage: int = -1) -> None:
+        self._tiers = tiers
+        self._mesh = mesh
+        self._stage = stage
+        job = tiers[0].fine.level.job
+        self.rule = 2 * job.options.degree + 2
+        self._limits = {} if mesh else {k: g.above for k, g in enumerate(job.goals) if isinstance(g, Probability)}
+        self._weights = np.ones(1)
+        if mesh:
+            self._weights = np.outer(mesh.volumes, simplex.quadrature(mesh.dim, self.rule)[1]).ravel()
+        self.terms = [self.term(tier) for tier in tiers]
+        self.mean = np.sum([term.difference("mean") for term in self.terms], axis=0)
+        self.std = np.sqrt(np.sum([term.difference("variance") for term in self.terms], axis=0).clip(0))
+        for k in self._limits:
+            self.mean[k] = self.mean[k].clip(0, 1)
+            self.std[k] = 0
+
+    @property
+    def values(self) -> np.ndarray:
+        """The means and deviations of the goals, or the norms of the field's: (2, quantities, times)."""
+        moments = np.array([self.mean, self.std])
+        return self.norms(moments) if self._mesh else moments[..., 0]
+
+    def norms(self, fields: np.ndarray) -> np.ndarray:
+        """Return those over the points."""
+        return np.sqrt(fields**2 @ self._weights)
+
+    def term(self, tier: Tier) -> Term:
+        """Return that of any tier of the run."""
+        return Term(*(self._moments(tier, side) for side in tier.sides))
+
+    def change(self, term: Term) -> np.ndarray:
+        """Return the size of what a term's finer level does to mean and deviation.
+
+        Its few samples may have another deviation than all, and their change is scaled with it.
+        """
+        assert term.coarse
+        fine, coarse = np.sqrt(term.fine.variance), np.sqrt(term.coarse.variance)
+        scale = ratios(self.norms(self.std), self.norms(np.maximum(fine, coarse))).clip(0.5, 2)
+        found = self.norms(np.array([term.difference("mean"), scale[..., None] * (fine - coarse)]))
+        found[1, list(self._limits)] = 0
+        return found
+
+    def noise(self, term: Term, count: int, *, is_base: bool = False) -> np.ndarray:
+        """Return what the sampling error of a term of `count` samples stays below, (2, ...).
+
+        For numbers it is that of independent samples, unless the scramblings show by a clear
+        margin that Sobol' points do better. Eight of them alone would often be lucky.
+        """
+        influences = term.difference("influences").swapaxes(0, 1).copy()
+        own = max(term.fine, term.coarse or term.fine, key=lambda m: m.variance.sum()).variance
+        influences[:, 1] = ratios(influences[:, 1], 2 * np.maximum(self.std, np.sqrt(own) / 2))
+        even = Scatter.of(by_scrambling(influences), self._gram).bound
+        if self._mesh:
+            return even
+        sizes = np.abs(influences[..., 0])
+        independent = ndtri((1 + CONFIDENCE) / 2) * np.sqrt((sizes**2).sum(axis=0)) / count
+        found = np.minimum(independent, 1.5 * even)
+        if is_base:
+            # Under a heavy tail, another sample like the largest may be missing altogether.
+            found = np.maximum(found, np.ptp(np.sort(sizes, axis=0)[-SCRAMBLINGS:], axis=0) / count)
+            for k in self._limits:  # So may all the samples of an event.
+                found[0, k] = found[0, k].clip(-np.log(1 - CONFIDENCE) / count)
+        found[1, list(self._limits)] = 0
+        return found
+
+    def _gram(self, estimates: np.ndarray) -> np.ndarray:
+        rows = np.moveaxis(estimates, 0, -2)
+        return (rows * self._weights) @ rows.mT
+
+    def _moments(self, tier: Tier, side: Side) -> Moments:
+        if self._mesh:
+            return self._of_field(tier, side, self._mesh)
+        numbers = side.numbers.copy()
+        for k, limit in self._limits.items():
+            excess = numbers[:, k] - limit
+            numbers[:, k] = ndtr(excess / self._bandwidths[k]) if tier.coarse else excess > 0
+        return Moments.of_numbers(tier.weights, numbers)
+
+    @cached_property
+    def _bandwidths(self) -> np.ndarray:
+        """Over which the step of a probability is smoothed, (goals, times)."""
+        base = self._tiers[0]
+        spread = np.sqrt(Moments.of_numbers(base.weights, base.fine.numbers).variance[..., 0])
+        return LEVELS.bandwidth * spread + np.finfo(float).tiny ** 0.5
+
+    def _of_field(self, tier: Tier, side: Side, mesh: RefinedMesh) -> Moments:
+        sums = side.summed(tier.comm, self._stage)
+        own = side.level.schemes[self._stage].stage.mesh
+        squares = sums.squares @ simplex.projector(mesh.dim, 2 * sums.degree, 4 * sums.degree)
+        values, squares = (
+            at_points(coefficients, degree, own, mesh, self.rule).reshape(*squares.shape[:2], -1)
+            for coefficients, degree in ((sums.values, sums.degree), (squares, 2 * sums.degree))
+        )
+        weights = tier.weights.reshape(-1, tier.groups).sum(axis=0)
+        return Moments.of_sums(weights, values[:, None], squares[:, None], tier.count)

@@ -1,0 +1,1 @@
+"""Results at several times, and those of several stages."""

@@ -1,0 +1,234 @@
+"""The steps of the loop for the Galerkin method in time.
+
+One mesh and one index set serve all times. The errors are what one more degree, the candidate
+indices and the last Krylov vectors change in the target.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..adapt.methods.galerkin_method import Galerkin
+from ..adapt.refining import Enlargement
+from ..adapt.step import Continued, Settings, Stopped
+from ..chaos.indices import Index
+from ..estimators.budget import Part
+from ..estimators.estimate import GalerkinEstimate
+from ..estimators.goals.definitions import numbers_of
+from ..estimators.goals.functionals import Functionals
+from ..estimators.series_budget import SeriesBudget
+from ..fields.inputs import KarhunenLoeve
+from ..galerkin.approximation import Approximation
+from ..galerkin.positivity import check_positivity
+from ..multilevel.finer_check import checked_on_finer_meshes
+from ..multilevel.polynomial_check import Surrogate
+from ..multilevel.samples.level import Job
+from ..parallel import total
+from ..policy.estimation import ESTIMATION, LEVELS
+from ..policy.machine import NOISE, RESOLVED
+from ..problem.stages.model import Model
+from ..ratios import ratios
+from ..transient.indicators import error_shares
+from ..transient.watching import Watch
+from .dynamics import ChaosInTime, GalerkinDynamics, Spaces, spaces_of
+from .readings_in_time import FieldReading, GoalReading, chaos_of
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class EstimateInTime(GalerkinEstimate):
+    """A `GalerkinEstimate` whose approximation holds the last time alone.
+
+    Attributes:
+        solution: At all times.
+        numbers: The modes of the goals, (indices, watched times, goals).
+    """
+
+    budget: SeriesBudget
+    solution: ChaosInTime
+    numbers: np.ndarray
+
+    @property
+    def sharp(self) -> bool:
+        """It is."""
+        return True
+
+
+class GalerkinInTime(Galerkin):
+    """A `Method` for a model with an evolution and no unsolved flow.
+
+    Args:
+        model: The problem.
+        job: The same for solves at given ξ, which check it.
+        settings: The user's.
+        is_energy: Whether that is the target.
+    """
+
+    def __init__(self, model: Model, job: Job, settings: Settings, is_energy: bool) -> None:
+        super().__init__(settings)
+        assert model.evolution
+        self._model = model
+        self._job = job
+        self._is_energy = is_energy
+        self._times = model.evolution.times
+        self._watch = Watch(model, job.goals)
+        self._spaces: Spaces = {}
+
+    def solve(self, guess: Approximation) -> ChaosInTime:  # type: ignore[override]
+        """Solve for all times; only the guess's mesh and index set are of use."""
+        check_positivity(guess.space, guess.indices)
+        if self._spaces.get(self._model.last) is not guess.space:
+            self._spaces = spaces_of(self._model, guess.space)
+        dynamics = GalerkinDynamics(self._model, self._spaces, guess.indices)
+        return ChaosInTime(self._model, dynamics, self._job.rtol_in_time)
+
+    def estimate(self, u: ChaosInTime) -> EstimateInTime:  # type: ignore[override]
+        """Solve again with one more degree, and with the candidates."""
+        model, goals, rtol = self._model, self._job.goals, self._job.rtol_in_time
+        space, indices = u.dynamics.space, u.dynamics.indices
+        enriched = {problem: each.enriched for problem, each in self._spaces.items()}
+        better = ChaosInTime(model, GalerkinDynamics(model, enriched, indices), rtol)
+        (last,) = u.modes(u.at(self._times[-1:]))
+        approximation = Approximation(space, indices, last, u.dynamics.iterations)
+        candidates = _candidates(approximation, self._sizes(u).max(axis=1))
+        richer = u
+        if candidates:
+            wider = GalerkinDynamics(model, self._spaces, indices.enriched(candidates))
+            richer = ChaosInTime(model, wider, rtol)
+        added = slice(len(indices), len(indices) + len(candidates))
+
+        if goals:
+            reading = GoalReading.of(u, goals, self._watch)
+            of_richer = GoalReading.of(richer, goals, self._watch) if candidates else reading
+            others = (
+                GoalReading.of(better, goals, self._watch),
+                of_richer,
+                GoalReading.of(u, goals, self._watch, earlier=True),
+            )
+            changes = [np.abs(other.values - reading.values) for other in others]
+            values, noise, numbers = reading.values, reading.noise, reading.modes
+            sizes = np.abs(of_richer.modes[added]).max(axis=1).T[:, None]
+            scales = Functionals(numbers_of(goals), space).summands(np.abs(u.motion.basis[0, 0]).reshape(last.shape)[0] + np.abs(last[0]))
+        else:
+            field = FieldReading(u, self._times, self._is_energy)
+            changes = [field.distance(better), field.distance(richer), field.distance(u, earlier=True)]
+            values, noise, numbers = field.values, 0 * field.values, np.empty((0, 0, 0))
+            sizes = self._sizes(richer)[added].T[None]
+            scales = np.hypot(*values).max(axis=1)
+
+        of_space, of_indices, of_time = changes
+        shown = 1 - ESTIMATION.saturation
+        parts = {Part.SPACE: of_space / shown, Part.POLYNOMIALS: of_indices / shown}
+        parts |= {Part.TIME: of_time, Part.SAMPLING: noise}
+        budget = SeriesBudget(
+            tolerance=self._target.tolerance,
+            parts=parts,
+            total=np.linalg.norm([(of_space + of_indices) / shown, of_time, noise], axis=0),
+            goals=goals,
+            values=values,
+            noise=scales,
+            is_energy=self._is_energy,
+        )
+        budget = replace(budget, noise=100 * RESOLVED * scales * ~budget.is_probability)
+        cell_shares = self._cell_shares(better)[:, None]
+        index_shares = ratios(sizes**2, (sizes**2).sum(axis=-1, keepdims=True))
+        return self._calibration.applied(
+            EstimateInTime(
+                approximation=approximation,
+                budget=budget,
+                cell_shares=np.broadcast_to(cell_shares, (*values.shape, space.mesh.num_owned)),
+                candidates=candidates,
+                index_shares=np.broadcast_to(index_shares, (*values.shape, len(candidates))),
+                solution=u,
+                numbers=numbers,
+            )
+        )
+
+    def check(self, estimate: EstimateInTime) -> EstimateInTime:  # type: ignore[override]
+        """Compare with solves at given ξ, on this mesh and on finer ones."""
+        if self._is_energy:
+            return estimate
+        surrogate = self.surrogate(estimate, self._job)
+        seed = self._settings.seed
+        checked, solves = checked_on_finer_meshes(estimate, surrogate.level, [surrogate.tier], seed)
+        if checked.is_met and len(self._model.variables):
+            budget = checked.budget
+            seen, more = surrogate.errors(lambda e: budget.raised(Part.STOCHASTIC, e).excess())
+            checked = replace(checked, budget=budget.raised(Part.STOCHASTIC, seen))
+            solves += more
+        self._calibration.learn(estimate, checked)
+        remark = "" if checked.is_met else "solves at given ξ show more error than was estimated"
+        return replace(checked, solves=solves, remark=remark)
+
+    def surrogate(self, estimate: EstimateInTime, job: Job, extra_degree: int = 0) -> Surrogate:
+        """Return a solution as a level of sampling, beside solves of a job."""
+        u = estimate.solution
+        fields = np.empty((0, *u.dynamics.shape))
+        if not job.goals:
+            fields = np.array(list(u.modes(u.at(self._times))))
+        space = u.dynamics.space
+        seed = self._settings.seed
+        return Surrogate(job, space, chaos_of(u.dynamics), fields, estimate.numbers, seed, extra_degree)
+
+    def mark(  # type: ignore[override]
+        self, estimate: EstimateInTime, history: np.recarray
+    ) -> Continued[Enlargement] | Stopped:
+        """Lower the error in time first, as it may spoil the other estimates."""
+        budget = estimate.budget
+        u = estimate.approximation
+        others = budget.share(Part.SPATIAL | Part.STOCHASTIC)
+        if budget.share(Part.TIME) > LEVELS.time * max(others, 1):
+            if self._job.rtol_in_time <= NOISE:
+                return Stopped("the error in time stays too large in the largest Krylov space")
+            self._job = replace(self._job, rtol_in_time=self._job.rtol_in_time / 30)
+            return Continued(Enlargement(u.space.mesh, u.indices, None))
+        if budget.excess(Part.SAMPLING) > max(others, 1):
+            return Stopped("the probability needs more points than its polynomials are sampled at")
+        return super().mark(estimate, history)
+
+    def finish(self, estimate: GalerkinEstimate) -> GalerkinEstimate:
+        """Return the estimate, which lacks nothing."""
+        return estimate
+
+    def _sizes(self, u: ChaosInTime) -> np.ndarray:
+        """Return the L² norms of the modes, (indices, times)."""
+        space = u.dynamics.space
+        squares = [space.squared_norms(v).sum(axis=1) for v in u.modes(u.at(self._times))]
+        return np.sqrt(total(space.mesh.comm, squares)).T
+
+    def _cell_shares(self, better: ChaosInTime) -> np.ndarray:
+        dynamics = better.dynamics
+        course = np.array(list(better.modes(better.at(self._watch.course))))
+        functionals = Functionals(numbers_of(self._job.goals), dynamics.space)
+        functionals.aim(course[:, 0])
+        loads = np.zeros((len(functionals.loads), *dynamics.shape))
+        loads[:, 0] = functionals.loads
+        adjoint = dynamics.transposed() if len(loads) else dynamics
+        return error_shares(self._model, dynamics.space, dynamics, adjoint, course, loads)
+
+
+def _candidates(u: Approximation, sizes: np.ndarray) -> list[Index]:
+    """Return the next terms of each input, the next two powers, and the most promising neighbours.
+
+    A neighbour ν + e_k promises the size of ν times that of e_k.
+    """
+    variables = u.space.problem.variables
+    size_of = dict(zip(u.indices.sparse, sizes, strict=True))
+    firsts: list[Index] = []
+    for source in variables.inputs:
+        numbers = variables.of(source)
+        if isinstance(source, KarhunenLoeve):
+            reached = variables.terms_reached(source, u.indices)
+            numbers = numbers[: max(ESTIMATION.least_window, 2 * reached)]
+        firsts += [(variable,) for variable in numbers if (variable,) not in size_of]
+
+    promises: Counter[Index] = Counter()
+    for index, size in size_of.items():
+        for variable in u.indices.variables:
+            child = tuple(sorted((*index, variable)))
+            parents = (child[:k] + child[k + 1 :] for k in range(len(child)))
+            if child not in size_of and all(parent in size_of for parent in parents):
+                promises[child] += size * size_of[variable,]
+    best = [index for index, _ in promises.most_common(max(ESTIMATION.least_candidates, len(sizes)))]
+    powers = [(*index, index[0]) for index in best[: ESTIMATION.least_candidates // 3] if index[0] == index[-1]]
+    return firsts + best + powers

@@ -1,0 +1,1 @@
+"""Time: a rational Krylov space that gives the solution at any time."""
