@@ -40,7 +40,7 @@ class Balance:
         """Print the table."""
         entering, leaving = sum(self.entering.values()), sum(self.leaving.values())
         rows = {
-            name: (self.entering[name], self.leaving[name], net.mean, net.std * net.varies)
+            name: (self.entering[name], self.leaving[name], net.mean + 0.0, net.std * net.varies)
             for name, net in self.net.items()
         }
         width = max(map(len, [*rows, "missing"]))
@@ -57,18 +57,19 @@ class Term(NamedTuple):
 
     columns: np.ndarray
     places: np.ndarray
+    is_named: bool = False  # By the user, who then looks for it even if it is zero.
 
 
 def balance_of(solution: Modal) -> Balance:
-    """Return the balance of the whole domain. Terms that are round-off are only in `missing`."""
+    """Return the balance of the whole domain. Unnamed terms that are round-off are left out."""
     accounts = Accounts(solution.refined_mesh.root)
     terms = dict(_terms(accounts))
     every = np.concatenate([term.columns for term in terms.values()])
     missing = -1.0 * summed(solution, every, "balance")
     sizes = np.linalg.norm(solution.outflow, axis=0)
     net, entering, leaving = {}, {}, {}
-    for name, (columns, places) in terms.items():
-        if sizes[columns].sum() > NOISE * sizes[every].sum():
+    for name, (columns, places, is_named) in terms.items():
+        if is_named or sizes[columns].sum() > NOISE * sizes[every].sum():
             outward = np.bincount(places, solution.outflow[0, columns])
             net[name] = -1.0 * summed(solution, columns, "balance")
             entering[name] = float((-outward).clip(0).sum())
@@ -83,7 +84,7 @@ def _terms(accounts: Accounts) -> Iterator[tuple[str, Term]]:
     for tags in filter(None, (root.facet_tags, root.conditions)):
         for tag in np.unique(tags.values[left & (tags.values != UNTAGGED)]):
             sides = left & (tags.values == tag)
-            yield _name(tags, tag, "facet"), _by_facet(accounts, sides)
+            yield _name(tags, tag, "facet"), _by_facet(accounts, sides)._replace(is_named=True)
             left = left & ~sides
     yield "other boundary", _by_facet(accounts, left)
 

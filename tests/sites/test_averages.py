@@ -37,7 +37,7 @@ def test_the_nusselt_number_of_a_heated_channel(dim, method):
     )
     wall = sdg.Average(facets=lambda x: walls(x) & (abs(x[0] - 3) < 1.01))
     cup = sdg.Average(facets=at(3), weight="flow")
-    solution = sdg.solve(problem, target=[wall, cup], method=method, rtol=0.005)
+    solution = sdg.solve(problem, target=[wall, cup], method=method, rtol=0.001)
     assert solution.converged
     difference = solution.goals[0] - solution.goals[1]
     assert_moments(difference, moments(lambda k: 2 / (8.235 * k), (0.8, 1.2)), rtol=0.005)

@@ -20,7 +20,7 @@ def rough_flow(x):
     return np.array([across + error, error, 0 * error])
 
 
-def heat_sink(dim, inlet, *, on_submesh=False, mend=sdg.divergence_free, **form):
+def heat_sink(dim, inlet, *, on_submesh=False, mend=sdg.divergence_free):
     mesh = box(dim, 2, 4, 4)
     zones = tagged(mesh, dim, metal=lambda x: x[1] < 0.51, water=lambda x: x[1] > 0.49)
     host = dolfinx.mesh.create_submesh(mesh, dim, zones.find(2))[0] if on_submesh else mesh
@@ -33,7 +33,6 @@ def heat_sink(dim, inlet, *, on_submesh=False, mend=sdg.divergence_free, **form)
         bcs=[sdg.Inflow(inlet, at(0)), sdg.Neumann(CHIP / 2, "chip")],
         cell_tags=zones,
         facet_tags=tagged(mesh, dim - 1, chip=at(0, 1), outlet=at(2)),
-        **form,
     )
 
 
@@ -41,7 +40,7 @@ def heat_sink(dim, inlet, *, on_submesh=False, mend=sdg.divergence_free, **form)
 def test_the_balance_closes_in_kelvin_as_in_degrees_above_the_inlet(dim, method):
     peaks = []
     for inlet in (0, 300):
-        problem = heat_sink(dim, inlet, on_submesh=bool(inlet), conservative=False)
+        problem = heat_sink(dim, inlet, on_submesh=bool(inlet))
         solution = sdg.solve(problem, target=sdg.Maximum("metal"), method=method, rtol=0, atol=0.05)
         balance = solution.balance()
         assert list(balance.net) == ["chip", "outlet", "bcs[0] (Inflow)"]

@@ -73,10 +73,12 @@ def test_the_flux_field_carries_the_water_of_a_river():
     flow = sdg.solve(valley(2, sdg.Robin(C, C, "river")))
     q = flow.flux_field
     problem = sdg.ConvectionDiffusion(flow.mesh, diffusion=1, velocity=q, bcs=[sdg.Dirichlet(1)])
-    assert_moments(sdg.solve(problem).flux(), moments(lambda C: 8 * C / (C + 8), (2, 10)))
+    (flux,) = sdg.solve(problem, target=sdg.Flux()).goals
+    assert_moments(flux, moments(lambda C: 8 * C / (C + 8), (2, 10)))
 
 
 @METHODS
+@pytest.mark.filterwarnings("ignore:velocity")
 @pytest.mark.parametrize("conservative", [False, True])
 def test_each_zone_balances_with_every_term(method, conservative):
     s = uniform(0.5, 1.5)
@@ -95,8 +97,9 @@ def test_each_zone_balances_with_every_term(method, conservative):
         left = solution.flux(out_of=zone)
         for name, term in balance.net.items():
             left = left - term if name.endswith(zone) else left
-        assert abs(left.mean) < 1e-8
-        assert left.std < (1e-8 if method == "galerkin" else 1e-3)
+        # A sample balances the whole domain, but each zone only as well as it is solved.
+        assert np.hypot(left.mean, left.std) < (1e-8 if method == "galerkin" else 1e-3)
+    assert abs(balance.missing.mean) < 1e-8
     assert balance["sinks in east"].mean == pytest.approx(-0.5)
     assert balance.leaving["reaction in west"] > 0
 

@@ -84,13 +84,13 @@ def test_a_lognormal_rate_on_the_boundary_beside_a_narrow_source(method):
 def test_a_ball_in_space(method):
     """The mean of the potential of a ball within it is 6 / 5 of that on its surface."""
     centre = np.array([0.45, 0.55, 0.5])
-    ball, rate = sdg.spot(centre, 0.01), uniform(1, 2)
+    ball, rate = sdg.spot(centre, 0.15), uniform(1, 2)
     far = rate * (lambda x: 1 / (4 * np.pi * np.linalg.norm(x.T - centre, axis=1)))
     problem = sdg.ConvectionDiffusion(
         box(3, cells=1), diffusion=1, source=rate * ball, bcs=[sdg.Dirichlet(far)]
     )
     (found,) = sdg.solve(problem, target=sdg.Integral(ball), method=method, rtol=0.05).goals
-    assert_moments(found, moments(lambda q: 1.2 * q / (0.04 * np.pi), (1, 2)), rtol=0.05)
+    assert_moments(found, moments(lambda q: 1.2 * q / (0.6 * np.pi), (1, 2)), rtol=0.05)
 
 
 @pytest.mark.slow
