@@ -10,7 +10,15 @@ from .adapt.marking import Marking, mark
 from .adapt.refining import refine
 from .chaos.indices import IndexSet
 from .driver import ConvergenceWarning, solve
-from .estimators.goals.definitions import Average, Flux, Integral, Maximum, PointValue, Probability
+from .estimators.goals.definitions import (
+    Arrival,
+    Average,
+    Flux,
+    Integral,
+    Maximum,
+    PointValue,
+    Probability,
+)
 from .fields.algebra import dispersion, exp
 from .fields.covariances import Exponential, Gaussian, Matern, SeparableExponential
 from .fields.inputs import expansion
@@ -27,11 +35,13 @@ from .problem.conditions import Dirichlet, Inflow, Neumann, Robin
 from .problem.equation import ConvectionDiffusion
 from .problem.features.spots import spot
 from .problem.fluxes.solenoidal import divergence_free
+from .problem.stages.schedules import schedule
 from .results.quantity import Quantity, apply
-from .solution import Solution, load
+from .solution import Series, Solution, load
 from .targets.field_target import estimate
 
 __all__ = [
+    "Arrival",
     "Average",
     "ConvectionDiffusion",
     "ConvergenceWarning",
@@ -53,6 +63,7 @@ __all__ = [
     "Quantity",
     "Robin",
     "SeparableExponential",
+    "Series",
     "Solution",
     "apply",
     "discretise",
@@ -72,6 +83,7 @@ __all__ = [
     "preview",
     "read_mesh",
     "refine",
+    "schedule",
     "solve",
     "solve_galerkin",
     "spot",

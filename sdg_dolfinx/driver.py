@@ -22,16 +22,22 @@ from .adapt.refining import fitted_to_interfaces
 from .adapt.step import Continued, ConvergenceWarning, Settings, Step, Stopped
 from .chaos.indices import IndexSet
 from .estimators.budget import Tolerance
-from .estimators.goals.definitions import Goal, goals_of
-from .galerkin.approximation import discretise
+from .estimators.goals.definitions import Arrival, Goal, goals_of
+from .galerkin.approximation import first_approximation
 from .galerkin.balance.divergence import warn_of_lost_mass
+from .galerkin.options import Options
 from .galerkin.solver import one_thread
+from .galerkin.system import SpatialSystem
 from .io.checkpoint import Checkpoint
-from .linalg.petsc_options import PREFIX
+from .linalg.petsc_options import PREFIX, PetscOptions
 from .parallel import together, total
 from .problem.equation import ConvectionDiffusion
+from .problem.stages.model import Model, read_model
+from .problem.stages.schedules import checked_times
+from .results.in_time.frames import frames_of
 from .sampling.ensemble import Ensemble
-from .solution import Solution
+from .solution import Series, Solution, of_frames
+from .staged.dispatch import is_staged, staged_steps
 from .targets.field_target import ESTIMATORS, FieldTarget
 from .targets.goal_target import GoalTarget
 
@@ -39,6 +45,7 @@ from .targets.goal_target import GoalTarget
 def solve(
     problem: ConvectionDiffusion,
     *,
+    times: Any = None,
     degree: int = 2,
     indices: IndexSet | np.ndarray | None = None,
     rtol: float = 1e-2,
@@ -53,18 +60,20 @@ def solve(
     penalty: float | None = None,
     max_dofs: int = 10**7,
     checkpoint: str | PathLike[str] | None = None,
-    callback: Callable[[Solution], Any] | None = None,
+    callback: Callable[[Any], Any] | None = None,
     progress: bool | None = None,
     strategy: str = "adaptive",
     reference: bool = False,
     petsc_options: dict[str, Any] | None = None,
     petsc_options_prefix: str = PREFIX,
     jit_options: dict[str, Any] | None = None,
-) -> Solution:
+) -> Any:
     """Refine the mesh and enrich the index set until the error is within tolerance (collective).
 
     Args:
         problem: The problem. Its mesh is the first one, and is not changed.
+        times: Those at which the solution is wanted, ascending; None for the steady problem. Each
+            error is then relative to the largest value of its norm over them.
         degree: The polynomial degree in space: 1 to 5 in 2D, and 1 to 3 in 3D.
         indices: The index set to start from: an `IndexSet`, or a downward-closed array as
             `chaospy.glexindex` gives. By default, the mean and the first term of each input.
@@ -94,7 +103,7 @@ def solve(
         jit_options: For the form compiler, as DOLFINx takes them.
 
     Returns:
-        The last step's solution. If it is not `converged`, `reason` says why, and so does a
+        The last step's `Solution`; with `times`, its `Series`. If it is not `converged`, `reason` says why, and so does a
         `ConvergenceWarning`.
 
     Raises:
@@ -112,27 +121,30 @@ def solve(
     seed = checks.integer("seed", seed, 0)
     settings = Settings(served, theta_h, theta_q, strategy, refinement, max_dofs, seed)
     _check_reporting(callback, progress, reference)
-    method = _served_method(method, estimator, strategy, reference, bool(goals))
 
-    u = discretise(
-        problem,
-        indices,
-        degree=degree,
-        penalty=penalty,
-        petsc_options=petsc_options,
-        petsc_options_prefix=petsc_options_prefix,
-        jit_options=jit_options,
+    times = None if times is None else checked_times("times", times)
+    if times is None and any(isinstance(goal, Arrival) for goal in goals):
+        raise ValueError("target holds an Arrival, but there are no times: give `times`")
+    options = Options(
+        degree, penalty, PetscOptions(petsc_options, petsc_options_prefix), jit_options
     )
+    model = read_model(problem, times)
+    method = _served_method(method, estimator, strategy, reference, bool(goals), model)
+
+    u = first_approximation(model.last, indices, options)
     if isinstance(served, GoalTarget):
         served.functionals(u.space)  # Refuses goals that are not in the mesh.
     comm = u.space.mesh.comm
-    saved = None if checkpoint is None else Checkpoint(checkpoint, u)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, u, model)
     start = saved.resume() if saved else None
     if not start:
         check_first_step(u, max_dofs)
         may_cut = (estimator, strategy, refinement) == ("hierarchical", "adaptive", "auto")
         start = Start(fitted_to_interfaces(u, max_dofs) if may_cut else u, histories.empty())
-    steps = run(start, settings, method)
+    if is_staged(model, settings, method) and not start.design:
+        steps = staged_steps(problem, model, start, settings, method)
+    else:
+        steps = run(start, settings, method)
     del u, start  # No mesh outlives its step.
 
     shown = comm.rank == 0 and (_is_interactive() if progress is None else progress)
@@ -143,9 +155,11 @@ def solve(
     if isinstance(last.outcome, Stopped) and tolerance:
         message = f"the tolerance was not met: {last.outcome.reason}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    solution = Solution.of_step(last, settings)
-    if tolerance:
+    solution = one_thread(_result)(last, settings)
+    if tolerance and isinstance(solution, Solution) and not model.flows:
         space = last.estimate.approximation.space
+        if space.mesh is not solution.refined_mesh:
+            space = SpatialSystem(model.last, solution.refined_mesh, options)
         warn_of_lost_mass(space, solution.coefficients[0], tolerance.rtol or 1e-2)
         del space
     del steps, last, earlier, saved, settings, served
@@ -162,7 +176,7 @@ class _Observers:
     progress: bool
     reference: Reference | None
     checkpoint: Checkpoint | None
-    callback: Callable[[Solution], Any] | None
+    callback: Callable[[Any], Any] | None
 
     def attend(self, step: Step) -> bool:
         """Report and save a step, and return whether the callback asks to stop (collective)."""
@@ -172,7 +186,7 @@ class _Observers:
             self.reference.record(step)
         if not (self.checkpoint or self.callback):
             return False
-        solution = Solution.of_step(step, self.settings)
+        solution = one_thread(_result)(step, self.settings)
         if self.checkpoint:
             u = step.estimate.approximation
             self.checkpoint.save(solution, u.design if isinstance(u, Ensemble) else None)
@@ -181,6 +195,10 @@ class _Observers:
         with together(self.comm):
             answer = self.callback(solution)
         return total(self.comm, isinstance(answer, bool | np.bool_) and answer) > 0
+
+
+def _result(step: Step, settings: Settings) -> Solution | Series:
+    return of_frames(frames_of(step, settings))
 
 
 def _follow(steps: Iterator[Step], observers: _Observers) -> Step:
@@ -204,7 +222,7 @@ def _check_reporting(callback: Any, progress: Any, reference: Any) -> None:
 
 
 def _served_method(
-    method: str, estimator: str, strategy: str, reference: bool, has_goals: bool
+    method: str, estimator: str, strategy: str, reference: bool, has_goals: bool, model: Model
 ) -> str:
     """Return the method, as far as the paper's options leave a choice."""
     checks.choice("method", method, METHODS)
@@ -216,6 +234,8 @@ def _served_method(
     given = [option for option, is_given in of_paper.items() if is_given]
     if given and has_goals:
         raise ValueError(f"a goal as target does not go with {given[0]}, which is for whole fields")
+    if given and len(model.problems) > 1:
+        raise ValueError(f"{given[0]} does not go with `times`, nor with an unsolved flux_field")
     if given and method == "sampling":
         raise ValueError(f"method='sampling' does not go with {given[0]}, which is for polynomials")
     return "galerkin" if given else method

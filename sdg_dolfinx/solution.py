@@ -1,4 +1,4 @@
-"""`Solution`: a result that can also be saved, written, drawn and printed."""
+"""`Solution` and `Series`: results that can also be saved, written, drawn and printed."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,10 +8,12 @@ from . import plots
 from .flux.flow import modes_to_save
 from .io import storage
 from .io.files import PathLike
-from .io.grids import dataset
+from .io.grids import along_time, dataset
 from .io.paraview import write_fields
 from .results import summary
 from .results.arguments import checked_fields
+from .results.in_time.frames import Frames
+from .results.in_time.series_result import SeriesResult
 from .results.result import Result
 
 if TYPE_CHECKING:
@@ -30,7 +32,7 @@ class Solution(Result):
             fields: Further scalar Functions on `mesh`, such as maps: a list, or a dict by name.
         """
         named = checked_fields(self.refined_mesh, fields, taken=("mean", "variance", "std"))
-        write_fields(path, self.refined_mesh, self.degree, self.coefficients, named)
+        write_fields(path, self.refined_mesh, self.degree, {0.0: (self.coefficients, named)})
 
     def to_xarray(self, spacing: Any, fields: Any = ()) -> "Dataset":
         """Return `mean`, `std` and `fields` on a grid, NaN outside the mesh (collective).
@@ -56,7 +58,7 @@ class Solution(Result):
                 computes it, which may take further solves. By default it is saved if it has been
                 used; and if the problem has no velocity, as far as the solution holds it.
         """
-        storage.write(path, self, flux=modes_to_save(self.flow, flux_field))
+        storage.write(path, [self], flux=modes_to_save(self.flux_source, flux_field))
 
     def plot(self, *, plane: tuple[str, float] | None = None) -> "Figure":
         """Return a matplotlib figure of mean, std, mesh and convergence (collective).
@@ -67,17 +69,45 @@ class Solution(Result):
 
     def __repr__(self) -> str:
         """Summarise the solution."""
-        return summary.as_text(self)
+        return summary.as_text("Solution", summary.rows(self, self.goals, self.error))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self)
+        return summary.as_html("Solution", summary.rows(self, self.goals, self.error))
 
 
-def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
-    """Return the Solution in a file from `Solution.save`, or in a checkpoint (collective).
+class Series(SeriesResult[Solution]):
+    """What `solve` returns for some `times`. Its base class lists the attributes."""
+
+    def write(self, path: PathLike) -> None:
+        """Write mean, variance and std at all times, to a `.pvd` or `.bp` path (collective)."""
+        frames = {float(t): (u.coefficients, {}) for t, u in zip(self.times, self, strict=True)}
+        write_fields(path, self[0].refined_mesh, self[0].degree, frames)
+
+    def to_xarray(self, spacing: Any) -> "Dataset":
+        """Return `Solution.to_xarray` with a first dimension `time` (collective)."""
+        return along_time([solution.to_xarray(spacing) for solution in self], self.times)
+
+    def save(self, path: PathLike) -> None:
+        """Write one HDF5 file that `load` opens on any number of ranks (collective)."""
+        storage.write(path, list(self), times=self.times)
+
+    def plot(self) -> "Figure":
+        """Return a matplotlib figure of each goal against time, or else of ∫ u (collective)."""
+        return plots.curves(self)
+
+
+def of_frames(frames: Frames) -> Solution | Series:
+    """Return the solution of a steady problem, or the series of one in time (collective)."""
+    flow = Solution(**frames.flow) if frames.flow else None
+    solutions = [Solution(**attributes, flow=flow) for attributes in frames.attributes]
+    return solutions[0] if frames.times is None else Series(frames.times, solutions)
+
+
+def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+    """Return the `Solution` or the `Series` in a file from `save`, or in a checkpoint (collective).
 
     Raises:
         OSError: The file cannot be opened.
         ValueError: It is no such file, is damaged, or is of a newer format.
     """
-    return Solution(**storage.read(path, comm))
+    return of_frames(storage.read(path, comm))

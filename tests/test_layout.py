@@ -28,7 +28,8 @@ ROOMS = [
         "fields",
         "linalg",
     ),
-    *("problem", "galerkin", "sampling", "estimators", "targets", "adapt", "flux", "results"),
+    *("problem", "galerkin", "sampling", "estimators", "targets", "adapt", "flux"),
+    *("transient", "multilevel", "staged", "results"),
     *("plots", "io", "solution", "driver", "forward", "examples", "__init__", "cli", "__main__"),
 ]
 

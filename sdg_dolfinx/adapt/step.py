@@ -56,9 +56,11 @@ class Step:
         history: A row for each step so far.
         outcome: Whether the run goes on.
         remark: What else a user should hear of this step.
+        flows: The last steps of the flows behind its velocity, if they were solved apart.
     """
 
     estimate: Estimate
     history: np.recarray
     outcome: Converged | Stopped | Continued
     remark: str = ""
+    flows: tuple["Step", ...] = ()

@@ -99,5 +99,7 @@ class SeriesBudget(Budget):
         for goal, (mean, std) in zip(self.goals, self.values.swapaxes(0, 1), strict=False):
             k = np.abs(mean).argmax()
             is_probability = isinstance(goal, Probability)
-            errors.append(f"P = {mean[k]:.3g}" if is_probability else f"{mean[k]:.4g} ± {std[k]:.3g}")
+            errors.append(
+                f"P = {mean[k]:.3g}" if is_probability else f"{mean[k]:.4g} ± {std[k]:.3g}"
+            )
         return "  ".join(errors)

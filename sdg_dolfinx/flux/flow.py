@@ -30,6 +30,11 @@ from ..sampling.replica import Replica
 from .enrichment import enriched_modes
 from .flux_modes import FluxModes, FluxOptions, FluxSolver, KeptSamples, fitted_modes, modes_of
 
+NO_FLUX = (
+    "this solution does not hold it. It was loaded from a file that was saved without "
+    "flux_field=True, or it is in time, or it was sampled together with its flow"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Flow:
@@ -57,6 +62,11 @@ class Flow:
         space = u.space
         solution = KeptSamples.of(u) if isinstance(u, Ensemble) else (u.indices, u.coefficients)
         return cls(space.problem, space.options, space.mesh, _data_norms(space), limits, solution)
+
+    @classmethod
+    def of_samples(cls, space: SpatialSystem, kept: KeptSamples, limits: FluxOptions) -> "Flow":
+        """Return the flow of any samples of a problem on a mesh."""
+        return cls(space.problem, space.options, space.mesh, _data_norms(space), limits, kept)
 
     def space(self, most_iterations: int = 400) -> SpatialSystem:
         """Return the problem on the mesh, anew (collective).
@@ -95,14 +105,15 @@ def modes_to_save(flow: Flow | FluxModes | None, wanted: bool | None) -> FluxMod
     if not isinstance(wanted, bool | np.bool_ | None):
         raise TypeError(f"flux_field must be True or False, not {wanted!r}")
     if wanted and flow is None:
-        raise ValueError("flux_field: this solution was loaded from a file that does not hold it")
+        raise ValueError(f"flux_field: {NO_FLUX}")
     if wanted is not None and not wanted:
         return None
     if not isinstance(flow, Flow):
         return flow
     if wanted or "modes" in vars(flow):
         return flow.modes
-    if "velocity" in flow.problem.data:
+    has_no_samples = isinstance(flow.solution, KeptSamples) and not len(flow.solution.values)
+    if "velocity" in flow.problem.data or has_no_samples:
         return None
     try:
         return flow.modes_at_hand()

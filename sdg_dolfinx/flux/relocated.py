@@ -58,7 +58,9 @@ class RelocatedFlux(WholeFlux):
 
     def _simplices(self, points: MeshPoints) -> MeshPoints:
         root = self.whole.root
-        ends = MeshPoints(points.root, points.root_cells, points.corners, np.eye(points.corners.shape[1]))
+        ends = MeshPoints(
+            points.root, points.root_cells, points.corners, np.eye(points.corners.shape[1])
+        )
         cells = self.search.root_cells[cells_under(self.search, ends)]
         vertices = root.points[root.cells[cells]]
         corners = (ends.coordinates - vertices[:, :1]) @ barycentric_gradients(vertices).mT

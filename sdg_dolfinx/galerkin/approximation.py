@@ -10,6 +10,7 @@ from ..chaos.indices import IndexSet
 from ..fields.variables import Variables
 from ..linalg.petsc_options import PREFIX, PetscOptions
 from ..mesh.refined import RefinedMesh
+from ..problem.checked import CheckedProblem
 from ..problem.equation import ConvectionDiffusion, read
 from .options import MAX_DEGREE_3D, Options
 from .system import SpatialSystem
@@ -70,11 +71,20 @@ def discretise(
     """
     petsc = PetscOptions(petsc_options, petsc_options_prefix)
     options = Options(degree, penalty, petsc, jit_options)
-    checked = read(problem)
+    return first_approximation(read(problem), indices, options)
+
+
+def first_approximation(
+    checked: CheckedProblem,
+    indices: IndexSet | np.ndarray | None,
+    options: Options,
+    mesh: RefinedMesh | None = None,
+) -> Approximation:
+    """Return the same for a problem that has been read, by default on its first mesh."""
     if checked.root.dim == 3 and options.degree > MAX_DEGREE_3D:
         raise ValueError(f"degree must be at most {MAX_DEGREE_3D} in 3D, not {options.degree}")
     first = _first_indices(checked.variables, indices)
-    mesh = RefinedMesh.first(checked.comm, checked.root)
+    mesh = mesh or RefinedMesh.first(checked.comm, checked.root)
     space = SpatialSystem(checked, mesh, options)
     return Approximation(space, first, np.zeros((len(first), *space.shape)))
 

@@ -18,7 +18,6 @@ from ..linalg.kronecker import KroneckerSum
 from ..linalg.mean.mean_solver import MeanSolver
 from ..linalg.preconditioner import SWEEPS, Preconditioner, colours, kronecker_factor
 from ..linalg.sweeps import swept
-from ..mesh import simplex
 from ..policy.solvers import SOLVERS
 from .system import SpatialSystem
 
@@ -51,15 +50,14 @@ class LinearSystem:
         """Aᵀ, the system of the adjoints."""
         return replace(self, operator=self.operator.transposed, mean=self.mean.transposed)
 
-    def shifted(self, shift: float) -> "LinearSystem":
-        """Return A + shift I ⊗ M for the mass matrix M. Only K_0 changes, and the scheme stays."""
+    def shifted(self, shift: float, mass: KroneckerSum) -> "LinearSystem":
+        """Return A + shift M, for a mass whose first term is its mean. The scheme stays."""
         (G, K), *random = self.operator.terms
-        constant = np.zeros((len(self.space.mesh.root_cells), self.space.shape[1]))
-        constant[:, 0] = shift / simplex.constant_value(self.space.mesh.dim)
-        mean = self.space.assembled({"reaction": constant}, frozenset({"reaction"}))
-        assert isinstance(K, Blocks)
-        np.add(mean.values, K.values, out=mean.values)
-        operator = KroneckerSum(self.space.mesh, [(G, mean), *random])
+        (_, M), *random_mass = mass.terms
+        assert isinstance(K, Blocks) and isinstance(M, Blocks)
+        mean = K.plus(shift, M)
+        terms = [(G, mean), *random, *((shift * own, M_i) for own, M_i in random_mass)]
+        operator = KroneckerSum(self.space.mesh, terms)
         return replace(self, operator=operator, mean=MeanSolver(mean, self.space.options.petsc))
 
     def solve(

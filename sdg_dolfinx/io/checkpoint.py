@@ -9,13 +9,15 @@ from ..fields.variables import Variables
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
 from ..mesh.root import RootMesh
+from ..problem.stages.model import Model
+from ..results.in_time.series_result import SeriesResult
 from ..results.result import Result
 from ..results.samples import Samples
 from ..sampling.design import Design
 from ..sampling.proposals import ProposalDensity
 from . import storage
 from .files import PathLike, as_path, require_writable
-from .fingerprint import Fingerprint, agree, fingerprint
+from .fingerprint import Fingerprint, agree, fingerprint, further_marks
 from .hdf5 import FormatError, get, reading
 
 WORDS = {  # What messages call the data that users do not name as the code does.
@@ -31,13 +33,14 @@ class Checkpoint:
     Args:
         path: The file, which need not exist. `load` opens it too.
         start: What `discretise` returned for the problem.
+        model: All its stages, if it has several or is in time.
 
     Raises:
         OSError: The folder is not writable.
         ValueError: The file is no checkpoint of this problem and degree. It is left untouched.
     """
 
-    def __init__(self, path: PathLike, start: Approximation) -> None:
+    def __init__(self, path: PathLike, start: Approximation, model: Model | None = None) -> None:
         if not isinstance(start, Approximation):
             raise TypeError(f"start must come from `discretise`, not be {type(start).__name__}")
         self._problem = start.space.problem
@@ -46,7 +49,8 @@ class Checkpoint:
         comm = self._problem.comm
         self._path = as_path(path, comm, "checkpoint")
         require_writable(self._path, comm)
-        self._fingerprint = fingerprint(start.space)
+        self._has_flows = bool(model and model.flows)
+        self._fingerprint = fingerprint(start.space) | (further_marks(model) if model else {})
         if self._exists():
             self._require_same_problem()
 
@@ -55,27 +59,34 @@ class Checkpoint:
         if not self._exists():
             return None
         problem = self._problem
-        stored = storage.read(self._path, problem.comm, problem.root)
+        stored = storage.read(self._path, problem.comm, problem.root).attributes[-1]
         space = SpatialSystem(problem, stored["refined_mesh"], self._options)
         history = stored["history"]
         earlier = history[:-1].view(np.recarray)
         basis = stored["basis"]
-        if isinstance(basis, Samples):
+        if isinstance(basis, Samples) or self._has_flows:
+            design = None
             with reading(self._path, problem.comm) as file:
-                design = _read_design(file["design"], problem.variables, len(basis.weights))
+                if isinstance(basis, Samples) and "design" in file:
+                    design = _read_design(file["design"], problem.variables, len(basis.weights))
             guess = np.zeros((len(self._first_indices), *space.shape))
-            return Start(Approximation(space, self._first_indices, guess), earlier, design)
+            u = Approximation(space, self._first_indices, guess)
+            return Start(u, earlier, design, was_sampled=isinstance(basis, Samples))
         indices = spread(problem.variables, basis.inputs, basis.chaos.indices)
         iterations = int(history.iterations[-1]) if len(history) else 0
         return Start(Approximation(space, indices, stored["coefficients"], iterations), earlier)
 
-    def save(self, solution: Result, design: Design | None = None) -> None:
+    def save(self, solution: Result | SeriesResult, design: Design | None = None) -> None:
         """Replace the stored step; whatever happens, the file holds this one or the one before.
 
         A sampled step comes with the `design` of its points.
         """
         marks = {f"fingerprint/{name}": rows for name, rows in self._fingerprint.items()}
-        storage.write(self._path, solution, marks | (_design_arrays(design) if design else {}))
+        marks |= _design_arrays(design) if design else {}
+        if isinstance(solution, SeriesResult):
+            storage.write(self._path, list(solution), marks, times=solution.times)
+        else:
+            storage.write(self._path, [solution], marks)
 
     def _exists(self) -> bool:
         return self._problem.comm.bcast(self._path.exists())
@@ -119,10 +130,9 @@ def _read_design(group: h5py.Group, variables: Variables, count: int) -> Design:
 
 
 def _data_differences(ours: Fingerprint, theirs: h5py.Group) -> list[str]:
-    differences = []
+    differences = [name for name in theirs if name not in ours]
     for name, rows in ours.items():
-        stored = get(theirs, name, float, None, None)
-        if not agree(rows, stored):
+        if name not in theirs or not agree(rows, get(theirs, name, float, None, None)):
             differences.append(WORDS.get(name, name))
     return differences
 

@@ -10,6 +10,7 @@ from ..policy.machine import NOISE
 from ..problem.checked import CheckedProblem
 from ..problem.nonaffine.datum import Datum
 from ..problem.roles import INNER_DATA, ROLES, home_points
+from ..problem.stages.model import Model
 from .recipes import DEVIATIONS, outline
 
 # Stored fingerprints depend on these two.
@@ -45,6 +46,32 @@ def fingerprint(space: SpatialSystem) -> Fingerprint:
         "Dirichlet boundary": np.array([walls], dtype=float),
         **{name: total(problem.comm, rows) for name, rows in sums.items()},
     }
+
+
+def further_marks(model: Model) -> Fingerprint:
+    """Return the same for the flows and the evolution of a model, if it has any (collective)."""
+    evolution = model.evolution
+    groups = {"flow": list(model.flows.values())}
+    if evolution:
+        groups |= {"storage or initial": [evolution.state], "schedules": list(evolution.loads)}
+    marks = {}
+    for name, problems in groups.items():
+        with together(model.last.comm):
+            sums = [_sums(problem, role) for problem in problems for role in ROLES]
+        if sums:
+            marks[name] = total(model.last.comm, np.vstack(sums))
+    if model.flows:
+        walls = [np.flatnonzero(flow.is_dirichlet) for flow in model.flows.values()]
+        marks["Dirichlet boundary of the flow"] = np.concatenate(walls)[None].astype(float)
+    if marks:
+        laws = [outline(source.law) for source in model.variables.inputs]
+        marks["distributions of all stages"] = np.reshape(laws, (-1, len(DEVIATIONS)))
+    if evolution:
+        marks["times"] = evolution.times[None]
+        for k, signal in enumerate(evolution.signals):
+            is_linear = np.full(len(signal.times), signal.linear)
+            marks[f"schedule {k}"] = np.array([signal.times, signal.values, is_linear])
+    return marks
 
 
 def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:

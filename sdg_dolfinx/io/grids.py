@@ -40,6 +40,11 @@ def dataset(
     return xarray.Dataset(variables, coords=axes)
 
 
+def along_time(datasets: list[Any], times: np.ndarray) -> Any:
+    """Join one dataset for each time."""
+    return _import_xarray().concat(datasets, dim="time").assign_coords(time=times)
+
+
 def _import_xarray() -> Any:
     try:
         import xarray

@@ -17,7 +17,7 @@ from ..policy.machine import CACHED_VALUES, HELD_VALUES
 from .files import flush, replacing, writing
 
 NAME = "sdg_dolfinx solution"
-VERSION = 2  # Rises only when an earlier release could no longer read a new file correctly.
+VERSION = 3  # Rises only when an earlier release could no longer read a new file correctly.
 LIBRARY = ("v110", "v110")  # HDF5's own format: it checksums its structure, and is widely read.
 
 

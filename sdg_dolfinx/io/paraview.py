@@ -1,5 +1,6 @@
 """The moments and other fields as files for ParaView."""
 
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,9 +21,15 @@ DOT = "-dot-"  # For a dot in the names of the pieces, which DOLFINx would cut o
 
 
 def write_fields(
-    path: PathLike, mesh: RefinedMesh, degree: int, coefficients: np.ndarray, fields: Fields
+    path: PathLike,
+    mesh: RefinedMesh,
+    degree: int,
+    frames: Mapping[float, tuple[np.ndarray, Fields]],
 ) -> None:
-    """Write the moments and some Functions, all at the variance's degree (collective)."""
+    """Write the moments of some modes, and some Functions, for each time (collective).
+
+    All have the variance's degree.
+    """
     comm = mesh.comm
     path = as_path(path, comm)
     if path.suffix not in (".pvd", ".bp"):
@@ -33,31 +40,42 @@ def write_fields(
 
     # VTK takes the nodes of a cell to be equally spaced, and all fields to share them.
     nodal = Nodal(mesh, 2 * degree, basix.LagrangeVariant.equispaced)
-    values = moments(coefficients, simplex.basis(degree, nodal.nodes))
-    functions = [nodal.function(name, at_nodes) for name, at_nodes in values.items()]
-    for name, given in fields.items():
-        function = functions[0].copy()
-        function.name = name
-        function.interpolate(given)
-        function.x.array[:] = in_range(given.name, function.x.array)
-        function.x.scatter_forward()
-        functions.append(function)
+    (_, fields), *_ = frames.values()
+    zero = np.zeros((mesh.num_owned, len(nodal.nodes)))
+    functions = {name: nodal.function(name, zero) for name in ("mean", "variance", "std", *fields)}
+
+    def times() -> Iterator[float]:
+        """Yield each time, once the functions hold its values."""
+        for time, (coefficients, fields) in frames.items():
+            for name, values in moments(coefficients, simplex.basis(degree, nodal.nodes)).items():
+                functions[name].x.array[:] = nodal.function(name, values).x.array
+            for name, given in fields.items():
+                functions[name].interpolate(given)
+                functions[name].x.array[:] = in_range(given.name, functions[name].x.array)
+                functions[name].x.scatter_forward()
+            yield time
+
     with staging(path, comm) as stage, writing(path, comm):
         if path.suffix == ".bp":
-            with dolfinx.io.VTXWriter(comm, stage / path.name, functions) as writer:
-                writer.write(0.0)
+            with dolfinx.io.VTXWriter(comm, stage / path.name, [*functions.values()]) as writer:
+                for time in times():
+                    writer.write(time)
         else:
-            _write_pvd(stage / path.name, comm, functions)
+            _write_pvd(stage / path.name, comm, [*functions.values()], times())
 
 
-def _write_pvd(path: Path, comm: MPI.Comm, functions: list[dolfinx.fem.Function]) -> None:
+def _write_pvd(
+    path: Path, comm: MPI.Comm, functions: list[dolfinx.fem.Function], times: Iterator[float]
+) -> None:
     """Write a .pvd file and the pieces that it lists (collective)."""
     stem = path.stem.replace(".", DOT)
     written = path.with_stem(stem)
     with dolfinx.io.VTKFile(comm, written, "w") as file:
-        file.write_function(functions)
+        for time in times:
+            file.write_function(functions, time)
     del file  # It writes itself once more as it dies.
-    _require_whole(path.with_name(f"{stem}_p{comm.rank}_000000.vtu"))
+    for piece in path.parent.glob(f"*_p{comm.rank}_{'[0-9]' * 6}.vtu"):
+        _require_whole(piece)
     if comm.rank == 0:
         written.replace(path)
 

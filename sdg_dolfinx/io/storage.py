@@ -1,7 +1,7 @@
 """The layout of a saved solution, which docs/file-format.md describes."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, fields, replace
 from typing import Any
 
@@ -18,51 +18,78 @@ from ..mesh.refined import RefinedMesh
 from ..mesh.root import RootMesh
 from ..mesh.tags import Tags
 from ..problem.features.jumps import Jumps
+from ..results.in_time.frames import Frames
 from ..results.result import Result
-from ..sampling.replica import owned_share
 from .files import PathLike, as_path
 from .hdf5 import get, get_share, reading, require, write_file
 from .stored_basis import basis_arrays, describe_inputs, read_basis, version_needed
 from .stored_flux import flux_arrays, read_flux
 from .stored_goals import goal_arrays, read_goals
-from .stored_outflow import outflow_arrays, read_conditions, read_outflow
+from .stored_outflow import condition_arrays, outflow_arrays, read_conditions, read_outflow
 
 MESH_ARRAYS = ("mesh/points", "mesh/cells", "mesh/root", "mesh/corners")
+SERIES_VERSION = 3  # An earlier reader would take its last time for a steady solution.
+
+# By their paths: those that all ranks hold, and this rank's cells of the others.
+type Arrays = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 def write(
     path: PathLike,
-    solution: Result,
+    solutions: Sequence[Result],
     extra: Mapping[str, Any] | None = None,
     flux: FluxModes | None = None,
+    times: np.ndarray | None = None,
 ) -> None:
-    """Save a solution, `extra` arrays that all ranks hold, and its flux (collective)."""
+    """Save a solution or one for each time, `extra` arrays of all ranks, and a flux (collective)."""
+    *earlier, solution = solutions
+    whole, spread = _stage_arrays(solution)
+    whole |= {
+        "/@format_version": version_needed(solution.basis) if times is None else SERIES_VERSION,
+        **basis_arrays(solution.basis, describe_inputs(solution.basis)),
+        **{f"history/{name}": solution.history[name] for name in COLUMNS},
+        **({} if times is None else {"series/times": times}),
+        **(extra or {}),
+    }
+    groups = {f"series/{k}/": _frame_arrays(frame) for k, frame in enumerate(earlier)}
+    if solution.flow:
+        groups["flow/"] = _stage_arrays(solution.flow)
+    if flux:
+        groups[""] = flux_arrays(flux)
+    for prefix, (of_all_ranks, of_cells) in groups.items():
+        whole |= {prefix + name: array for name, array in of_all_ranks.items()}
+        spread |= {prefix + name: array for name, array in of_cells.items()}
+    comm = solution.refined_mesh.comm
+    write_file(as_path(path, comm), comm, whole, spread)
+
+
+def _stage_arrays(solution: Result) -> Arrays:
+    """Return those of a solution with its mesh, but without its basis and its history."""
     mesh = solution.refined_mesh
     root = mesh.root
-    description = _description(solution)
-    whole = {
-        "/@format_version": version_needed(solution.basis),
-        "description": np.frombuffer(json.dumps(description).encode(), dtype=np.uint8),
-        "error": np.array(astuple(solution.error), dtype=float),
-        "norm": np.array(astuple(solution.norm), dtype=float),
+    whole, spread = _frame_arrays(solution)
+    whole |= {
+        "description": np.frombuffer(json.dumps(_description(solution)).encode(), dtype=np.uint8),
         "jumps": solution.jumps.segments,
-        **outflow_arrays(root, solution.outflow),
         "domain/points": root.points,
         "domain/cells": root.cells,
         "domain/cell_tags": root.cell_tags.values,
         "domain/facet_tags": root.facet_tags.values,
-        **basis_arrays(solution.basis, description["inputs"]),
-        **goal_arrays(solution.goals),
-        **{f"history/{name}": solution.history[name] for name in COLUMNS},
-        **(extra or {}),
+        **condition_arrays(root),
     }
-    spread = dict(zip(MESH_ARRAYS, owned_share(mesh), strict=True))
-    spread["coefficients"] = _swap_indices_and_cells(solution.coefficients)
-    if flux:
-        of_all_ranks, of_cells = flux_arrays(flux)
-        whole |= of_all_ranks
-        spread |= of_cells
-    write_file(as_path(path, mesh.comm), mesh.comm, whole, spread)
+    return whole, spread | dict(zip(MESH_ARRAYS, mesh.owned_share(), strict=True))
+
+
+def _frame_arrays(solution: Result) -> Arrays:
+    """Return those that change with time."""
+    whole = {
+        "error": np.array(astuple(solution.error), dtype=float),
+        "norm": np.array(astuple(solution.norm), dtype=float),
+        **outflow_arrays(solution.refined_mesh.root, solution.outflow),
+        **goal_arrays(solution.goals),
+        **({} if solution.storing is None else {"storing": solution.storing}),
+    }
+    return whole, {"coefficients": _swap_indices_and_cells(solution.coefficients)}
 
 
 def _description(solution: Result) -> dict[str, Any]:
@@ -87,38 +114,70 @@ def _swap_indices_and_cells(coefficients: np.ndarray) -> np.ndarray:
     return coefficients.transpose(1, 0, 2)
 
 
-def read(path: PathLike, comm: MPI.Comm, root: RootMesh | None = None) -> dict[str, Any]:
-    """Return the fields of a stored Solution, on `root` if that is known (collective)."""
+def read(path: PathLike, comm: MPI.Comm, root: RootMesh | None = None) -> Frames:
+    """Return the attributes of what is stored, on `root` if that is known (collective)."""
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}")
     with reading(as_path(path, comm), comm) as file:
-        description = read_description(file)
-        root = root or read_root(file, description)
-        basis, modes = read_basis(file, description["inputs"])
-        mesh_arrays = _read_mesh(file, comm, root)
+        basis, modes = read_basis(file, read_description(file)["inputs"])
+        shared = {"basis": basis, "history": _read_history(file["history"])}
+        times = get(file, "series/times", float, None) if "series" in file else None
+        earlier = [] if times is None else [file[f"series/{k}"] for k in range(len(times) - 1)]
+        last = _Stage(file, [*earlier, file], comm, shared, modes, root)
+        flow = _Stage(file["flow"], [file["flow"]], comm, shared, modes) if "flow" in file else None
+    return Frames(last.on_mesh(), flow.on_mesh()[0] if flow else None, times)
+
+
+class _Stage:
+    """This rank's share of a solution in a group, with its frames. Reading does not communicate."""
+
+    def __init__(
+        self,
+        group: h5py.Group,
+        frames: Sequence[h5py.Group],
+        comm: MPI.Comm,
+        shared: dict[str, Any],
+        modes: int,
+        root: RootMesh | None = None,
+    ) -> None:
+        description = read_description(group)
+        self._comm = comm
+        self._root = root = root or read_root(group, description)
+        self._mesh_arrays = _read_mesh(group, comm, root)
         degree = description["degree"]
-        shape = (len(file["mesh/cells"]), modes, simplex.basis_size(root.dim, degree))
-        coefficients = get_share(file, "coefficients", comm, float, *shape)
-        flux = read_flux(file, comm, degree, root.dim)
-        jumps = get(file, "jumps", float, None, 2, root.dim)
-        stored = {
+        self._flux = read_flux(group, comm, degree, root.dim)
+        jumps = get(group, "jumps", float, None, 2, root.dim)
+        shared = shared | {
             "degree": degree,
-            "basis": basis,
-            "outflow": read_outflow(file, root, modes),
             "jumps": Jumps(jumps, float(description["jump_radius"])),
-            "error": Error(*get(file, "error", float, len(fields(Error))).tolist()),
-            "norm": Error(*get(file, "norm", float, len(fields(Error))).tolist()),
-            "history": _read_history(file["history"]),
             "converged": bool(description["converged"]),
             "reason": str(description["reason"]),
             "uncounted": tuple(map(str, description.get("uncounted", ()))),
-            "goals": read_goals(file, description.get("goals", ()), basis, modes),
         }
-    mesh = RefinedMesh(comm, root, *mesh_arrays)
-    coefficients = mesh.distribute(_swap_indices_and_cells(coefficients), axis=1)
-    if flux:
-        flux = replace(flux, coefficients=mesh.distribute(flux.coefficients, axis=1))
-    return stored | {"refined_mesh": mesh, "coefficients": coefficients, "flow": flux}
+        shape = (len(group["mesh/cells"]), modes, simplex.basis_size(root.dim, degree))
+        self._frames = [
+            {
+                **shared,
+                "coefficients": get_share(frame, "coefficients", comm, float, *shape),
+                "outflow": read_outflow(frame, root, modes),
+                "storing": get(frame, "storing", float, modes) if "storing" in frame else None,
+                "error": Error(*get(frame, "error", float, len(fields(Error))).tolist()),
+                "norm": Error(*get(frame, "norm", float, len(fields(Error))).tolist()),
+                "goals": read_goals(frame, description.get("goals", ()), shared["basis"], modes),
+            }
+            for frame in frames
+        ]
+
+    def on_mesh(self) -> list[dict[str, Any]]:
+        """Return the attributes of each frame (collective)."""
+        mesh = RefinedMesh(self._comm, self._root, *self._mesh_arrays)
+        flux = self._flux
+        if flux:
+            flux = replace(flux, coefficients=mesh.distribute(flux.coefficients, axis=1))
+        for frame in self._frames:
+            modes = mesh.distribute(_swap_indices_and_cells(frame["coefficients"]), axis=1)
+            frame |= {"refined_mesh": mesh, "coefficients": modes, "flux_source": flux}
+        return self._frames
 
 
 def read_description(file: h5py.File) -> dict[str, Any]:

@@ -15,6 +15,12 @@ def outflow_arrays(root: RootMesh, outflow: np.ndarray) -> dict[str, np.ndarray]
     arrays = {"outflow": on_boundary}
     if others.size:
         arrays["accounts"] = others
+    return arrays
+
+
+def condition_arrays(root: RootMesh) -> dict[str, np.ndarray]:
+    """Return the arrays that say where the conditions are, by path."""
+    arrays = {}
     if root.conditions is not None:
         arrays["domain/conditions"] = root.conditions.values
     if root.cuts is not None:

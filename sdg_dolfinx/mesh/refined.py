@@ -137,7 +137,9 @@ class RefinedMesh:
         Its `distribute` takes arrays over the owned cells of all ranks, one rank after the other.
         """
         shares = self.comm.allgather(self.owned_share())
-        return RefinedMesh(MPI.COMM_SELF, self.root, *map(np.concatenate, zip(*shares, strict=True)))
+        return RefinedMesh(
+            MPI.COMM_SELF, self.root, *map(np.concatenate, zip(*shares, strict=True))
+        )
 
     def spread(self, comm: MPI.Comm) -> tuple["RefinedMesh", np.ndarray]:
         """Share out a mesh that each rank holds whole; return it, and its owned cells' numbers."""

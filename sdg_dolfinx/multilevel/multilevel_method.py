@@ -6,7 +6,7 @@ Every rank holds the meshes whole, and takes the same decisions.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import count, pairwise
+from itertools import count
 
 from mpi4py import MPI
 
@@ -20,14 +20,12 @@ from ..adapt.refining import refinement_of
 from ..adapt.step import Continued, Settings, Stopped
 from ..chaos.indices import IndexSet
 from ..estimators.budget import Part
-from ..estimators.finer.levels import ENDLESS, Levels, geometric_sum
 from ..mesh.refined import RefinedMesh
-from ..mesh.refinement import Subdivision, divisible, halved_pieces
+from ..mesh.refinement import divisible
 from ..parallel import bulk
 from ..policy.adaptivity import SHARES
-from ..policy.estimation import ESTIMATION, LEVELS
+from ..policy.estimation import LEVELS
 from ..policy.machine import HELD_VALUES, NOISE
-from ..problem.features.interfaces import cut_at_jumps
 from ..sampling.ensemble import PILOT_SAMPLES
 from ..sampling.scatter import SCRAMBLINGS
 from .allocation import GROWTH, cheaper_levels, foreseen_counts, next_counts, pays
@@ -37,7 +35,6 @@ from .samples.continuous import Continuous
 from .samples.discontinuous import Discontinuous
 from .samples.level import Job, Level
 from .statistics.sketch import Sketch
-from .statistics.telescope import Telescope
 from .statistics.tier import Tier
 
 MOST_NUMBERS = HELD_VALUES  # Samples times goals and times that a tier holds.
@@ -86,7 +83,9 @@ class Multilevel:
 
     def solve(self, counts: Sequence[int]) -> Hierarchy:
         """Solve for the samples that the tiers lack; with no counts, for the first few."""
-        for tier, wanted in zip(self._tiers, counts or [SCRAMBLINGS] * len(self._tiers), strict=True):
+        for tier, wanted in zip(
+            self._tiers, counts or [SCRAMBLINGS] * len(self._tiers), strict=True
+        ):
             self._grow(tier, wanted)
         self._job.options.petsc.warn_of_unused(self._comm)
         return Hierarchy(tuple(self._tiers))
@@ -139,7 +138,11 @@ class Multilevel:
             self._start()
         if plan.mesh:
             self._meshes.append(plan.mesh)
-            kept = self._tiers[:-1] if self._has_descended and self._tiers[0].count > SCRAMBLINGS else []
+            kept = (
+                self._tiers[:-1]
+                if self._has_descended and self._tiers[0].count > SCRAMBLINGS
+                else []
+            )
             self._start(kept)
         return plan.counts
 

@@ -5,11 +5,14 @@ whole picture, so save it on one.
 """
 
 from .charts import convergence, density, indices, line, sobol
+from .curves import curve, curves
 from .pictures import field, mean, mesh, overview, probability_above, quantile, std
 from .profiles import layer
 
 __all__ = [
     "convergence",
+    "curve",
+    "curves",
     "density",
     "field",
     "indices",

@@ -125,7 +125,12 @@ class CheckedProblem:
 
 
 def check_problem(
-    functions: Functions, given: dict[str, Any], bcs: Sequence[Condition], conservative: bool, *, in_time: bool = False
+    functions: Functions,
+    given: dict[str, Any],
+    bcs: Sequence[Condition],
+    conservative: bool,
+    *,
+    in_time: bool = False,
 ) -> CheckedProblem:
     """Read and check the cell data in `given`, and the conditions (collective).
 

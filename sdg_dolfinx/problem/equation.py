@@ -1,8 +1,8 @@
 """The problem as the user states it."""
 
 import warnings
-from copy import copy
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Real
@@ -22,12 +22,12 @@ from .data import cell_reader, is_zero
 from .features.jumps import find_leak
 from .fluxes.flux_datum import FluxDatum
 from .fluxes.unsolved_flux import UnsolvedFlux
+from .functions import Functions
 from .nonaffine.arithmetic import as_formula
 from .nonaffine.datum import Datum
+from .roles import CELL_DATA, OPERATOR_DATA
 from .stages.schedules import Schedule, require_linear
 from .stages.substitution import found_in, substituted
-from .functions import Functions
-from .roles import CELL_DATA, OPERATOR_DATA
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -37,7 +37,7 @@ def of_approximation(
     if history is not None and getattr(history, "dtype", None) != empty().dtype:
         raise TypeError(f"history must be the history of a run, not {type(history).__name__}")
     return {
-        **_of_space(u.space),
+        **of_space(u.space),
         **_of_polynomials(u, FluxOptions()),
         "error": error or UNKNOWN,
         "norm": norm or UNKNOWN,
@@ -50,7 +50,7 @@ def of_step(step: Step, settings: Settings) -> dict[str, Any]:
     u = step.estimate.approximation
     budget = step.estimate.budget
     target = settings.target
-    flux = FluxOptions(target.tolerance.rtol or FluxOptions.rtol, settings.max_dofs, settings.seed)
+    flux = flux_options(settings)
     held = (
         _of_polynomials(u, flux) if isinstance(u, Approximation) else _of_samples(u, flux, budget)
     )
@@ -61,17 +61,22 @@ def of_step(step: Step, settings: Settings) -> dict[str, Any]:
         modes = goal_modes(target, u, held["coefficients"], held["outflow"], held["basis"])
         goals = results_of(target.goals, budget, modes, held["basis"])
         errors = {"error": UNKNOWN, "norm": UNKNOWN, "goals": goals}
-    return {
-        **_of_space(u.space),
-        **held,
-        **errors,
-        "history": step.history,
-        "converged": isinstance(step.outcome, Converged),
-        "reason": step.outcome.reason,
-    }
+    return of_space(u.space) | held | errors | of_outcome(step)
 
 
-def _of_space(space: SpatialSystem) -> dict[str, Any]:
+def of_outcome(step: Step) -> dict[str, Any]:
+    """Return the attributes that say how the run has gone."""
+    converged = isinstance(step.outcome, Converged)
+    return {"history": step.history, "converged": converged, "reason": step.outcome.reason}
+
+
+def flux_options(settings: Settings) -> FluxOptions:
+    """Return what a run's settings mean for its flux."""
+    rtol = settings.target.tolerance.rtol or FluxOptions.rtol
+    return FluxOptions(rtol, settings.max_dofs, settings.seed)
+
+
+def of_space(space: SpatialSystem) -> dict[str, Any]:
     """Return the attributes that do not depend on the method."""
     return {
         "refined_mesh": space.mesh,
@@ -87,7 +92,7 @@ def _of_polynomials(u: Approximation, flux: FluxOptions) -> dict[str, Any]:
         "coefficients": u.coefficients,
         "outflow": Ledger(u.space).modes(u),
         "basis": Polynomials(Chaos(*compact(u.space.problem.variables, u.indices))),
-        "flow": Flow.of(u, flux),
+        "flux_source": Flow.of(u, flux),
     }
 
 
@@ -101,5 +106,5 @@ def _of_samples(u: Ensemble, flux: FluxOptions, budget: Budget) -> dict[str, Any
         "coefficients": modes.coefficients,
         "outflow": modes.outflow,
         "basis": samples_of(u, modes, tolerance),
-        "flow": Flow.of(u, flux),
+        "flux_source": Flow.of(u, flux),
     }

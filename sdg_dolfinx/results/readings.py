@@ -44,7 +44,9 @@ class Modal(Protocol):
     @property
     def basis(self) -> Basis: ...  # noqa: D102
     @property
-    def flow(self) -> Any: ...  # noqa: D102
+    def flux_source(self) -> Any: ...  # noqa: D102
+    @property
+    def storing(self) -> np.ndarray | None: ...  # noqa: D102
 
 
 def average_of(solution: Modal, goal: Average) -> Quantity:
@@ -54,9 +56,9 @@ def average_of(solution: Modal, goal: Average) -> Quantity:
     if goal.is_cup:
         with together(mesh.comm):
             sides = chosen_sides(mesh.root, goal)
-            if not isinstance(solution.flow, Flow):  # It was loaded.
+            if not isinstance(solution.flux_source, Flow):  # It was loaded.
                 return _mixing_cup(solution, sides)
-            velocity = solution.flow.problem.data.get("velocity")
+            velocity = solution.flux_source.problem.data.get("velocity")
             if velocity and not has_fixed_profile(velocity, mesh.root, sides):
                 return _mixing_cup(solution, sides)
     tested = average_moments(mesh, solution.degree, goal, velocity)

@@ -9,12 +9,11 @@ import dolfinx
 import numpy as np
 
 from .. import checks
-from ..adapt.step import Settings, Step
 from ..chaos.indices import IndexSet
 from ..chaos.random_input import RandomInput, checked_xi
 from ..estimators.field_budget import Error
 from ..estimators.goals.definitions import Average
-from ..flux.flow import Flow, whole_flux
+from ..flux.flow import NO_FLUX, Flow, whole_flux
 from ..flux.flux_modes import FluxModes
 from ..galerkin.approximation import Approximation
 from ..mesh import simplex
@@ -60,11 +59,14 @@ class Result:
         jumps: Where the Dirichlet data jump. Within `jumps.radius` of `jumps.segments` the energy
             norm is weighted, as it would otherwise be infinite.
         uncounted: The errors of the data that `error` leaves out, in words.
+        flow: If the problem held the `flux_field` of an unsolved one, the solution of that, in the
+            same variables and samples; else None. Its own error is not estimated.
         refined_mesh: The mesh. Internal.
         basis: The random factors Ψ_ν. Internal.
         coefficients: The u_ν in an orthonormal basis, (modes, owned cells, size). Internal.
         outflow: The modes of the fluxes, (modes, columns of `Accounts`). Internal.
-        flow: What `flux_field` is made of; None if a file did not hold it. Internal.
+        flux_source: What `flux_field` is made of, if there is any. Internal.
+        storing: In time, the modes of ∫ s ∂u/∂t. Internal.
     """
 
     refined_mesh: RefinedMesh
@@ -79,7 +81,9 @@ class Result:
     converged: bool
     reason: str
     uncounted: tuple[str, ...]
-    flow: Flow | FluxModes | None
+    flux_source: Flow | FluxModes | None
+    flow: Self | None = None
+    storing: np.ndarray | None = None
     goals: tuple[GoalResult, ...] = ()
     mean: dolfinx.fem.Function = field(init=False)
     variance: dolfinx.fem.Function = field(init=False)
@@ -120,11 +124,6 @@ class Result:
         attributes = making.of_approximation(u, error, norm, history)
         return cls(**attributes, converged=bool(converged), reason=str(reason))
 
-    @classmethod
-    def of_step(cls, step: Step, settings: Settings) -> Self:
-        """Return the Solution of a step of a run (collective). Internal."""
-        return cls(**making.of_step(step, settings))
-
     @property
     def method(self) -> str:
         """What gave the moments: "galerkin" or "sampling"."""
@@ -162,12 +161,9 @@ class Result:
         It is locally conservative in every realisation. The first problem that holds it computes
         it, and the error of this solution is not counted in that problem's.
         """
-        if self.flow is None:
-            raise ValueError(
-                "flux_field: the file does not hold it; save the solution that `solve` returns, "
-                "with flux_field=True"
-            )
-        make = partial(whole_flux, self.flow, self.refined_mesh, self.degree, self.error)
+        if self.flux_source is None:
+            raise ValueError(f"flux_field: {NO_FLUX}")
+        make = partial(whole_flux, self.flux_source, self.refined_mesh, self.degree, self.error)
         return FluxField(make, is_random=bool(self.inputs))
 
     @property

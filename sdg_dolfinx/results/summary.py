@@ -1,25 +1,27 @@
 """A solution in a few lines of text, and as a table for notebooks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from html import escape
 from math import isnan
+from typing import Any
 
+from ..estimators.field_budget import Error
 from .goals import GoalProbability
 from .result import Result
 from .samples import Samples
 
 
-def rows(solution: Result) -> dict[str, str]:
-    """Return the facts of a solution, by label."""
+def rows(solution: Result, goals: Sequence[Any], error: Error) -> dict[str, str]:
+    """Return the facts of a solution by label, with its goals and error or those of its series."""
     history = solution.history
     mesh = solution.refined_mesh
     status = "converged" if solution.converged else "not converged"
-    errors = [f"{name} {e:.2e}" for name, e in asdict(solution.error).items() if not isnan(e)]
+    errors = [f"{name} {e:.2e}" for name, e in asdict(error).items() if not isnan(e)]
     inputs = [f"{s.name} ({counted(len(s.variables), 'variable')})" for s in solution.inputs]
     facts = {
         "status": f"{status}: {solution.reason}" if solution.reason else status,
-        **{f"goal {k}": f"{goal.name}: {goal.outcome()}" for k, goal in enumerate(solution.goals)},
+        **{f"goal {k}": f"{goal.name}: {goal.outcome()}" for k, goal in enumerate(goals)},
         "field error" if solution.goals else "relative error": ", ".join(errors) or "not estimated",
         **({"not counted": "; ".join(solution.uncounted)} if solution.uncounted else {}),
         "unknowns": f"{solution.num_dofs:,}",
@@ -61,21 +63,17 @@ def _method(solution: Result) -> dict[str, str]:
     }
 
 
-def as_text(solution: Result) -> str:
+def as_text(title: str, facts: dict[str, str]) -> str:
     """Return the facts as aligned lines."""
-    facts = rows(solution)
     width = max(map(len, facts))
-    return "\n".join(["Solution", *(f"  {k:<{width}}  {v}" for k, v in facts.items())])
+    return "\n".join([title, *(f"  {k:<{width}}  {v}" for k, v in facts.items())])
 
 
-def as_html(solution: Result) -> str:
+def as_html(title: str, facts: dict[str, str]) -> str:
     """Return the facts as a table."""
     left = 'style="text-align: left"'
-    lines = (
-        f"<tr><th {left}>{k}</th><td {left}>{escape(v)}</td></tr>"
-        for k, v in rows(solution).items()
-    )
-    return f"<table><caption>Solution</caption>{''.join(lines)}</table>"
+    lines = (f"<tr><th {left}>{k}</th><td {left}>{escape(v)}</td></tr>" for k, v in facts.items())
+    return f"<table><caption>{title}</caption>{''.join(lines)}</table>"
 
 
 def counted(number: int, one: str, many: str | None = None) -> str:

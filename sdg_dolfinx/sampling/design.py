@@ -65,7 +65,9 @@ def first_design(
 
 def widened(shares: Mapping[int, float]) -> dict[int, ProposalDensity]:
     """Widen each variable with over a hundredth of the variance by its share of it."""
-    return {v: ProposalDensity.widened(_width(share)) for v, share in shares.items() if share > 0.01}
+    return {
+        v: ProposalDensity.widened(_width(share)) for v, share in shares.items() if share > 0.01
+    }
 
 
 def _width(share: float) -> float:

@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 
 from ..galerkin.system import SpatialSystem
-from ..mesh.refined import RefinedMesh
 
 
 class Replica:

@@ -32,7 +32,7 @@ from ..problem.equation import ConvectionDiffusion, read_stage, with_data
 from ..problem.fluxes.unsolved_flux import UnsolvedFlux
 from ..problem.fluxes.whole_flux import FluxField
 from ..problem.stages.model import Model, read_model
-from ..targets.field_target import FieldTarget
+from ..targets.field_target import FieldTarget, is_energy
 from .galerkin_in_time import EstimateInTime, GalerkinInTime
 
 TIGHTENING = 4  # Of the flows' tolerance in each round, ...
@@ -60,7 +60,9 @@ def chain_steps(
             step = replace(step, flows=flows.steps)
             if isinstance(step.outcome, Converged):
                 step = _checked(step, job, settings, method)
-                if isinstance(step.outcome, Continued) and (flows.failure or tightenings == ROUNDS - 1):
+                if isinstance(step.outcome, Continued) and (
+                    flows.failure or tightenings == ROUNDS - 1
+                ):
                     cause = flows.failure or "a tighter tolerance for it did not help"
                     step = replace(step, outcome=Stopped(f"the flow's error is too large: {cause}"))
             history = step.history
@@ -89,6 +91,8 @@ class _Flows:
             assert isinstance(budget, FieldBudget)
             limits = FluxOptions(rtol, settings.max_dofs, settings.seed)
             whole = whole_flux(Flow.of(u, limits), u.space.mesh, u.space.degree, budget.error)
+            if not is_energy(settings.target):  # The check measures moments alone.
+                whole = replace(whole, caveat="")
             datum = FluxField(partial(RelocatedFlux.of, whole, flow.root), bool(whole.sources))
             found = cls((*found.steps, last), found.fluxes | {flux: datum})
         return found

@@ -26,14 +26,14 @@ from ..problem.nonaffine.rules import is_normal
 from ..problem.stages.model import Model
 from ..sampling.design import first_terms
 from ..sampling.ensemble import PILOT_SAMPLES
-from ..targets.field_target import FieldTarget
+from ..targets.field_target import is_energy
 from .chain import chain_steps
 from .galerkin_in_time import GalerkinInTime
 
 
 def is_staged(model: Model, settings: Settings, method: str) -> bool:
     """Return whether a run is one for `staged_steps`."""
-    can_sample = method != "galerkin" and not _is_energy(settings)
+    can_sample = method != "galerkin" and not is_energy(settings.target)
     return bool(model.flows or model.evolution) or (can_sample and _has_rough_field(model))
 
 
@@ -41,8 +41,8 @@ def staged_steps(
     problem: ConvectionDiffusion, model: Model, start: Start, settings: Settings, method: str
 ) -> Iterator[Step]:
     """Yield the steps of a run up to one that ends it (collective)."""
-    is_energy = _is_energy(settings)
-    if is_energy and method == "sampling":
+    in_energy = is_energy(settings.target)
+    if in_energy and method == "sampling":
         raise ValueError(
             "target='energy' does not go with method='sampling' in time or with an unsolved flow; "
             "leave the method to `solve`"
@@ -56,7 +56,7 @@ def staged_steps(
     def galerkin_for(one_stage: Model) -> Galerkin:
         if not one_stage.evolution:
             return Galerkin(settings)
-        return GalerkinInTime(one_stage, replace(job, model=one_stage.replica()), settings, is_energy)
+        return GalerkinInTime(one_stage, replace(job, model=one_stage.replica()), settings)
 
     def sampling(mesh: RefinedMesh, history: np.recarray) -> Iterator[Step]:
         first = RefinedMesh.first(job.model.last.comm, mesh.root)
@@ -65,14 +65,18 @@ def staged_steps(
 
     has_probability = any(isinstance(goal, Probability) for goal in goals)
     defeats_polynomials = _has_rough_field(model) or (has_probability and len(model.variables))
-    if method == "auto" and not is_energy and (model.flows or defeats_polynomials):
+    if (
+        method == "auto"
+        and not in_energy
+        and (model.flows or defeats_polynomials or start.was_sampled)
+    ):
         method = "sampling"
     if method == "sampling":
         return sampling(space.mesh, start.history)
     if model.flows:
         return chain_steps(problem, job, settings, start.history, galerkin_for)
     galerkin = steps(galerkin_for(model), start.u, start.history)
-    if method == "galerkin" or is_energy or not len(model.variables):
+    if method == "galerkin" or in_energy or not len(model.variables):
         return galerkin
     return _either(galerkin, sampling, space.mesh, start.history)
 
@@ -90,7 +94,11 @@ def _either(
             u = step.estimate.approximation
             mesh, history = u.space.mesh, step.history
             is_lacking = step.estimate.budget.excess(Part.STOCHASTIC) > 1
-            if is_lacking and len(u.indices) > PILOT_SAMPLES // 2 and step.estimate.budget.tolerance:
+            if (
+                is_lacking
+                and len(u.indices) > PILOT_SAMPLES // 2
+                and step.estimate.budget.tolerance
+            ):
                 yield replace(step, outcome=Continued(None))
                 break
             yield step
@@ -101,10 +109,6 @@ def _either(
     sampled = sampling(mesh, history)
     yield replace(next(sampled), remark=remark)
     yield from sampled
-
-
-def _is_energy(settings: Settings) -> bool:
-    return isinstance(settings.target, FieldTarget) and settings.target.name == "energy"
 
 
 def _has_rough_field(model: Model) -> bool:

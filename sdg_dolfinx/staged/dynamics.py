@@ -100,6 +100,8 @@ class ChaosInTime:
     """The solution of some dynamics. Its modes at a time are given by coordinates (times, size)."""
 
     def __init__(self, model: Model, dynamics: GalerkinDynamics, rtol: float) -> None:
+        assert model.evolution
+        self.times = model.evolution.times
         self.dynamics = dynamics
         self.motion = Motion(model, dynamics, rtol)
         self._model = model

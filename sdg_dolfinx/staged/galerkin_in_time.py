@@ -29,6 +29,7 @@ from ..policy.estimation import ESTIMATION, LEVELS
 from ..policy.machine import NOISE, RESOLVED
 from ..problem.stages.model import Model
 from ..ratios import ratios
+from ..targets.field_target import is_energy
 from ..transient.indicators import error_shares
 from ..transient.watching import Watch
 from .dynamics import ChaosInTime, GalerkinDynamics, Spaces, spaces_of
@@ -42,11 +43,13 @@ class EstimateInTime(GalerkinEstimate):
     Attributes:
         solution: At all times.
         numbers: The modes of the goals, (indices, watched times, goals).
+        answers: The same at the times of the answers, (indices, goals, times).
     """
 
     budget: SeriesBudget
     solution: ChaosInTime
     numbers: np.ndarray
+    answers: np.ndarray
 
     @property
     def sharp(self) -> bool:
@@ -61,15 +64,14 @@ class GalerkinInTime(Galerkin):
         model: The problem.
         job: The same for solves at given ξ, which check it.
         settings: The user's.
-        is_energy: Whether that is the target.
     """
 
-    def __init__(self, model: Model, job: Job, settings: Settings, is_energy: bool) -> None:
+    def __init__(self, model: Model, job: Job, settings: Settings) -> None:
         super().__init__(settings)
         assert model.evolution
         self._model = model
         self._job = job
-        self._is_energy = is_energy
+        self._is_energy = is_energy(settings.target)
         self._times = model.evolution.times
         self._watch = Watch(model, job.goals)
         self._spaces: Spaces = {}
@@ -108,11 +110,21 @@ class GalerkinInTime(Galerkin):
             changes = [np.abs(other.values - reading.values) for other in others]
             values, noise, numbers = reading.values, reading.noise, reading.modes
             sizes = np.abs(of_richer.modes[added]).max(axis=1).T[:, None]
-            scales = Functionals(numbers_of(goals), space).summands(np.abs(u.motion.basis[0, 0]).reshape(last.shape)[0] + np.abs(last[0]))
+            scales = Functionals(numbers_of(goals), space).summands(
+                np.abs(u.motion.basis[0, 0]).reshape(last.shape)[0] + np.abs(last[0])
+            )
         else:
             field = FieldReading(u, self._times, self._is_energy)
-            changes = [field.distance(better), field.distance(richer), field.distance(u, earlier=True)]
-            values, noise, numbers = field.values, 0 * field.values, np.empty((0, 0, 0))
+            changes = [
+                field.distance(better),
+                field.distance(richer),
+                field.distance(u, earlier=True),
+            ]
+            values, noise, numbers = (
+                field.values,
+                0 * field.values,
+                np.empty((0, len(self._times), 0)),
+            )
             sizes = self._sizes(richer)[added].T[None]
             scales = np.hypot(*values).max(axis=1)
 
@@ -141,6 +153,7 @@ class GalerkinInTime(Galerkin):
                 index_shares=np.broadcast_to(index_shares, (*values.shape, len(candidates))),
                 solution=u,
                 numbers=numbers,
+                answers=numbers[:, self._watch.answered].swapaxes(1, 2),
             )
         )
 
@@ -168,7 +181,9 @@ class GalerkinInTime(Galerkin):
             fields = np.array(list(u.modes(u.at(self._times))))
         space = u.dynamics.space
         seed = self._settings.seed
-        return Surrogate(job, space, chaos_of(u.dynamics), fields, estimate.numbers, seed, extra_degree)
+        return Surrogate(
+            job, space, chaos_of(u.dynamics), fields, estimate.numbers, seed, extra_degree
+        )
 
     def mark(  # type: ignore[override]
         self, estimate: EstimateInTime, history: np.recarray
@@ -229,6 +244,12 @@ def _candidates(u: Approximation, sizes: np.ndarray) -> list[Index]:
             parents = (child[:k] + child[k + 1 :] for k in range(len(child)))
             if child not in size_of and all(parent in size_of for parent in parents):
                 promises[child] += size * size_of[variable,]
-    best = [index for index, _ in promises.most_common(max(ESTIMATION.least_candidates, len(sizes)))]
-    powers = [(*index, index[0]) for index in best[: ESTIMATION.least_candidates // 3] if index[0] == index[-1]]
+    best = [
+        index for index, _ in promises.most_common(max(ESTIMATION.least_candidates, len(sizes)))
+    ]
+    powers = [
+        (*index, index[0])
+        for index in best[: ESTIMATION.least_candidates // 3]
+        if index[0] == index[-1]
+    ]
     return firsts + best + powers

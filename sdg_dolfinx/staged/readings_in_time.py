@@ -70,7 +70,9 @@ class GoalReading:
         return cls(modes, values, noise)
 
 
-def _exceeding(chaos: Chaos, modes: np.ndarray, watch: Watch, limits: dict[int, float]) -> np.ndarray:
+def _exceeding(
+    chaos: Chaos, modes: np.ndarray, watch: Watch, limits: dict[int, float]
+) -> np.ndarray:
     """Return the probabilities by each scrambling, (scramblings, limits, times)."""
     shares = []
     for seed in range(SCRAMBLINGS):

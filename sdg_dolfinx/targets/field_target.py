@@ -63,6 +63,11 @@ class FieldTarget:
         return estimate
 
 
+def is_energy(target: object) -> bool:
+    """Return whether a target is the energy of the field."""
+    return isinstance(target, FieldTarget) and target.name == "energy"
+
+
 @one_thread
 def estimate(
     u: Approximation, *, estimator: str = "hierarchical", target: str = "moments"

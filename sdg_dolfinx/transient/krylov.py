@@ -65,7 +65,9 @@ class Trajectory:
     def at(self, times: np.ndarray, size: int | None = None) -> np.ndarray:
         """Return y (systems, times, size of the basis), in the space of the first vectors."""
         own = slice(size)
-        y = coordinates(self.M[:, own, own], self.K[:, own, own], self.B[:, own], self.signals, times)
+        y = coordinates(
+            self.M[:, own, own], self.K[:, own, own], self.B[:, own], self.signals, times
+        )
         return np.pad(y, ((0, 0), (0, 0), (0, self.basis.shape[1] - y.shape[2])))
 
     def rates(self, times: np.ndarray) -> np.ndarray:
@@ -111,7 +113,7 @@ def evolve(
             change = y - np.pad(before, ((0, 0), (0, 0), (0, space.size - earlier)))
             error, norm = (np.linalg.norm(x, axis=2).max(axis=1) for x in (change, y))
         goal += max(goal // 3, 3)
-        if (earlier and (error <= rtol * norm).all()) or goal * len(newest) > most and earlier:
+        if (earlier and (error <= rtol * norm).all()) or (goal * len(newest) > most and earlier):
             return found
         before, earlier = y, space.size
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..estimators.goals.definitions import Arrival, Goal, Number, Probability
+from ..estimators.goals.definitions import Arrival, Goal
 from ..problem.stages.model import Model
 
 
@@ -25,7 +25,9 @@ class Watch:
         self._arrives = np.array([isinstance(goal, Arrival) for goal in goals], dtype=bool)
         self.times = answers
         if self._arrives.any():
-            self.times = np.union1d(np.r_[answers, knots[knots < answers[-1]]], _spread(knots, answers[-1], 128))
+            self.times = np.union1d(
+                np.r_[answers, knots[knots < answers[-1]]], _spread(knots, answers[-1], 128)
+            )
         self.answered = np.searchsorted(self.times, answers)
         some = answers[np.linspace(0, len(answers) - 1, 8).astype(int)]
         self.course = np.union1d(some, np.linspace(0, answers[-1], 17)[1:])

@@ -178,7 +178,7 @@ def test_saving_solves_nothing_and_keeps_the_flux_that_is_at_hand(method, shared
 def test_the_flux_keeps_to_max_dofs():
     def unknowns(**options):
         flow = darcy(sdg.exp(sdg.parameter(chaospy.Normal(0, 0.5))), rtol=1e-3, **options)
-        return len(flow.flow.modes.coefficients) * flow.history.spatial_dofs[-1]
+        return len(flow.flux_source.modes.coefficients) * flow.history.spatial_dofs[-1]
 
     budget = unknowns() - 1
     assert unknowns(max_dofs=budget) <= budget

@@ -5,6 +5,7 @@ import pytest
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.galerkin.linear_system import LinearSystem
+from sdg_dolfinx.linalg.kronecker import KroneckerSum
 from tests.fixed_mesh import COMM, square
 
 pytestmark = pytest.mark.parallel
@@ -46,7 +47,12 @@ def test_the_adjoint_gives_a_goal_of_any_load():
 
 @pytest.mark.parametrize("transposed", [False, True])
 def test_a_shift_acts_as_a_reaction_does(transposed):
-    shifted, reacting = system_of().shifted(7.0), system_of(7.0)
+    system, reacting = system_of(), system_of(7.0)
+    unit = {"reaction": system_of(1.0).space.data.mean["reaction"]}
+    M = system.space.assembled(unit, frozenset(unit))
+    shifted = system.shifted(
+        7.0, KroneckerSum(system.space.mesh, [(system.operator.terms[0][0], M)])
+    )
     if transposed:
         shifted, reacting = shifted.transposed, reacting.transposed
     u = random_modes(shifted, 3)

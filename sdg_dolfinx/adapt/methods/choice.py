@@ -26,11 +26,13 @@ class Start:
         u: The guess of the Galerkin method, whose mesh sampling takes too.
         history: The steps before.
         design: The points, if it is to go on sampling.
+        was_sampled: Whether the last of those steps was.
     """
 
     u: Approximation
     history: np.recarray
     design: Design | None = None
+    was_sampled: bool = False
 
 
 def run(start: Start, settings: Settings, method: str) -> Iterator[Step]:

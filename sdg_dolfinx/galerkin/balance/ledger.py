@@ -80,8 +80,11 @@ class Ledger:
         np.add.at(load, self._sides.cell[counts], self._sides.moments(crossing)[counts])
         return load / total(self._space.mesh.comm, self._sides.integrals(crossing)[counts].sum())
 
-    def modes(self, u: Approximation) -> np.ndarray:
-        """Return the chaos modes on all ranks, (indices, columns) (collective)."""
+    def modes(self, u: Approximation, *, is_steady: bool = True) -> np.ndarray:
+        """Return the chaos modes on all ranks, (indices, columns) (collective).
+
+        If u solves the steady problem, its balance restores the fluxes that round-off has spoilt.
+        """
         space = self._space
         indices = u.indices.sparse
         modes = np.zeros((len(indices), self.width))
@@ -103,7 +106,10 @@ class Ledger:
             if terms.any():
                 modes[rows] += G[index][rows][:, used] @ terms
         modes = total(space.mesh.comm, modes)
-        through_boundary = first_mesh_outflow(u)
+        outflow = self._outflow
+        through_boundary = (
+            first_mesh_outflow(u) if is_steady else outflow.on_first_mesh(outflow.modes(u))
+        )
         modes[:, : through_boundary.shape[1]] = through_boundary
         return modes
 

@@ -102,7 +102,7 @@ def _read_item(item: Element, parent: Element, path: Path) -> np.ndarray:
         return shaped(values)
     if storage == "HDF":
         name, _, dataset = text.rpartition(":/" if ":/" in text else ":")
-        with h5py.File(_beside(path, name), "r") as file:
+        with _beside(path, name).open("rb") as raw, h5py.File(raw, "r") as file:
             return shaped(file[dataset])
     if storage == "Binary":
         order = ">" if item.get("Endian") == "Big" else "="

@@ -131,7 +131,9 @@ def _solve(
 
 
 @compiled
-def _times(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _times(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray
+) -> np.ndarray:
     y = np.zeros(x.shape)
     for i in range(len(x)):
         for entry in range(starts[i], starts[i + 1]):

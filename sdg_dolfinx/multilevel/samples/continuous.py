@@ -163,7 +163,10 @@ class ContinuousSystems:
             on_sides(accounts.flows.start, np.abs(self._bn)[:, None])
         if not self._stage.problem.conservative:  # -∫ u ∇·b = ∫ b·∇u − ∮ u b·n.
             tested = _by_cell(self._b * elements.weights, elements.gradients)
-            add(scheme.zones + DIVERGENCE, np.einsum("nrcl,ncl->nrc", functions[..., elements.dofs], tested))
+            add(
+                scheme.zones + DIVERGENCE,
+                np.einsum("nrcl,ncl->nrc", functions[..., elements.dofs], tested),
+            )
             out = (self._bn[:, None] * u * elements.side_weights).sum(axis=-1)
             add(scheme.zones[elements.side_cells] + DIVERGENCE, -out)
         return np.moveaxis(rows, 0, -1)
@@ -202,7 +205,9 @@ class ContinuousSystems:
     def _M(self) -> np.ndarray:  # noqa: N802
         """It is not upwinded, as the Krylov space needs it symmetric."""
         assert self._stage.state
-        return self._elements.matrices({"c u v": self._in_cells(self._stage.state, "reaction")}, None)
+        return self._elements.matrices(
+            {"c u v": self._in_cells(self._stage.state, "reaction")}, None
+        )
 
     def _streamlines(self, diffusion: np.ndarray) -> np.ndarray | None:
         """Return τ b of the test functions v + τ b·∇v, where τ = (h |b| / 2p − a)⁺ / |b|².
@@ -231,7 +236,9 @@ class ContinuousSystems:
     def _conducted(self, a: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         if a.shape[1] == 1:
             return a * vectors
-        return (a.reshape(len(a), self._dim, self._dim, *a.shape[2:]) * vectors[:, None]).sum(axis=2)
+        return (a.reshape(len(a), self._dim, self._dim, *a.shape[2:]) * vectors[:, None]).sum(
+            axis=2
+        )
 
     def _supply(self, problem: CheckedProblem) -> np.ndarray:
         """Return h."""
@@ -262,7 +269,9 @@ class ContinuousSystems:
         if name in problem.data:
             rows = slice(None) if mask is None else mask[:, 0]
             realiser = self._stage.realiser
-            found[:, :, rows] = realiser.values(problem.data[name], points[rows], self._batch, self._fluxes)
+            found[:, :, rows] = realiser.values(
+                problem.data[name], points[rows], self._batch, self._fluxes
+            )
         return found
 
 

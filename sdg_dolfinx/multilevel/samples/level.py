@@ -90,10 +90,7 @@ class Level:
         self.mesh = mesh
         self.degree = degree
         model = job.model
-        on_meshes = [
-            ([flow], mesh.with_root(flow.root))
-            for flow in model.flows.values()
-        ]
+        on_meshes = [([flow], mesh.with_root(flow.root)) for flow in model.flows.values()]
         on_meshes.append((model.problems[len(model.flows) :], mesh))
         self.schemes = [
             scheme(Stage(problems, job.randomness, own, job.options, degree))
@@ -113,7 +110,10 @@ class Level:
         fluxes: dict[UnsolvedFlux, tuple[RefinedMesh, np.ndarray]] = {}
         of_flows = np.zeros((batch.draws.count, 1, self.mesh.num_cells))
         for flux, scheme in zip(self.job.model.flows, self.schemes, strict=False):
-            groups = [self._flow(scheme, s, k < marks) for k, s in enumerate(scheme.systems(batch, fluxes))]
+            groups = [
+                self._flow(scheme, s, k < marks)
+                for k, s in enumerate(scheme.systems(batch, fluxes))
+            ]
             values, outflow, own, is_valid, shares = map(np.concatenate, zip(*groups, strict=True))
             fluxes[flux] = scheme.stage.mesh, own
             heads.append(values)
@@ -121,7 +121,9 @@ class Level:
             valid &= is_valid
             of_flows += shares
 
-        solved = [self._last(s, k < marks) for k, s in enumerate(self.schemes[-1].systems(batch, fluxes))]
+        solved = [
+            self._last(s, k < marks) for k, s in enumerate(self.schemes[-1].systems(batch, fluxes))
+        ]
         values, outflow, numbers, lags, is_valid, shares = map(
             np.concatenate, zip(*solved, strict=True)
         )
@@ -144,10 +146,14 @@ class Level:
         values = systems.coefficients(u[:, None])
         shares = np.zeros((len(u), 1, self.mesh.num_cells))
         if marks:
-            centred = u - np.vdot(u, systems.ones()) / np.vdot(*[systems.ones()] * 2) * systems.ones()
+            centred = (
+                u - np.vdot(u, systems.ones()) / np.vdot(*[systems.ones()] * 2) * systems.ones()
+            )
             energy = abs(np.vdot(centred, systems.stiffness(centred)))
             errors = roughness(systems, stage.space, values[0])
-            middles = self.mesh.cell_points(np.full((1, self.mesh.dim + 1), 1 / (self.mesh.dim + 1)))
+            middles = self.mesh.cell_points(
+                np.full((1, self.mesh.dim + 1), 1 / (self.mesh.dim + 1))
+            )
             errors = errors[cells_under(stage.mesh, middles)]
             shares += ratios(errors, max(errors.sum(), self.job.rtol**2 * energy))
         outflow = systems.outflow(u[:, None], stage.problem)

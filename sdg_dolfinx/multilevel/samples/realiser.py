@@ -189,7 +189,9 @@ class _Sites:
         """Return each band with its points, and the maps from its grid and measurements to them."""
         if source not in self._of_fields:
             octaves, bands = self._bands(source)
-            of_points = np.repeat(octaves[cells_under(self._mesh, self._points)], self._points.shape[1])
+            of_points = np.repeat(
+                octaves[cells_under(self._mesh, self._points)], self._points.shape[1]
+            )
             self._of_fields[source] = []
             for octave in np.unique(of_points).tolist():
                 rows = slice(None) if len(bands) == 1 else np.flatnonzero(of_points == octave)

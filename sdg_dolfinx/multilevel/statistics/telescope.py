@@ -89,13 +89,21 @@ class Telescope:
         self._stage = stage
         job = tiers[0].fine.level.job
         self.rule = 2 * job.options.degree + 2
-        self._limits = {} if mesh else {k: g.above for k, g in enumerate(job.goals) if isinstance(g, Probability)}
+        self._limits = (
+            {}
+            if mesh
+            else {k: g.above for k, g in enumerate(job.goals) if isinstance(g, Probability)}
+        )
         self._weights = np.ones(1)
         if mesh:
-            self._weights = np.outer(mesh.volumes, simplex.quadrature(mesh.dim, self.rule)[1]).ravel()
+            self._weights = np.outer(
+                mesh.volumes, simplex.quadrature(mesh.dim, self.rule)[1]
+            ).ravel()
         self.terms = [self.term(tier) for tier in tiers]
         self.mean = np.sum([term.difference("mean") for term in self.terms], axis=0)
-        self.std = np.sqrt(np.sum([term.difference("variance") for term in self.terms], axis=0).clip(0))
+        self.std = np.sqrt(
+            np.sum([term.difference("variance") for term in self.terms], axis=0).clip(0)
+        )
         for k in self._limits:
             self.mean[k] = self.mean[k].clip(0, 1)
             self.std[k] = 0

@@ -39,7 +39,9 @@ class FieldSums:
     outflow: np.ndarray
 
     @classmethod
-    def empty(cls, level: Level, groups: int, values: np.ndarray, outflow: np.ndarray) -> "FieldSums":
+    def empty(
+        cls, level: Level, groups: int, values: np.ndarray, outflow: np.ndarray
+    ) -> "FieldSums":
         """Return zeros for solutions like some."""
         _, weights = simplex.quadrature(level.mesh.dim, 4 * level.degree)
         _, times, cells, size = values.shape
@@ -192,8 +194,18 @@ class Tier:
         if self.sketch:
             self.sketch.add(positions, found[0])
         first = found[0]
-        summands = np.einsum("stck,gck->stg", np.abs(first.values[-1][:wanted]), np.abs(self.fine.level.functionals.loads))
-        return weights, drawn, first.lags[:wanted], first.shares[:wanted], summands.max(axis=1)
+        summands = np.einsum(
+            "stck,gck->stg",
+            np.abs(first.values[-1][:wanted]),
+            np.abs(self.fine.level.functionals.loads),
+        )
+        return (
+            weights,
+            drawn,
+            first.lags[:wanted],
+            first.shares[:wanted],
+            summands.max(axis=1, initial=0),
+        )
 
     def _report_ignored(self, most: float = 0.01) -> None:
         chance = self._ignored / (self._ignored + self.weights.sum())

@@ -209,7 +209,7 @@ class FluxDatum(NonAffine):
 def caveats(data: Iterable[Datum]) -> tuple[str, ...]:
     """Return the errors that the fluxes in some data bring with them, in words."""
     fluxes = [flux for datum in data if isinstance(datum, FluxDatum) for flux in datum.fluxes]
-    return tuple(flux.caveat for flux in dict.fromkeys(fluxes))
+    return tuple(flux.caveat for flux in dict.fromkeys(fluxes) if flux.caveat)
 
 
 def _has_polynomials(flux: WholeFlux, polynomials: list[Polynomial]) -> bool:

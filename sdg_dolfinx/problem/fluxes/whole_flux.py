@@ -28,7 +28,7 @@ class WholeFlux:
         tolerance: The relative accuracy that was asked of them.
         sources: The input behind each of `chaos.inputs`.
         solves: Gives the flux itself at given ξ; None if the polynomials are to stand for it.
-        caveat: The error that it brings to a problem, in words.
+        caveat: The error that it brings to a problem, in words; empty if that is counted.
     """
 
     root: RootMesh

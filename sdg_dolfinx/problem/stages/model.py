@@ -100,6 +100,8 @@ def read_model(problem: ConvectionDiffusion, times: np.ndarray | None) -> Model:
         last = replace(last, rough_coefficients=evolution.state.rough_coefficients)
 
     model = Model(flows, last, evolution, last.variables)
+    if len(model.problems) == 1:
+        return model
     inputs = {z for each in model.problems for z in each.variables.inputs} - flows.keys()
     nonlinear = {z for each in model.problems for z in each.variables.nonlinear}
     nonlinear |= {z for flow in flows.values() for z in flow.variables.inputs}
@@ -142,7 +144,9 @@ def _nonlinear(storage: Any, initial: Any) -> list[Any]:
 
 def _require_same_mesh(flow: CheckedProblem, last: CheckedProblem) -> None:
     ours, theirs = last.root, flow.root
-    if not (np.array_equal(ours.cells, theirs.cells) and np.array_equal(ours.points, theirs.points)):
+    if not (
+        np.array_equal(ours.cells, theirs.cells) and np.array_equal(ours.points, theirs.points)
+    ):
         raise ValueError(
             "problem holds the flux_field of a problem on another mesh; state both on one mesh"
         )

@@ -120,7 +120,9 @@ def _by_time(
 ) -> list[Attributes]:
     """Take the modes of the goals as (modes, goals, times)."""
     frames = []
-    for k, (coefficients, outflow) in enumerate(zip(modes.coefficients, modes.outflow, strict=True)):
+    for k, (coefficients, outflow) in enumerate(
+        zip(modes.coefficients, modes.outflow, strict=True)
+    ):
         own: Attributes = {"coefficients": coefficients, "outflow": outflow}
         if in_time:
             own |= {"outflow": outflow[:, :-1], "storing": outflow[:, -1]}
@@ -128,9 +130,14 @@ def _by_time(
             own |= {"error": making.UNKNOWN, "norm": making.UNKNOWN}
             own["goals"] = _goals_at(k, numbers, budget, common["basis"])
         else:
-            for name, values in (("error", budget.relative[:, 0, k]), ("norm", budget.norms.ravel())):
+            for name, values in (
+                ("error", budget.relative[:, 0, k]),
+                ("norm", budget.norms.ravel()),
+            ):
                 first, second = values.tolist()
-                own[name] = Error(nan, nan, first) if budget.is_energy else Error(first, second, nan)
+                own[name] = (
+                    Error(nan, nan, first) if budget.is_energy else Error(first, second, nan)
+                )
         frames.append(common | own)
     return frames
 
@@ -172,15 +179,14 @@ def _with_flow(frames: Frames, step: Step, settings: Settings) -> Frames:
     for name in ("coefficients", "outflow"):
         given, flow[name] = flow[name], 0 * widened(flow[name])
         flow[name][rows] = given
-    is_counted = not np.isfinite(frames.attributes[0]["error"].energy) or "error_energy" != step.estimate.budget.worst_column
     attributes = []
     for frame in frames.attributes:
-        frame = frame | {n: widened(frame[n]) for n in ("coefficients", "outflow", "storing") if n in frame}
+        frame = frame | {
+            n: widened(frame[n]) for n in ("coefficients", "outflow", "storing") if n in frame
+        }
         frame["goals"] = tuple(
             replace(g, _modes=widened(g._modes), _basis=basis) if isinstance(g, GoalQuantity) else g
             for g in frame.get("goals", ())
         )
-        if is_counted:
-            frame["uncounted"] = step.uncounted
         attributes.append(frame | {"basis": basis})
     return Frames(attributes, flow, frames.times)
