@@ -142,6 +142,8 @@ class _System:
             rtol = database.getReal("ksp_rtol")
             atol = database.getReal("ksp_atol")
             limit = database.getInt("ksp_max_it")
+            if limit < 0:  # "unlimited"
+                limit = np.iinfo(np.int32).max
             while True:
                 residual = self.operator.add_to(self.load.copy(), u, -1.0)
                 self.preconditioner(residual, step)

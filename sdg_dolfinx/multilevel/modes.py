@@ -13,6 +13,7 @@ from ..chaos.indices import IndexSet
 from ..chaos.random_input import RandomInput
 from ..chaos.transformed_laws import at_scores
 from ..fields.numbering import compact
+from ..galerkin.balance.accounts import Accounts
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
 from ..mesh.transfer import at_points
@@ -100,12 +101,23 @@ class HierarchyModes:
         return StageModes(mesh, coefficients, self._outflow(stage))
 
     def _outflow(self, stage: int) -> np.ndarray:
-        """Return its modes. All columns are scaled alike, so that each sample keeps its balance."""
+        """Return its modes. What scaling leaves missing of a sample's balance is spread again.
+
+        Each term takes a share of that in proportion to its variance.
+        """
         mean, variance = sum(_outflow_moments(tier, stage) for tier in self._hierarchy.tiers)
         sketched = self._sketched[len(self._sketched) // 2 + stage]
         modes = np.einsum("mr,rtc->tmc", self._mixtures, sketched, optimize=True)
-        scale = np.sqrt(ratios(variance.clip(0).sum(axis=1), (modes**2).sum(axis=(1, 2))))
-        return np.concatenate([mean[:, None], modes * scale[:, None, None]], axis=1)
+        modes *= np.sqrt(ratios(variance.clip(0), (modes**2).sum(axis=1)))[:, None]
+
+        own = self._hierarchy.level.schemes[stage].stage
+        accounts = Accounts(own.mesh.root)
+        is_term = np.zeros(mean.shape[1], dtype=bool)
+        is_term[accounts.columns[accounts.open]] = is_term[accounts.in_zones] = True
+        is_term[-1] |= own.state is not None
+        weights = (modes**2).sum(axis=1, keepdims=True) * is_term
+        modes -= (modes @ is_term)[..., None] * ratios(weights, weights.sum(axis=2, keepdims=True))
+        return np.concatenate([mean[:, None], modes], axis=1)
 
 
 def _outflow_moments(tier: Tier, stage: int) -> np.ndarray:

@@ -82,7 +82,7 @@ class Multilevel:
 
     rough: float = 0.1
     lost_variance: float = 1e-3
-    waves: float = 0.25
+    waves: float = 0.3
     nodes_a_wave: float = 5.0
     bandwidth: float = 0.3
     time: float = 0.2

@@ -90,8 +90,6 @@ def evolve(
     The equation holds exactly when it is tested with one of the `tests`, as a balance needs.
     """
     space = _Space(pencil, loads)
-    for test in tests:
-        space.add(test)
     newest = [load for load in loads if total(pencil.comm, np.count_nonzero(load))] or [loads[0]]
     end = times[-1] or 1.0
     shortest = _shortest_lag(times, signals) or end
@@ -107,15 +105,17 @@ def evolve(
             shift = FIRST_SIZE / end * SHIFT_RATIO ** (rounds % shifts)
             newest = [space.add(pencil.solve(load, shift)) for load in newest]
             rounds += 1
-        found = space.trajectory(signals, earlier)
         with np.errstate(over="ignore", invalid="ignore"):
-            y = found.at(times)
+            y = space.trajectory(signals, earlier).at(times)
             change = y - np.pad(before, ((0, 0), (0, 0), (0, space.size - earlier)))
             error, norm = (np.linalg.norm(x, axis=2).max(axis=1) for x in (change, y))
         goal += max(goal // 3, 3)
         if (earlier and (error <= rtol * norm).all()) or (goal * len(newest) > most and earlier):
-            return found
+            break
         before, earlier = y, space.size
+    for test in tests:  # Last, or their images would mix into the others.
+        space.add(test)
+    return space.trajectory(signals, earlier)
 
 
 def _shortest_lag(times: np.ndarray, signals: Sequence[Signal]) -> float:
