@@ -40,13 +40,14 @@ class Balance:
         """Print the table."""
         entering, leaving = sum(self.entering.values()), sum(self.leaving.values())
         rows = {
-            name: (self.entering[name], self.leaving[name], net.mean + 0.0, net.std * net.varies)
+            name: (self.entering[name], self.leaving[name], net.mean, net.std)
             for name, net in self.net.items()
         }
         width = max(map(len, [*rows, "missing"]))
         lines = [" " * width + "".join(f"{title:>13}" for title in ("in", "out", "net", "std"))]
         for name, numbers in (*rows.items(), ("total", (entering, leaving))):
-            lines.append(f"{name:<{width}}" + "".join(f"{x:13.6g}" for x in numbers))
+            shown = (x if abs(x) > NOISE * entering else 0 for x in numbers)
+            lines.append(f"{name:<{width}}" + "".join(f"{x:13.6g}" for x in shown))
         share = ratio(abs(self.missing.mean), max(entering, leaving))
         lines.append(f"{'missing':<{width}}{self.missing.mean:39.2g}  ({share:.0e} of the total)")
         return "\n".join(lines)

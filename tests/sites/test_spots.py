@@ -25,7 +25,7 @@ def distance(x):
     return np.hypot(x[0] - WELL[0], x[1] - WELL[1])
 
 
-@METHODS
+@pytest.mark.parametrize("method", ["galerkin", pytest.param("sampling", marks=pytest.mark.slow)])
 def test_thiems_well(method):
     """The drawdown is Q ln(R / r) / (2πT), and 1 / 4 more of that logarithm within the well."""
     T = uniform(50, 150)
@@ -101,7 +101,7 @@ def test_the_capture_zone_of_a_well_in_uniform_flow():
     aquifer = sdg.ConvectionDiffusion(
         site(), diffusion=1, source=-Q * sdg.spot(WELL, 0.1), bcs=[far]
     )
-    flow = sdg.solve(aquifer)
+    flow = sdg.solve(aquifer, target="energy", rtol=0.03)
     q = flow.flux_field
     inlet = sdg.Inflow(lambda x: ((x[1] - WELL[1]) / 100) ** 2, at(-500))
     plume = sdg.ConvectionDiffusion(
