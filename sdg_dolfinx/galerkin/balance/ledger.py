@@ -29,6 +29,12 @@ class Entries(NamedTuple):
     weights: np.ndarray
 
 
+class _OfVelocity(NamedTuple):
+    velocity: np.ndarray
+    entries: list[Entries]
+    flows: np.ndarray
+
+
 class Ledger:
     """This rank's share of the columns on one mesh. Making one is collective.
 
@@ -43,6 +49,7 @@ class Ledger:
         self.width = (accounts.flows if "velocity" in space.terms else accounts.in_zones).stop
         self._space = space
         self._outflow = Outflow(space)
+        self._last: _OfVelocity | None = None
         self._cells = np.arange(mesh.num_owned)
         self._boundary = mesh.inherit(accounts.columns, -1)[mesh.facets.boundary]
 
@@ -61,7 +68,7 @@ class Ledger:
         """Return them for some data and a function (owned cells, size); `flows` hold no u."""
         row = self._summed(self._boundary, self._outflow.of(data, u)) + self._of_loads(data)
         for columns, cells, weights in self._entries(data):
-            row += self._summed(columns, np.einsum("ek,ek->e", weights, u[cells]))
+            row += self._summed(columns, np.einsum("ek,ek->e", weights, u.take(cells, axis=0)))
         return row + self._flows(data) if flows else row
 
     def inner_load(self, chosen: np.ndarray, data: FormData) -> np.ndarray:
@@ -107,10 +114,22 @@ class Ledger:
             weights = self._space.mesh.determinants[cells, None] * data["reaction"][cells]
             yield Entries(self._zone + REACTION, cells, weights)
         if "velocity" in data:
-            carried = self._sides.moments(self._sides.crossing(data))
-            yield Entries(self.accounts.carried.start + self._of_sides, self._sides.cell, carried)
+            yield from self._of_velocity(data).entries
+
+    def _of_velocity(self, data: FormData) -> _OfVelocity:
+        """Return all that it gives; samples whose velocity is the same array share that."""
+        if self._last is None or self._last.velocity is not data["velocity"]:
+            accounts, sides = self.accounts, self._sides
+            carried = sides.moments(sides.crossing(data))
+            entries = [Entries(accounts.carried.start + self._of_sides, sides.cell, carried)]
             if not self._space.problem.conservative:
-                yield Entries(self._zone + DIVERGENCE, cells, -self._divergence(data))
+                entries.append(
+                    Entries(self._zone + DIVERGENCE, self._cells, -self._divergence(data))
+                )
+            flows = carried[:, 0] / simplex.constant_value(self._space.mesh.dim)
+            summed = self._summed(accounts.flows.start + self._of_sides, flows)
+            self._last = _OfVelocity(data["velocity"], entries, summed)
+        return self._last
 
     def _inner_entries(self, data: FormData) -> Iterator[Entries]:
         if len(self._here):
@@ -131,33 +150,32 @@ class Ledger:
         return row
 
     def _flows(self, data: FormData) -> np.ndarray | float:
-        if "velocity" not in data:
-            return 0.0
-        flows = self._sides.integrals(self._sides.crossing(data))
-        return self._summed(self.accounts.flows.start + self._of_sides, flows)
+        return self._of_velocity(data).flows if "velocity" in data else 0.0
 
     def _divergence(self, data: FormData) -> np.ndarray:
         """Return the scheme's ∫ φ ∇·b, which is ∮ φ b·n - ∫ b·∇φ, (owned cells, size)."""
         space = self._space
         mesh = space.mesh
         on_sides, within = _reference_integrals(mesh.dim, space.degree)
-        facets, first_sides, areas, to_reference = self._geometry
-        sides, size, points = mesh.dim + 1, space.shape[1], on_sides.shape[1]
-        traces = simplex.traces(mesh.dim, space.degree, 2 * space.degree).reshape(-1, size)
-        from_any_side = (data["facet_velocity"] @ traces.T).reshape(-1, sides, points)
-        bn = areas * from_any_side[facets, first_sides]
-        b = data["velocity"][self._cells] @ to_reference
+        rows, areas, to_reference = self._geometry
+        traces = simplex.traces(mesh.dim, space.degree, 2 * space.degree)
+        from_any_side = data["facet_velocity"] @ traces.reshape(-1, space.shape[1]).T
+        bn = areas * from_any_side.reshape(-1, traces.shape[1]).take(rows, axis=0)
+        b = data["velocity"][: mesh.num_owned, : len(within)] @ to_reference
         return np.tensordot(bn, on_sides, 2) - np.tensordot(b, within, 2)
 
     @cached_property
-    def _geometry(self) -> tuple[np.ndarray, ...]:
-        """Of each owned cell: its facets, their first sides, their signed areas, and |K| J⁻ᵀ."""
+    def _geometry(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of each owned cell: its facets among all with every side, their signed areas, |K| J⁻ᵀ."""
         mesh = self._space.mesh
         cells = self._cells
         facets, signs = facets_by_side(mesh)
         inverses = barycentric_gradients(mesh.vertices[cells])[:, 1:].swapaxes(1, 2)
-        areas = (signs * mesh.areas[cells])[..., None]
-        return facets, mesh.facets.side[facets], areas, mesh.volumes[cells, None, None] * inverses
+        return (
+            (mesh.dim + 1) * facets + mesh.facets.side[facets],
+            (signs * mesh.areas[cells])[..., None],
+            np.ascontiguousarray(mesh.volumes[cells, None, None] * inverses),
+        )
 
     def _summed(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.bincount(columns, values, self.width).astype(float, copy=False)
@@ -165,9 +183,9 @@ class Ledger:
 
 @cache
 def _reference_integrals(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the weighted basis (sides, points, size), and the means of φ ∂φ (size, dim, size)."""
+    """Return the weighted basis (sides, points, size), and the means of φ ∂φ (φ, dim, size)."""
     _, weights = simplex.quadrature(dim - 1, 2 * degree)
     on_sides = weights[:, None] * simplex.traces(dim, degree, 2 * degree)
     points, weights = simplex.quadrature(dim, 2 * degree)
-    basis = simplex.basis(degree, points)
+    basis = simplex.basis(degree - 1, points)  # The higher ones are orthogonal to any ∂φ.
     return on_sides, np.einsum("p,pl,rpk->lrk", weights, basis, simplex.basis(degree, points, 1))
