@@ -103,8 +103,8 @@ def solve(
         jit_options: For the form compiler, as DOLFINx takes them.
 
     Returns:
-        The last step's `Solution`; with `times`, its `Series`. If it is not `converged`, `reason` says why, and so does a
-        `ConvergenceWarning`.
+        The last step's `Solution`; with `times`, its `Series`. If it is not `converged`, `reason`
+        says why, and so does a `ConvergenceWarning`.
 
     Raises:
         LinearSolveError: A linear solve failed.

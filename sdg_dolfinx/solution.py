@@ -80,8 +80,9 @@ class Series(SeriesResult[Solution]):
 
     def write(self, path: PathLike) -> None:
         """Write mean, variance and std at all times, to a `.pvd` or `.bp` path (collective)."""
-        frames = {float(t): (u.coefficients, {}) for t, u in zip(self.times, self, strict=True)}
-        write_fields(path, self[0].refined_mesh, self[0].degree, frames)
+        pairs = zip(self.times.tolist(), self, strict=True)
+        mesh, degree = self[0].refined_mesh, self[0].degree
+        write_fields(path, mesh, degree, {time: (u.coefficients, {}) for time, u in pairs})
 
     def to_xarray(self, spacing: Any) -> "Dataset":
         """Return `Solution.to_xarray` with a first dimension `time` (collective)."""

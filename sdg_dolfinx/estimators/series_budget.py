@@ -4,16 +4,32 @@ Arrays are (2, quantities, times): of the mean, and of the deviation. A probabil
 have the first row alone. Each error is relative to the largest value of its norm over the times.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import nan
 
 import numpy as np
 
 from ..ratios import ratios
-from .budget import Budget, Tolerance
+from .budget import Budget, Part, Tolerance
 from .goals.definitions import Goal, Probability
 from .modes import Split
+
+
+def with_layers(
+    errors: np.ndarray, shares: np.ndarray, layers: np.ndarray, whole: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the spatial errors of a field and the cells' shares, with the layers that it misses.
+
+    Args:
+        errors: Those without, (2, 1, times).
+        shares: The same, (1, owned cells).
+        layers: The squared norms of the layers in each moment, (2, 1, times, owned cells).
+        whole: Their sums over all cells.
+    """
+    squares = errors**2 + whole
+    of_cells = errors[..., None] ** 2 * shares[:, None] + layers
+    return np.sqrt(squares), ratios(of_cells, squares[..., None])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +48,33 @@ class SeriesBudget(Budget):
     noise: np.ndarray
     is_energy: bool = False
 
+    @classmethod
+    def summed(
+        cls,
+        tolerance: Tolerance,
+        goals: Sequence[Goal],
+        values: np.ndarray,
+        parts: Mapping[Part, np.ndarray],
+        noise: np.ndarray,
+        is_energy: bool = False,
+    ) -> "SeriesBudget":
+        """Return the budget of some parts. Space and polynomials add, and the others in squares."""
+        biases = [errors for part, errors in parts.items() if part in Part.SPACE | Part.POLYNOMIALS]
+        others = [
+            errors for part, errors in parts.items() if part not in Part.SPACE | Part.POLYNOMIALS
+        ]
+        total = np.linalg.norm([np.sum(biases, axis=0), *others], axis=0)
+        noise = noise * np.array([not isinstance(goal, Probability) for goal in goals] or [True])
+        return cls(
+            tolerance=tolerance,
+            parts=parts,
+            total=total,
+            goals=goals,
+            values=values,
+            noise=noise,
+            is_energy=is_energy,
+        )
+
     @property
     def is_probability(self) -> np.ndarray:
         """A mask of the quantities."""
@@ -39,7 +82,7 @@ class SeriesBudget(Budget):
 
     @property
     def norms(self) -> np.ndarray:
-        """What errors are relative to: the root mean square and the deviation, (2, quantities, 1)."""
+        """What errors are relative to: root mean square and deviation, (2, quantities, 1)."""
         mean, std = self.values
         return np.array([np.hypot(mean, std), std]).max(axis=-1, keepdims=True)
 
@@ -72,7 +115,7 @@ class SeriesBudget(Budget):
     @property
     def sampling_tolerance(self) -> float:
         """That of the deviation that has the least."""
-        _, of_deviations = ratios(self.allowed[..., :1], self.norms)
+        _, of_deviations = ratios(np.nan_to_num(self.allowed[..., :1], posinf=0), self.norms)
         return float(of_deviations[of_deviations > 0].min(initial=np.inf))
 
     @property

@@ -31,8 +31,9 @@ class RelocatedFlux(WholeFlux):
     def of(cls, whole: WholeFlux, first: RootMesh) -> "RelocatedFlux":
         """Return a flux for problems on a first mesh."""
         given = {each.name: getattr(whole, each.name) for each in fields(whole)}
+        given["root"] = first
         search = RefinedMesh.first(MPI.COMM_SELF, whole.root)
-        return cls(**given | {"root": first}, whole=whole, search=search)
+        return cls(**given, whole=whole, search=search)
 
     def at(self, points: MeshPoints, fields: np.ndarray) -> np.ndarray:
         """As for any flux."""

@@ -41,7 +41,7 @@ def write(
     flux: FluxModes | None = None,
     times: np.ndarray | None = None,
 ) -> None:
-    """Save a solution or one for each time, `extra` arrays of all ranks, and a flux (collective)."""
+    """Save a solution or one for each time, with `extra` arrays and a flux (collective)."""
     *earlier, solution = solutions
     whole, spread = _stage_arrays(solution)
     whole |= {

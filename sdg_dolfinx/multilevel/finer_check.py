@@ -49,7 +49,7 @@ def checked_on_finer_meshes[E: Estimate](
         first, second = graded
         slowest = np.where(is_flux, ENDLESS, finer.slowest)
         sizes = [change.max(axis=(0, 2))[:, None] for change in graded]
-        singular = first + geometric_sum(*sizes, slowest) * second
+        singular = first + geometric_sum(sizes[0], sizes[1], slowest) * second
         beyond = singular**2 - estimate.at_singular_points**2
         budget = budget.raised(Part.SINGULAR, np.sqrt(beyond.clip(0)))
     budget = budget.raised(Part.SPATIAL, singular + halving / (1 - ESTIMATION.saturation))

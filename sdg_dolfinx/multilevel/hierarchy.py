@@ -1,16 +1,18 @@
 """The tiers of a run, and the estimate of their error. Everything is collective."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..estimators.budget import Part, Tolerance
 from ..estimators.estimate import Estimate
-from ..estimators.series_budget import SeriesBudget
+from ..estimators.goals.definitions import Probability
+from ..estimators.series_budget import SeriesBudget, with_layers
 from ..galerkin.system import SpatialSystem
 from ..policy.estimation import ESTIMATION
 from ..policy.machine import RESOLVED
+from ..ratios import ratios
 from ..sampling.ensemble import LEAST_SAMPLES, PILOT_SAMPLES
 from .samples.level import Job, Level
 from .statistics.telescope import Telescope
@@ -94,35 +96,31 @@ class MultilevelEstimate(Estimate[Hierarchy]):
         )
         values = telescope.values
         values[1] *= is_random
-        budget = SeriesBudget(
-            tolerance=tolerance,
-            parts={},
-            total=values,
-            goals=job.goals,
-            values=values,
-            noise=top.summands if job.goals else np.hypot(*values).max(axis=1),
-        )
-        # A moment's error in time is that of the samples, as far as it is the same in all.
-        lags = top.lags * (~budget.is_probability)[:, None]
-        spread = np.nan_to_num(budget.norms[1] / np.maximum(budget.norms[0], np.finfo(float).tiny))
+        sizes = np.hypot(*values).max(axis=1)
+        spread = ratios(values[1].max(axis=1), sizes)[:, None]
+        spatial = telescope.change(telescope.terms[-1]) / (1 - ESTIMATION.saturation)
+        spatial[1] *= is_random
+        shares = ratios(top.shares, top.shares.sum(axis=1, keepdims=True))
+        cell_shares = np.broadcast_to(shares[:, None], (*values.shape, shares.shape[1]))
+        if not job.goals:  # The layers are taken to vary as much as the field.
+            layers = np.array([top.layers, spread**2 * top.layers])[:, None]
+            spatial, cell_shares = with_layers(spatial, shares, layers, layers.sum(axis=-1))
+        # The samples' errors in time differ by less than their size, but by more than the samples.
+        is_moment = np.array([not isinstance(goal, Probability) for goal in job.goals] or [True])
+        lags = np.array([top.lags, top.lags * np.sqrt(spread)]) * is_moment[:, None]
         parts = {
-            Part.SPACE: telescope.change(telescope.terms[-1]) / (1 - ESTIMATION.saturation),
-            Part.TIME: np.array([lags, lags * np.sqrt(spread)]),
+            Part.SPACE: spatial,
+            Part.TIME: lags,
             Part.SAMPLING: np.linalg.norm(noises, axis=0),
         }
-        parts[Part.SPACE][1] *= is_random
+        # Sums of squares and Krylov spaces keep fewer digits than a solve.
         floor = RESOLVED * (100 if job.model.evolution or not job.goals else 1)
-        budget = replace(
-            budget,
-            parts=parts,
-            total=np.linalg.norm(list(parts.values()), axis=0),
-            noise=floor * budget.noise * ~budget.is_probability,
-        )
-        shares = top.shares / top.shares.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
+        noise = floor * (top.summands if job.goals else sizes)
+        budget = SeriesBudget.summed(tolerance, job.goals, values, parts, noise)
         return cls(
             approximation=hierarchy,
             budget=budget,
-            cell_shares=np.broadcast_to(shares[:, None], (*values.shape, shares.shape[1])),
+            cell_shares=cell_shares,
             telescope=telescope,
             noises=noises,
         )

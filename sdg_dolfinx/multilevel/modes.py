@@ -105,7 +105,8 @@ class HierarchyModes:
 
         Each term takes a share of that in proportion to its variance.
         """
-        mean, variance = sum(_outflow_moments(tier, stage) for tier in self._hierarchy.tiers)
+        moments = [_outflow_moments(tier, stage) for tier in self._hierarchy.tiers]
+        mean, variance = np.sum(moments, axis=0)
         sketched = self._sketched[len(self._sketched) // 2 + stage]
         modes = np.einsum("mr,rtc->tmc", self._mixtures, sketched, optimize=True)
         modes *= np.sqrt(ratios(variance.clip(0), (modes**2).sum(axis=1)))[:, None]

@@ -221,7 +221,7 @@ class Multilevel:
             return Stopped(_why_too_many(estimate, wanted.max(), most))
         if np.dot(counts, sizes) > WORK * max_dofs:
             return Stopped(
-                f"{sum(counts):,} samples have more than {WORK} times max_dofs={max_dofs:,} unknowns"
+                f"{sum(counts):,} samples have over {WORK} times max_dofs={max_dofs:,} unknowns"
             )
         return Continued(MultilevelPlan(counts=counts))
 

@@ -95,4 +95,4 @@ class _Polynomials(Level):
             numbers = self._watch.answers(np.tensordot(psi, self._numbers, 1))
         values = np.tensordot(psi, self._fields, (1, 1))
         nothing = np.zeros((count, 0, 0))
-        return Outputs([values], [nothing], numbers, np.ones(count, dtype=bool), nothing, nothing)
+        return Outputs([values], [nothing], numbers, np.ones(count, dtype=bool), *[nothing] * 3)

@@ -54,7 +54,7 @@ class CheckedProblem:
         conservative: Whether the convection is ∇·(bu), and not b·∇u.
         surveys: What dense sampling showed of the fields of the data that may be narrow.
         rough_coefficients: The fields of the operator's data that may jump within a cell.
-        flows: The problems whose fluxes it holds, if they share its meshes and so its singular points.
+        flows: The problems whose fluxes it holds, if they share its meshes.
     """
 
     comm: MPI.Comm

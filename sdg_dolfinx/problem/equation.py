@@ -20,8 +20,8 @@ from .checked import CHECK_RULE, CheckedProblem, check_problem, survey_datum
 from .conditions import Condition, Dirichlet, Neumann
 from .data import cell_reader, is_zero
 from .features.jumps import find_leak
-from .fluxes.flux_datum import FluxDatum
 from .fluxes.unsolved_flux import UnsolvedFlux
+from .fluxes.whole_flux import FluxField
 from .functions import Functions
 from .nonaffine.arithmetic import as_formula
 from .nonaffine.datum import Datum
@@ -164,8 +164,8 @@ def read_stage(problem: ConvectionDiffusion, *, in_time: bool = False) -> Checke
     Data that are valid, but probably not what was meant, get a warning the first time.
     """
     checked = _checked(problem, {}, in_time)
-    velocity = checked.data.get("velocity")
-    if velocity and not checked.conservative and not isinstance(velocity, FluxDatum):
+    is_computed = bool(found_in(problem.velocity, FluxField))  # Its b·n jumps only at rivers.
+    if "velocity" in checked.data and not checked.conservative and not is_computed:
         _warn_of_leak(problem, checked)
     surveys = {
         name: survey_datum(checked, name) for name in _narrow(problem) if name in checked.data

@@ -1,8 +1,8 @@
 """Flow and plume by the Galerkin method, with the errors of both counted.
 
 The flows are solved in energy, and the plume starts from their mesh. Once the plume meets its
-target, solves of the whole chain at given ξ and one more degree show the total error. If that is too
-large, the flows are solved again to a tighter tolerance.
+target, solves of the whole chain at given ξ and one more degree show the total error. If that is
+too large, the flows are solved again to a tighter tolerance.
 """
 
 from collections.abc import Callable, Iterator
@@ -47,11 +47,10 @@ def chain_steps(
     method_for: Callable[[Model], Galerkin],
 ) -> Iterator[Step]:
     """Yield the steps of the plume, each with the last steps of its flows (collective)."""
-    evolution = job.model.evolution
     for tightenings in range(ROUNDS):
         rtol = job.rtol / TIGHTENING**tightenings
         flows = _Flows.solved(job, settings, rtol)
-        model = read_model(with_data(problem, flows.fluxes), evolution and evolution.times)
+        model = read_model(with_data(problem, flows.fluxes), job.model.times)
         model = model.changed(variables=job.model.variables)
         method = method_for(model)
         start = first_approximation(model.last, None, job.options, flows.mesh_for(model))

@@ -7,6 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from ..chaos.indices import IndexSet
+from ..estimators.modes import dirichlet_values
 from ..galerkin.approximation import Approximation
 from ..galerkin.balance.ledger import Ledger
 from ..galerkin.linear_system import LinearSystem
@@ -18,6 +19,7 @@ from ..parallel import total
 from ..policy.machine import batches
 from ..problem.checked import CheckedProblem
 from ..problem.stages.model import Model
+from ..transient.indicators import missed_layers
 from ..transient.motion import Motion
 
 KRYLOV_RTOL = 1e-7  # Of a solve. It gives only a direction, so its error costs vectors at worst.
@@ -32,7 +34,7 @@ def spaces_of(model: Model, space: SpatialSystem) -> Spaces:
 
 
 class GalerkinDynamics:
-    """The `Dynamics` on one mesh, degree and index set: one system, whose vectors hold all modes."""
+    """The `Dynamics` on one mesh, degree and index set. Its vectors hold all the modes."""
 
     def __init__(self, model: Model, spaces: Spaces, indices: IndexSet) -> None:
         assert model.evolution
@@ -121,6 +123,22 @@ class ChaosInTime:
         """Return the columns of `Accounts`, (times, indices, columns)."""
         found = self._outflow(times, coordinates[None])
         return found.reshape(len(times), len(self.dynamics.indices), -1)
+
+    def missed_layers(self, in_energy: bool) -> np.ndarray:
+        """Return their squared norms in the mean and in the fluctuation, (2, times, owned cells).
+
+        Those in energy are both in the first row.
+        """
+        spaces, indices = self.dynamics.spaces, self.dynamics.indices.sparse
+        space = self.dynamics.space
+        given = cache(lambda problem: dirichlet_values(spaces[problem], indices))
+        found = np.zeros((2, len(self.times), space.shape[0]))
+        for k, u in enumerate(self.modes(self.at(self.times))):
+            (g,) = self._model.in_time(self.times[k : k + 1], given)
+            squares = missed_layers(space, space.data.mean, u, g, in_energy=in_energy)
+            found[0, k] = squares[0]
+            found[0 if in_energy else 1, k] += squares[1:].sum(axis=0)
+        return found * (self.times > 0)[:, None]
 
     def storing(self, times: np.ndarray) -> np.ndarray:
         """Return the modes of ∫ s ∂u/∂t, (times, indices)."""

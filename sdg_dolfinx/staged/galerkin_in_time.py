@@ -6,6 +6,8 @@ indices and the last Krylov vectors change in the target.
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from ..estimators.budget import Part
 from ..estimators.estimate import GalerkinEstimate
 from ..estimators.goals.definitions import numbers_of
 from ..estimators.goals.functionals import Functionals
-from ..estimators.series_budget import SeriesBudget
+from ..estimators.series_budget import SeriesBudget, with_layers
 from ..fields.inputs import KarhunenLoeve
 from ..galerkin.approximation import Approximation
 from ..galerkin.positivity import check_positivity
@@ -34,6 +36,9 @@ from ..transient.indicators import error_shares
 from ..transient.watching import Watch
 from .dynamics import ChaosInTime, GalerkinDynamics, Spaces, spaces_of
 from .readings_in_time import FieldReading, GoalReading, chaos_of
+
+SHOWN = 1 - ESTIMATION.saturation  # Of an error, by the next larger space.
+FLOOR = 100 * RESOLVED  # Of a solution: what a Krylov space cannot tell from zero.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -55,6 +60,22 @@ class EstimateInTime(GalerkinEstimate):
     def sharp(self) -> bool:
         """It is."""
         return True
+
+
+class _Compared(NamedTuple):
+    """What a target makes of a solution beside a better and a richer one.
+
+    Attributes:
+        budget: Its errors.
+        cell_shares: In those, by cell.
+        sizes: Of the richer one's modes, (quantities, times or 1, indices).
+        numbers: The modes of its goals.
+    """
+
+    budget: SeriesBudget
+    cell_shares: np.ndarray
+    sizes: np.ndarray
+    numbers: np.ndarray
 
 
 class GalerkinInTime(Galerkin):
@@ -98,64 +119,23 @@ class GalerkinInTime(Galerkin):
             wider = GalerkinDynamics(model, self._spaces, indices.enriched(candidates))
             richer = ChaosInTime(model, wider, rtol)
         added = slice(len(indices), len(indices) + len(candidates))
-
-        if goals:
-            reading = GoalReading.of(u, goals, self._watch)
-            of_richer = GoalReading.of(richer, goals, self._watch) if candidates else reading
-            others = (
-                GoalReading.of(better, goals, self._watch),
-                of_richer,
-                GoalReading.of(u, goals, self._watch, earlier=True),
-            )
-            changes = [np.abs(other.values - reading.values) for other in others]
-            values, noise, numbers = reading.values, reading.noise, reading.modes
-            sizes = np.abs(of_richer.modes[added]).max(axis=1).T[:, None]
-            scales = Functionals(numbers_of(goals), space).summands(
-                np.abs(u.motion.basis[0, 0]).reshape(last.shape)[0] + np.abs(last[0])
-            )
-        else:
-            field = FieldReading(u, self._times, self._is_energy)
-            changes = [
-                field.distance(better),
-                field.distance(richer),
-                field.distance(u, earlier=True),
-            ]
-            values, noise, numbers = (
-                field.values,
-                0 * field.values,
-                np.empty((0, len(self._times), 0)),
-            )
-            sizes = self._sizes(richer)[added].T[None]
-            scales = np.hypot(*values).max(axis=1)
-
-        of_space, of_indices, of_time = changes
-        shown = 1 - ESTIMATION.saturation
-        parts = {Part.SPACE: of_space / shown, Part.POLYNOMIALS: of_indices / shown}
-        parts |= {Part.TIME: of_time, Part.SAMPLING: noise}
-        budget = SeriesBudget(
-            tolerance=self._target.tolerance,
-            parts=parts,
-            total=np.linalg.norm([(of_space + of_indices) / shown, of_time, noise], axis=0),
-            goals=goals,
-            values=values,
-            noise=scales,
-            is_energy=self._is_energy,
+        shares = self._cell_shares(better)
+        compare = self._in_goals if goals else self._in_field
+        found = compare(u, better, richer, shares)
+        sizes = found.sizes[..., added] ** 2
+        index_shares = ratios(sizes, sizes.sum(axis=-1, keepdims=True))
+        shape = found.budget.total.shape
+        estimate = EstimateInTime(
+            approximation=approximation,
+            budget=found.budget,
+            cell_shares=np.broadcast_to(found.cell_shares, (*shape, space.mesh.num_owned)),
+            candidates=candidates,
+            index_shares=np.broadcast_to(index_shares, (*shape, len(candidates))),
+            solution=u,
+            numbers=found.numbers,
+            answers=found.numbers[:, self._watch.answered].swapaxes(1, 2),
         )
-        budget = replace(budget, noise=100 * RESOLVED * scales * ~budget.is_probability)
-        cell_shares = self._cell_shares(better)[:, None]
-        index_shares = ratios(sizes**2, (sizes**2).sum(axis=-1, keepdims=True))
-        return self._calibration.applied(
-            EstimateInTime(
-                approximation=approximation,
-                budget=budget,
-                cell_shares=np.broadcast_to(cell_shares, (*values.shape, space.mesh.num_owned)),
-                candidates=candidates,
-                index_shares=np.broadcast_to(index_shares, (*values.shape, len(candidates))),
-                solution=u,
-                numbers=numbers,
-                answers=numbers[:, self._watch.answered].swapaxes(1, 2),
-            )
-        )
+        return self._calibration.applied(estimate)
 
     def check(self, estimate: EstimateInTime) -> EstimateInTime:  # type: ignore[override]
         """Compare with solves at given ξ, on this mesh and on finer ones."""
@@ -204,6 +184,46 @@ class GalerkinInTime(Galerkin):
     def finish(self, estimate: GalerkinEstimate) -> GalerkinEstimate:
         """Return the estimate, which lacks nothing."""
         return estimate
+
+    def _in_goals(
+        self, u: ChaosInTime, better: ChaosInTime, richer: ChaosInTime, shares: np.ndarray
+    ) -> _Compared:
+        goals = self._job.goals
+        read = cache(partial(GoalReading.of, goals=goals, watch=self._watch))
+        own = read(u)
+        parts = {
+            Part.SPACE: np.abs(read(better).values - own.values) / SHOWN,
+            Part.POLYNOMIALS: np.abs(read(richer).values - own.values) / SHOWN,
+            Part.TIME: np.abs(read(u, earlier=True).values - own.values),
+            Part.SAMPLING: own.noise,
+        }
+        largest = np.max([np.abs(modes[0]) for modes in u.modes(u.at(self._watch.course))], axis=0)
+        summands = Functionals(numbers_of(goals), u.dynamics.space).summands(largest)
+        budget = SeriesBudget.summed(
+            self._target.tolerance, goals, own.values, parts, FLOOR * summands
+        )
+        sizes = np.abs(read(richer).modes).max(axis=1).T[:, None]
+        return _Compared(budget, shares[:, None], sizes, own.modes)
+
+    def _in_field(
+        self, u: ChaosInTime, better: ChaosInTime, richer: ChaosInTime, shares: np.ndarray
+    ) -> _Compared:
+        own = FieldReading(u, self._times, self._is_energy)
+        spatial = own.distance(better) / SHOWN
+        layers = better.missed_layers(self._is_energy)[:, None]
+        whole = total(u.dynamics.comm, layers.sum(axis=-1))
+        spatial, cell_shares = with_layers(spatial, shares, layers, whole)
+        parts = {
+            Part.SPACE: spatial,
+            Part.POLYNOMIALS: own.distance(richer) / SHOWN,
+            Part.TIME: own.distance(u, earlier=True),
+        }
+        noise = FLOOR * np.hypot(*own.values).max(axis=1)
+        budget = SeriesBudget.summed(
+            self._target.tolerance, (), own.values, parts, noise, self._is_energy
+        )
+        no_numbers = np.empty((0, len(self._times), 0))
+        return _Compared(budget, cell_shares, self._sizes(richer).T[None], no_numbers)
 
     def _sizes(self, u: ChaosInTime) -> np.ndarray:
         """Return the L² norms of the modes, (indices, times)."""

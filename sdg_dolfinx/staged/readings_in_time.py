@@ -101,8 +101,8 @@ class FieldReading:
             norm = EnergyNorm(space)
             squares = [[norm.contents(modes).sum(), 0] for modes in u.modes(self._y)]
         else:
-            squares = [space.squared_norms(modes).sum(axis=1) for modes in u.modes(self._y)]
-            squares = [[of_modes[0], of_modes[1:].sum()] for of_modes in squares]
+            by_mode = (space.squared_norms(modes).sum(axis=1) for modes in u.modes(self._y))
+            squares = [[each[0], each[1:].sum()] for each in by_mode]
         self.values = self._norms(squares)
 
     def distance(self, other: ChaosInTime, *, earlier: bool = False) -> np.ndarray:

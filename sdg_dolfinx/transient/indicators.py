@@ -6,6 +6,7 @@ A goal with the adjoint z has the error ũ · K z̃, of which a cell holds at mo
 
 import numpy as np
 
+from ..galerkin.symbols import FormData
 from ..galerkin.system import SpatialSystem
 from ..mesh import simplex
 from ..parallel import total
@@ -23,6 +24,35 @@ def roughness(pencil: Pencil, space: SpatialSystem, functions: np.ndarray) -> np
     for top in _tops(space, functions):
         image = pencil.stiffness(top.reshape(1, -1)).reshape(top.shape)
         found += np.abs((top * image).sum(axis=-1).sum(axis=tuple(range(top.ndim - 2))))
+    return found
+
+
+def missed_layers(
+    space: SpatialSystem, data: FormData, u: np.ndarray, g: np.ndarray, *, in_energy: bool = False
+) -> np.ndarray:
+    """Return the squared L² norms (..., owned cells) of outflow layers that every degree misses.
+
+    The scheme leaves u (..., owned cells, size) off the Dirichlet value g (..., boundary facets,
+    size). The layer that closes that gap has the width δ = a / b·n, and holds ∫ (u − g)² δ / 2 ds.
+    In energy it holds ∫ (u − g)² b·n / 2 ds, however thin it is.
+    """
+    mesh = space.mesh
+    found = np.zeros(u.shape[:-1])
+    if "facet_velocity" not in data:
+        return found
+    on_boundary = mesh.facets.boundary
+    cell, side = mesh.facets.cell[on_boundary], mesh.facets.side[on_boundary]
+    _, weights = simplex.quadrature(mesh.dim - 1, 2 * space.degree)
+    traces = simplex.traces(mesh.dim, space.degree, 2 * space.degree)[side]
+    a = space.data.across(data["diffusion"], mesh.facets.cell)[on_boundary]
+    a, bn, gap = (
+        np.einsum("fpk,...fk->...fp", traces, coefficients)
+        for coefficients in (a, data["facet_velocity"][on_boundary], u[..., cell, :] - g)
+    )
+    widths = np.minimum(ratios(a.clip(0), bn), mesh.heights[cell, side, None])
+    widths = bn.clip(0) if in_energy else widths
+    areas = space.scheme["facet_is_dirichlet"][on_boundary] * mesh.areas[cell, side]
+    np.add.at(found.T, cell, (areas * (gap**2 * widths @ weights) / 2).T)
     return found
 
 

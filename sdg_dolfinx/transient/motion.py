@@ -1,7 +1,7 @@
 """The solution in time of one discretisation: of some samples, or of a Galerkin system."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -47,8 +47,7 @@ class Motion:
     def __init__(self, model: Model, dynamics: Dynamics, rtol: float) -> None:
         assert model.evolution
         self._model = model
-        self._evolution = evolution = model.evolution
-        self._dynamics = dynamics
+        evolution = model.evolution
         start = dynamics.initial()
         steady = dynamics.load(model.last)
         moving = steady - dynamics.stiffness(start)
@@ -68,23 +67,16 @@ class Motion:
         """Return the coordinates of ∂u/∂t just before some times."""
         return np.pad(self._path.rates(times), ((0, 0), (0, 0), (1, 0)))
 
-    @cached_property
-    def masses(self) -> np.ndarray:
-        """M times the basis."""
-        return np.stack([self._dynamics.mass(v) for v in self.basis.swapaxes(0, 1)], axis=1)
-
     def outflow(
         self, of_functions: OfFunctions, of_load: OfLoad
     ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """Return the map from some times and the coordinates there to the outflow just before."""
         of_basis = of_functions(self.basis)
-        steady = of_load(self._model.last)
-        changes = [of_load(problem) - steady for problem in self._evolution.loads]
+        known = cache(of_load)
 
         def at(times: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-            found = coordinates @ of_basis + steady
-            for signal, change in zip(self._evolution.signals, changes, strict=True):
-                found += signal.at(times, before=True)[:, None] * change
-            return found
+            return coordinates @ of_basis + self._model.in_time(times, known)[:, :, 0].swapaxes(
+                0, 1
+            )
 
         return at

@@ -40,7 +40,10 @@ def ogata_banks(x, t, v, D, R=1.0):
 def duhamel(response, times, values, t, linear=False):
     """The response to a schedule, from that to a unit step."""
     if not linear:
-        return sum(jump * response(t - s) for s, jump in zip(times, np.diff(values, prepend=0)))
+        return sum(
+            jump * response(t - s)
+            for s, jump in zip(times, np.diff(values, prepend=0), strict=True)
+        )
     slopes = np.diff(values) / np.diff(times)
     ramps = (
         slope * quad(lambda s: response(t - s), a, min(b, t))[0]

@@ -89,3 +89,19 @@ def test_an_arrival_between_two_times_counts(method):
     assert series.converged
     np.testing.assert_allclose(arrival.value, right, atol=0.02)
     assert right[-1] > 0.5 and now.value[-1] == pytest.approx(0, abs=0.02)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_layer_that_no_cell_sees_is_counted(method):
+    # After the flush u = strength (1 - exp((x - 1) / δ)), whose layer holds √(δ / 2) of the norm.
+    delta = 1e-4
+    inlet = sdg.Dirichlet(sdg.schedule([0], [uniform(1, 2)]), at(0))
+    problem = sdg.ConvectionDiffusion(
+        rectangle([0, 0], [1, 0.5], [2, 1]),
+        diffusion=delta,
+        velocity=(1, 0),
+        bcs=[inlet, sdg.Dirichlet(0, at(1))],
+    )
+    with pytest.warns(sdg.ConvergenceWarning, match="callback"):
+        series = sdg.solve(problem, times=[20], rtol=1e-3, method=method, callback=lambda _: True)
+    assert series.error.mean > 0.9 * np.sqrt(delta / 2)

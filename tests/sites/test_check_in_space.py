@@ -161,7 +161,7 @@ def test_another_view_of_a_site_gives_the_same_answer(plain_leak, view):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(k, marks=pytest.mark.slow) for k in range(3, 12))]
+    "seed", [*range(3), *(pytest.param(k, marks=pytest.mark.slow) for k in (*range(3, 12), 30239))]
 )
 def test_generated_sites(seed):
     case, rtol = SiteCase.of(seed)

@@ -11,7 +11,7 @@ from ...fields.numbering import compact
 from ...galerkin.approximation import Approximation
 from ...galerkin.realisations import Draws
 from ...policy.adaptivity import SHARES
-from ...ratios import ratios
+from ...ratios import ratio, ratios
 from ...sampling.design import first_design
 from ...sampling.ensemble import LEAST_SAMPLES, Ensemble
 from ...sampling.sampler import Sampler
@@ -35,7 +35,7 @@ def with_probabilities[E: Estimate](goals: GoalSet, estimate: E, seed: int) -> E
     if budget.probabilities or not goals.thresholds:
         return estimate
     shortfalls = np.broadcast_to(estimate.shortfall, len(goals.goals)).clip(1, 30)
-    events = _events(goals, estimate.approximation, seed, shortfalls)
+    events = _events(goals, estimate.approximation, seed, shortfalls, _least_shifts(budget))
     found = {k: event.probability() for k, event in events}
     coarseness = np.zeros(len(goals.goals))
     obstacle = ""
@@ -59,6 +59,13 @@ def with_probabilities[E: Estimate](goals: GoalSet, estimate: E, seed: int) -> E
     )
 
 
+def _least_shifts(budget: GoalBudget) -> dict[int, float]:
+    """Return the spatial error of each number's mean; of a lower threshold, in proportion."""
+    errors, _ = budget.of(Part.SPATIAL)
+    sizes, _ = budget.norms
+    return {k: errors[k] * min(ratio(abs(c), sizes[k]), 1) for k, c in budget.thresholds.items()}
+
+
 def _why_unmet(name: str, found: ProbabilityEstimate) -> str:
     if found.error >= found.value:
         bound = found.value + found.error
@@ -69,7 +76,11 @@ def _why_unmet(name: str, found: ProbabilityEstimate) -> str:
 
 
 def _events(
-    goals: GoalSet, u: Approximation | Ensemble, seed: int, shortfalls: np.ndarray
+    goals: GoalSet,
+    u: Approximation | Ensemble,
+    seed: int,
+    shortfalls: np.ndarray,
+    shifts: dict[int, float],
 ) -> list[tuple[int, Event]]:
     """Return the events by position, with the chaos or a fit to the samples as their surrogate."""
     variables = u.space.problem.variables
@@ -90,6 +101,6 @@ def _events(
         return modes[:, position] @ polynomials_at(chaos, variables, draws)
 
     return [
-        (k, Event(goals, k, partial(surrogate, k), sampler, design, seed, shortfalls[k]))
+        (k, Event(goals, k, partial(surrogate, k), sampler, design, seed, shortfalls[k], shifts[k]))
         for k in goals.thresholds
     ]

@@ -48,6 +48,8 @@ class Event:
         design: Points with the variables that `surrogate` takes.
         seed: The user's.
         shortfall: The factor by which one more degree understates the goal's spatial error.
+        least_shift: The spatial error of the goal near the threshold, if one more degree shows less
+            there by cancellation.
     """
 
     goals: GoalSet
@@ -57,6 +59,7 @@ class Event:
     design: Design
     seed: int
     shortfall: float
+    least_shift: float
 
     @property
     def threshold(self) -> float:
@@ -240,7 +243,7 @@ class _Trial:
         if not np.isfinite(misses).any():
             return 0.0
         shift = np.sqrt(np.mean(misses[np.isfinite(misses)] ** 2)) / (1 - ESTIMATION.saturation)
-        shift *= event.shortfall
+        shift = max(shift * event.shortfall, event.least_shift)
         # The density of the goal is taken over a band that holds enough points.
         width = max(shift, distances[nearest[-1]])
         if shift < distances[nearest[0]] and not (self._values > event.threshold).any():

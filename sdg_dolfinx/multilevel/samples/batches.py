@@ -51,11 +51,12 @@ class Randomness:
         of_parameters: dict[int, float] = {}
         for source in variables.inputs:
             numbers = variables.of(source)[: first_terms(source)]
-            is_field = isinstance(source, KarhunenLoeve)
-            sizes = source.eigenvalues(len(numbers)) if is_field else np.ones(len(numbers))
+            sizes = np.ones(len(numbers))
+            if isinstance(source, KarhunenLoeve):
+                sizes = source.eigenvalues(len(numbers))
             own = dict(zip(numbers, sizes / (sizes.sum() or 1) / len(terms), strict=True))
             shares |= own
-            of_parameters |= {} if is_field else own
+            of_parameters |= {} if isinstance(source, KarhunenLoeve) else own
         leading = sorted(shares, key=lambda variable: -shares[variable])[:FIRST_TERMS]
         proposals = widened({v: of_parameters[v] for v in leading if v in of_parameters})
         self.design = Design(0, terms, tuple(leading), proposals)

@@ -75,7 +75,7 @@ class ContinuousSystems:
         self._b = self._in_cells(problem, "velocity") if "velocity" in problem.data else None
         self._c = self._in_cells(problem, "reaction") if "reaction" in problem.data else None
 
-        normals = elements.side_points.normals
+        normals = elements.side_normals
         self._bn = np.einsum("nasp,sa->nsp", self._on_sides(problem, "velocity", dim), normals)
         across = np.abs(diagonal[:, :, elements.side_cells]).sum(axis=1).mean(axis=2)
         stiff = PENALTY * (across / elements.side_heights)[..., None] + (-self._bn).clip(0)
@@ -228,8 +228,7 @@ class ContinuousSystems:
         if not is_plain.any():
             return 0.0
         a = self._a[:, :, elements.side_cells].mean(axis=-1, keepdims=True)
-        assert elements.side_points.normals is not None
-        conormals = self._conducted(a, elements.side_points.normals.T[None, :, :, None])[..., 0]
+        conormals = self._conducted(a, elements.side_normals.T[None, :, :, None])[..., 0]
         weights = np.einsum("nas,sapl->nspl", conormals, elements.side_gradients)
         return -np.einsum("nrsl,nspl->nrsp", local, weights) * is_plain
 

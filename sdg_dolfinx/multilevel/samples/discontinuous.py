@@ -17,7 +17,9 @@ from ...linalg.kronecker import KroneckerSum
 from ...linalg.mean.mean_solver import MeanSolver, factor_values
 from ...mesh import simplex
 from ...problem.checked import CheckedProblem
+from ...problem.stages.model import Model
 from ...sampling.matrices import ONE
+from ...transient.indicators import missed_layers
 from .batches import Batch
 from .realiser import Fluxes
 from .stage import Stage
@@ -131,6 +133,15 @@ class DiscontinuousSystem:
         """Return the Raviart-Thomas field of the numerical flux."""
         data = self.form_data(self._stage.problem)
         return self._scheme.reconstruction.of_realisation(data, u.reshape(self._space.shape))[None]
+
+    def missed_layers(self, model: Model, values: np.ndarray) -> np.ndarray:
+        """Return their squared norms (times, cells) for the solution at the times of a model."""
+        facets = self._space.mesh.facets
+        zero = np.zeros((len(facets.cell[facets.boundary]), values.shape[-1]))
+        times = np.zeros(1) if model.times is None else model.times
+        g = model.in_time(times, lambda problem: self._data[problem].get("dirichlet", zero))
+        found = missed_layers(self._space, self._operator, values, g)
+        return found if model.times is None else found * (times > 0)[:, None]
 
     @property
     def _state(self) -> FormData:

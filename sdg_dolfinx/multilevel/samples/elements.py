@@ -25,6 +25,8 @@ class Elements:
         side_points: Those on the sides that `Accounts` keeps.
         side_cells: The cell of each of those sides.
         side_columns: Its column.
+        side_normals: (sides, dim).
+        side_heights: Those of their cells over them.
         side_weights: (sides, points).
         side_values: (sides, points, local).
         side_gradients: (sides, dim, points, local).
@@ -51,6 +53,7 @@ class Elements:
         nodes, weights = simplex.quadrature(dim - 1, 2 * degree)
         self.side_points = mesh.side_points(self.side_cells, sides, nodes)
         self.side_weights = mesh.areas[self.side_cells, sides, None] * weights
+        self.side_normals = mesh.cell_normals[self.side_cells, sides]
         self.side_heights = mesh.heights[self.side_cells, sides]
         tables = [self._tabulated(nodes @ np.eye(dim + 1)[v]) for v in simplex.facet_vertices(dim)]
         values, derivatives = (np.array(table)[sides] for table in zip(*tables, strict=True))

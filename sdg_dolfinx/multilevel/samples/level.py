@@ -9,7 +9,6 @@ from ...estimators.goals.definitions import Goal, numbers_of
 from ...estimators.goals.functionals import Functionals
 from ...galerkin.options import Options
 from ...mesh.refined import RefinedMesh
-from ...mesh.transfer import cells_under
 from ...policy.machine import CACHED_VALUES
 from ...problem.fluxes.unsolved_flux import UnsolvedFlux
 from ...problem.stages.model import Model
@@ -55,6 +54,7 @@ class Outputs:
         valid: Whether every diffusion is positive.
         lags: The error in time: of the goals, or else in L², (samples, goals or 1, times).
         shares: Of the cells in the spatial error of the same, (samples, goals or 1, cells).
+        layers: The squared norms of the layers that the field misses, (samples, times, cells).
     """
 
     values: list[np.ndarray]
@@ -63,10 +63,11 @@ class Outputs:
     valid: np.ndarray
     lags: np.ndarray
     shares: np.ndarray
+    layers: np.ndarray
 
     def repeated(self, copies: int) -> "Outputs":
         """Return each sample so many times."""
-        arrays = self.numbers, self.valid, self.lags, self.shares
+        arrays = self.numbers, self.valid, self.lags, self.shares, self.layers
         return Outputs(
             [values.repeat(copies, axis=0) for values in self.values],
             [outflow.repeat(copies, axis=0) for outflow in self.outflow],
@@ -124,7 +125,7 @@ class Level:
         solved = [
             self._last(s, k < marks) for k, s in enumerate(self.schemes[-1].systems(batch, fluxes))
         ]
-        values, outflow, numbers, lags, is_valid, shares = map(
+        values, outflow, numbers, lags, is_valid, shares, layers = map(
             np.concatenate, zip(*solved, strict=True)
         )
         return Outputs(
@@ -134,6 +135,7 @@ class Level:
             valid & is_valid,
             lags,
             shares + of_flows,
+            layers,
         )
 
     def _flow(self, scheme: Scheme, systems: Systems, marks: bool) -> tuple[np.ndarray, ...]:
@@ -146,21 +148,19 @@ class Level:
         values = systems.coefficients(u[:, None])
         shares = np.zeros((len(u), 1, self.mesh.num_cells))
         if marks:
-            centred = (
-                u - np.vdot(u, systems.ones()) / np.vdot(*[systems.ones()] * 2) * systems.ones()
-            )
+            one = systems.ones()
+            centred = u - np.vdot(u, one) / np.vdot(one, one) * one
             energy = abs(np.vdot(centred, systems.stiffness(centred)))
-            errors = roughness(systems, stage.space, values[0])
-            middles = self.mesh.cell_points(
-                np.full((1, self.mesh.dim + 1), 1 / (self.mesh.dim + 1))
+            errors = np.empty(self.mesh.num_cells)
+            errors[stage.mesh.distribute(np.arange(len(errors)))] = roughness(
+                systems, stage.space, values[0]
             )
-            errors = errors[cells_under(stage.mesh, middles)]
             shares += ratios(errors, max(errors.sum(), self.job.rtol**2 * energy))
         outflow = systems.outflow(u[:, None], stage.problem)
         return values, outflow, systems.flux(u), systems.valid, shares
 
     def _last(self, systems: Systems, marks: bool) -> tuple[np.ndarray, ...]:
-        """Return values, outflow, numbers, lags, validity and shares of the user's problem."""
+        """Return the user's problem's values, outflow, numbers, lags, validity, shares, layers."""
         model = self.job.model
         if model.evolution:
             motion = Motion(model, systems, self._rtol_in_time(systems))
@@ -171,15 +171,18 @@ class Level:
             numbers = self.functionals(values[:, 0], outflow[:, 0])[..., None]
             lags = np.zeros((len(u), max(len(self.job.goals), 1), 1))
         shares = np.zeros((*lags.shape[:2], self.mesh.num_cells))
+        layers = np.broadcast_to(0.0, values.shape[:3])
         if marks:
             assert isinstance(systems, DiscontinuousSystem)
+            if not self.job.goals:
+                layers = systems.missed_layers(model, values[0])[None]
             course = values
             if model.evolution:
                 course = systems.coefficients(motion.at(self._watch.course) @ motion.basis)
             loads = self.functionals.loads_for(systems.form_data(model.last), values[0, -1])
             adjoint = systems.transposed() if len(loads) else systems
             shares += error_shares(model, self.space, systems, adjoint, course[0], loads)
-        return values, outflow, numbers, lags, systems.valid, shares
+        return values, outflow, numbers, lags, systems.valid, shares, layers
 
     def _rtol_in_time(self, systems: Systems) -> float:
         """A cheap level need only be close to the next."""

@@ -66,7 +66,7 @@ class Realiser:
         return result
 
     def unseen_share(self) -> float:
-        """Return the largest share of a field's variance that cells would see, had it the memory."""
+        """Return the largest share of a field's variance that cells would see, given memory."""
         volumes = self.mesh.volumes / self.mesh.root.measure
         shares = [0.0]
         for source in self.randomness.fields:

@@ -22,7 +22,7 @@ MOST_KEPT = 2**14  # Samples. Later ones count in the moments and the goals alon
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """Vectors are about centre + coordinates @ modes, with coordinates = (vectors − centre) @ tests."""
+    """A vector v is about centre + coordinates @ modes, with coordinates (v − centre) @ tests."""
 
     centre: np.ndarray
     modes: np.ndarray
@@ -73,7 +73,7 @@ class Sketch:
             self._rows = [coordinates]
 
     def compressed(self, weights: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Return coordinates (samples, modes), and the modes of all values and then all outflows."""
+        """Return coordinates (samples, modes), and the modes of each field and each outflow."""
         span, coordinates = (
             (self._span, np.vstack(self._rows)) if self._span else self._spanned(weights)
         )

@@ -110,7 +110,7 @@ class Telescope:
 
     @property
     def values(self) -> np.ndarray:
-        """The means and deviations of the goals, or the norms of the field's: (2, quantities, times)."""
+        """The moments of the goals, or the norms of the field's: (2, quantities, times)."""
         moments = np.array([self.mean, self.std])
         return self.norms(moments) if self._mesh else moments[..., 0]
 

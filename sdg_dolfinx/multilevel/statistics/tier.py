@@ -45,8 +45,9 @@ class FieldSums:
         """Return zeros for solutions like some."""
         _, weights = simplex.quadrature(level.mesh.dim, 4 * level.degree)
         _, times, cells, size = values.shape
-        shapes = (groups, times, cells, size), (groups, times, cells, len(weights))
-        return cls(level.degree, *map(np.zeros, shapes), np.zeros((2, *outflow.shape[1:])))
+        at_points = np.zeros((groups, times, cells, len(weights)))
+        of_outflow = np.zeros((2, *outflow.shape[1:]))
+        return cls(level.degree, np.zeros((groups, times, cells, size)), at_points, of_outflow)
 
     def add(self, dim: int, weights: np.ndarray, values: np.ndarray, outflow: np.ndarray) -> None:
         """Take in some solutions, with their weights (groups, samples) in each group."""
@@ -113,6 +114,7 @@ class Tier:
         sketch: The samples themselves, compressed; only of the coarsest tier.
         lags: The mean error in time of the first samples, (quantities, times).
         shares: Of the cells in the error of each quantity, (quantities, cells).
+        layers: The mean squares of those that the field misses, (times, cells).
         summands: The size of what is summed to give each goal, (goals,).
     """
 
@@ -136,7 +138,7 @@ class Tier:
         self._marks = marks
         self._ignored = 0.0
         self.groups = 1 if fine.job.goals else SCRAMBLINGS
-        self.lags = self.shares = self.summands = np.zeros(())
+        self.lags = self.shares = self.layers = self.summands = np.zeros(())
 
     @property
     def count(self) -> int:
@@ -165,7 +167,9 @@ class Tier:
             found = [self._solve(mine[k : k + size], copies) for k in range(0, len(mine), size)]
         weights, drawn, *firsts = map(np.concatenate, zip(*_joined(self.comm, found), strict=True))
         if not self.count:
-            self.lags, self.shares, self.summands = (each[:MARKED].mean(axis=0) for each in firsts)
+            self.lags, self.shares, self.layers, self.summands = (
+                each[:MARKED].mean(axis=0) for each in firsts
+            )
         self.weights = np.r_[self.weights, weights]
         self._ignored += (drawn - weights).sum()
         for side in self.sides:
@@ -175,7 +179,7 @@ class Tier:
         self._report_ignored()
 
     def _solve(self, positions: np.ndarray, copies: int) -> tuple[np.ndarray, ...]:
-        """Return the weights with and without validity; and lags, shares and summands if needed."""
+        """Return the weights with and without validity; and the first samples' errors."""
         batch = self.stream.take(int(positions[0]), int(positions[-1]) + 1)
         wanted = max(MARKED - int(positions[0]), 0)
         found = [
@@ -204,6 +208,7 @@ class Tier:
             drawn,
             first.lags[:wanted],
             first.shares[:wanted],
+            first.layers[:wanted],
             summands.max(axis=1, initial=0),
         )
 

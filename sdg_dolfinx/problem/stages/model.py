@@ -1,6 +1,6 @@
 """All that one call of `solve` solves for: the flows, then the user's problem, perhaps in time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,9 +63,23 @@ class Model:
         return self.stages + ([evolution.state, *evolution.loads] if evolution else [])
 
     @property
+    def times(self) -> np.ndarray | None:
+        """Those of the answers; None if it is steady."""
+        return self.evolution.times if self.evolution else None
+
+    @property
     def num_times(self) -> int:
         """How many answers there are; one if it is steady."""
         return len(self.evolution.times) if self.evolution else 1
+
+    def in_time(self, times: np.ndarray, of: Callable[[CheckedProblem], Any]) -> np.ndarray:
+        """Return something linear in the load just before some times, from that `of` each load."""
+        steady = np.asarray(of(self.last))
+        found = np.repeat(steady[None], len(times), axis=0)
+        if self.evolution:
+            for problem, signal in zip(self.evolution.loads, self.evolution.signals, strict=True):
+                found += np.multiply.outer(signal.at(times, before=True), of(problem) - steady)
+        return found
 
     def changed(self, **changes: Any) -> "Model":
         """Return the model with the same changes to each of its problems."""

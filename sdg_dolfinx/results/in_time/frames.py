@@ -99,7 +99,7 @@ def _of_hierarchy(step: Step, settings: Settings) -> Frames:
         }
     common = of_stage(model.last, last, not (model.flows or model.evolution))
     numbers = modes.of_goals(budget.values) if job.goals else np.empty(0)
-    times = model.evolution and model.evolution.times
+    times = model.times
     return Frames(_by_time(common, last, numbers, budget, times is not None), flow, times)
 
 
@@ -152,7 +152,8 @@ def _goals_at(
             value, error = (float(array[0, k, time]) for array in (budget.values, budget.total))
             results.append(GoalProbability(str(goal), value, error))
         else:
-            errors = Error(*relative[:, k, time].tolist(), nan)
+            of_mean, of_std = relative[:, k, time].tolist()
+            errors = Error(of_mean, of_std, nan)
             scale = np.array(budget.noise[k] / RESOLVED)
             results.append(GoalQuantity(numbers[:, k, time], basis, scale, str(goal), errors))
     return tuple(results)
@@ -175,7 +176,7 @@ def _with_flow(frames: Frames, step: Step, settings: Settings) -> Frames:
     def widened(modes: np.ndarray) -> np.ndarray:
         return padded(modes, (len(indices), *modes.shape[1:]))
 
-    flow = making.of_step(step.flows[-1], settings) | {"basis": basis}
+    flow: Attributes = making.of_step(step.flows[-1], settings) | {"basis": basis}
     for name in ("coefficients", "outflow"):
         given, flow[name] = flow[name], 0 * widened(flow[name])
         flow[name][rows] = given
