@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 
 from ..policy.estimation import LEVELS
 from ..policy.machine import HELD_VALUES
+from ..ratios import ratios
 from .covariances import Array
 from .numerical.unit_covariance import UnitCovariance
 from .spectrum_base import Spectrum
@@ -118,7 +119,7 @@ class Embedding:
         self.failure = "its correlation is too long for circulant embedding"
         for factor in PERIODS:
             self._periods = factor * self._sides
-            values = self._eigenvalues((0,) * dim)
+            self._values = values = self._eigenvalues((0,) * dim)
             if -values[values < 0].sum() <= LEVELS.lost_variance:
                 self.failure = ""
                 return
@@ -131,6 +132,22 @@ class Embedding:
         """Return a cut-off below which there are roughly so many frequencies."""
         dim = len(self._spacing)
         return float((count / np.prod(self._periods / self._spacing)) ** (1 / dim) / 2)
+
+    def beyond(self, low: float, high: float) -> float:
+        """Return how many times as much the frequencies beyond `high` count as those from `low` on.
+
+        Each counts by S / |k|, as in the macrodispersion (Gelhar and Axness, 1983). That is the
+        slowest decay among the effects of a conductivity's short waves.
+        """
+        scales = self._spacing / self._periods
+        axes = [
+            (fft.fftfreq(n) * n * k) ** 2 for n, k in zip(self._values.shape, scales, strict=True)
+        ]
+        sizes = np.sqrt(reduce(np.add.outer, axes))
+        effects = ratios(self._values.clip(0), sizes)
+        return float(
+            ratios(effects[sizes > high].sum(), effects[(sizes > low) & (sizes <= high)].sum())
+        )
 
     def _band(self, cutoff: float) -> Band:
         """Return the frequencies of up to `cutoff` cycles a spacing."""

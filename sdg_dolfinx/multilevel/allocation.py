@@ -12,7 +12,7 @@ from ..mesh.refined import RefinedMesh
 from ..policy.machine import HELD_VALUES
 from ..sampling.scatter import SCRAMBLINGS
 from .hierarchy import MultilevelEstimate
-from .samples.elements import map_size
+from .samples.lagrange import map_size
 from .statistics.telescope import Term
 from .statistics.tier import Tier
 
@@ -50,7 +50,10 @@ def cheaper_levels(meshes: Sequence[RefinedMesh], degree: int) -> Iterator[tuple
     """Yield meshes of the run with degrees of continuous elements, ever coarser."""
     cells = np.inf
     for mesh in reversed(meshes):
-        if 3 * mesh.num_cells <= cells and map_size(mesh, min(degree, 2)) <= 16 * HELD_VALUES:
+        is_first = mesh is meshes[0]
+        if (2 if is_first else 3) * mesh.num_cells <= cells and map_size(
+            mesh, min(degree, 2)
+        ) <= 16 * HELD_VALUES:
             cells = mesh.num_cells
             yield mesh, min(degree, 2)
     if degree > 1 and map_size(meshes[0], 1) <= 16 * HELD_VALUES:

@@ -37,8 +37,7 @@ def checked_on_finer_meshes[E: Estimate](
         tier = Tier(tiers[0].comm, fine, coarse, job.randomness.stream(seed, 1))
         tier.grow(SCRAMBLINGS)
         telescope = Telescope(tiers, None if job.goals else mesh)
-        term = telescope.term(tier)
-        changes.append((telescope.change(term) - telescope.noise(term, tier.count)).clip(0))
+        changes.append(telescope.sure_change(tier))
         coarse = fine
 
     *graded, halving = changes

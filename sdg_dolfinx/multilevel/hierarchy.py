@@ -21,9 +21,14 @@ from .statistics.tier import Tier
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """The tiers from the coarsest up. The last is that of one more degree, on the result's mesh."""
+    """The tiers from the coarsest up. The last is that of one more degree, on the result's mesh.
+
+    That degree sees more of a whole field, and may resolve it as poorly. So a tier `probe`, which
+    is no part of the sum, has one more degree with the same waves.
+    """
 
     tiers: Sequence[Tier]
+    probe: Tier | None = None
 
     @property
     def level(self) -> Level:
@@ -74,11 +79,13 @@ class MultilevelEstimate(Estimate[Hierarchy]):
     Attributes:
         telescope: Its moments.
         noises: The sampling error of each tier, (tiers, 2, quantities, times).
+        unresolved: The part of the spatial error that the probe has shown.
     """
 
     budget: SeriesBudget
     telescope: Telescope
     noises: np.ndarray
+    unresolved: np.ndarray
 
     @classmethod
     def of(cls, hierarchy: Hierarchy, tolerance: Tolerance) -> "MultilevelEstimate":
@@ -99,7 +106,9 @@ class MultilevelEstimate(Estimate[Hierarchy]):
         sizes = np.hypot(*values).max(axis=1)
         spread = ratios(values[1].max(axis=1), sizes)[:, None]
         spatial = telescope.change(telescope.terms[-1]) / (1 - ESTIMATION.saturation)
+        spatial *= hierarchy.level.shortfall
         spatial[1] *= is_random
+        unresolved = telescope.sure_change(hierarchy.probe) if hierarchy.probe else 0 * spatial
         shares = ratios(top.shares, top.shares.sum(axis=1, keepdims=True))
         cell_shares = np.broadcast_to(shares[:, None], (*values.shape, shares.shape[1]))
         if not job.goals:  # The layers are taken to vary as much as the field.
@@ -109,7 +118,7 @@ class MultilevelEstimate(Estimate[Hierarchy]):
         is_moment = np.array([not isinstance(goal, Probability) for goal in job.goals] or [True])
         lags = np.array([top.lags, top.lags * np.sqrt(spread)]) * is_moment[:, None]
         parts = {
-            Part.SPACE: spatial,
+            Part.SPACE: spatial + unresolved,
             Part.TIME: lags,
             Part.SAMPLING: np.linalg.norm(noises, axis=0),
         }
@@ -123,6 +132,7 @@ class MultilevelEstimate(Estimate[Hierarchy]):
             cell_shares=cell_shares,
             telescope=telescope,
             noises=noises,
+            unresolved=unresolved,
         )
 
     @property
@@ -138,5 +148,8 @@ class MultilevelEstimate(Estimate[Hierarchy]):
 
     @property
     def sure_bias(self) -> float:
-        """The share of the tolerance that the mesh takes, beyond what may be noise."""
-        return self.budget.share((self.budget.of(Part.SPATIAL) - self.noises[-1] / 2).clip(0))
+        """The mesh's share of the tolerance, beyond 1.5 standard errors of noise."""
+        top = self.approximation.tiers[-1]
+        noise = self.telescope.noise(self.telescope.terms[-1], top.count, is_scaled=True)
+        noise *= 0.75 * self.approximation.level.shortfall
+        return self.budget.share(np.maximum(self.budget.of(Part.SPATIAL) - noise, self.unresolved))

@@ -48,13 +48,13 @@ class MultilevelPlan:
         mesh: A finer one.
         counts: More samples on each tier.
         descends: Whether to put cheaper levels underneath.
-        rtol_in_time: A tighter one, with which all starts afresh.
+        job: With a tighter tolerance in time, or fewer waves. All then starts afresh.
     """
 
     mesh: RefinedMesh | None = None
     counts: Sequence[int] = ()
     descends: bool = False
-    rtol_in_time: float = 0.0
+    job: Job | None = None
 
 
 class Multilevel:
@@ -76,9 +76,12 @@ class Multilevel:
         self._settings = settings
         self._calibration = Calibration()
         self._streams = count(2)
-        self._has_descended = not len(job.model.variables)
+        self._has_descended = False
+        self._cheap: dict[tuple[RefinedMesh, int], Tier] = {}  # Bases outlive a refinement.
         self._tiers: list[Tier] = []
         self._solves = 0
+        self._cells_tried = 0
+        self._probe: Tier | None = None
         self._start()
 
     def solve(self, counts: Sequence[int]) -> Hierarchy:
@@ -88,7 +91,9 @@ class Multilevel:
         ):
             self._grow(tier, wanted)
         self._job.options.petsc.warn_of_unused(self._comm)
-        return Hierarchy(tuple(self._tiers))
+        if self._probe:
+            self._grow(self._probe, SCRAMBLINGS)
+        return Hierarchy(tuple(self._tiers), self._probe)
 
     def estimate(self, hierarchy: Hierarchy) -> MultilevelEstimate:
         """Take the bias from the last tier, and the sampling error from all."""
@@ -120,9 +125,10 @@ class Multilevel:
         if budget.share(Part.TIME) > max(LEVELS.time * aim, estimate.sure_bias):
             if self._job.rtol_in_time <= NOISE:
                 return Stopped("the error in time stays too large in the largest Krylov space")
-            return Continued(MultilevelPlan(rtol_in_time=self._job.rtol_in_time / 30))
+            tighter = replace(self._job, rtol_in_time=self._job.rtol_in_time / 30)
+            return Continued(MultilevelPlan(job=tighter))
         if estimate.sure_bias > SHARES.space * aim or not len(self._job.model.variables):
-            return self._finer(estimate)
+            return self._smoother(estimate) or self._finer(estimate)
         if not self._has_descended:
             return Continued(MultilevelPlan(descends=True))
         return self._more_samples(estimate)
@@ -132,34 +138,32 @@ class Multilevel:
         if plan.descends:
             self._descend(estimate)
             return Hierarchy(self._tiers).least_counts.tolist()
-        if plan.rtol_in_time:
-            self._job = replace(self._job, rtol_in_time=plan.rtol_in_time)
-            self._has_descended = not len(self._job.model.variables)
-            self._start()
+        if plan.job:
+            self._job = plan.job
+            self._cheap.clear()
         if plan.mesh:
             self._meshes.append(plan.mesh)
-            kept = (
-                self._tiers[:-1]
-                if self._has_descended and self._tiers[0].count > SCRAMBLINGS
-                else []
-            )
-            self._start(kept)
+        if plan.job or plan.mesh:
+            self._start()
         return plan.counts
 
     def finish(self, estimate: MultilevelEstimate) -> MultilevelEstimate:
         """Return the estimate, which lacks nothing."""
         return estimate
 
-    def _start(self, kept: Sequence[Tier] = ()) -> None:
-        """Make the two tiers of the last mesh, on top of some that are kept."""
-        self._tiers = list(kept)  # Frees the others first.
+    def _start(self) -> None:
+        """Make the two tiers of the last mesh."""
+        self._has_descended = not len(self._job.model.variables)
+        self._tiers = []  # Frees the earlier ones first.
         degree = self._job.options.degree
         level = Level(self._job, self._meshes[-1], degree, Discontinuous)
         enriched = Level(self._job, self._meshes[-1], degree + 1, Discontinuous)
-        self._tiers += [
-            self._tier(level, kept[-1].fine.level) if kept else self._base(level),
-            self._tier(enriched, level, stream=1, marks=True),
-        ]
+        self._tiers = [self._base(level), self._tier(enriched, level, stream=1, marks=True)]
+        self._probe = self._probe_of(level) if self._job.randomness.fields else None
+
+    def _probe_of(self, level: Level) -> Tier:
+        same_waves = replace(level.job, waves=level.job.waves * level.degree / (level.degree + 1))
+        return self._tier(Level(same_waves, level.mesh, level.degree + 1, Discontinuous), level, 1)
 
     def _base(self, level: Level) -> Tier:
         stream = self._job.randomness.stream(self._settings.seed, 0)
@@ -179,17 +183,41 @@ class Multilevel:
         """Put cheaper levels underneath for as long as they pay."""
         self._has_descended = True
         for mesh, degree in cheaper_levels(self._meshes, self._job.options.degree):
-            cheaper = Level(self._job, mesh, degree, Continuous)
-            tier = self._tier(self._tiers[0].fine.level, cheaper)
+            base = self._cheap.get((mesh, degree))
+            base = base or self._base(Level(self._job, mesh, degree, Continuous))
+            tier = self._tier(self._tiers[0].fine.level, base.fine.level)
             self._grow(tier, PILOT_SAMPLES)
             if not pays(estimate, tier):
-                return
-            self._tiers[:1] = [self._base(cheaper), tier]
+                break
+            self._tiers[:1] = [base, tier]
+        level = self._tiers[0].fine.level
+        self._cheap = {(level.mesh, level.degree): self._tiers[0]} if len(self._tiers) > 2 else {}
 
     def _aim(self, estimate: MultilevelEstimate) -> float:
         """Return the share of the allowed error to aim at; with no tolerance, half the present."""
         budget = estimate.budget
         return SHARES.aim * (1 if budget.tolerance else budget.share(budget.total) / 2) or 1
+
+    def _smoother(self, estimate: MultilevelEstimate) -> Continued[MultilevelPlan] | None:
+        """Return fewer waves of the whole fields, if the cells do not resolve those that they see.
+
+        A trial must show that this halves the error; if not, the next waits for twice the cells.
+        And the waves that go must not leave too much to extrapolate.
+        """
+        level = estimate.approximation.level
+        unresolved = estimate.budget.share(estimate.unresolved)
+        if 2 * unresolved < estimate.sure_bias or level.mesh.num_cells < 2 * self._cells_tried:
+            return None
+        job = replace(self._job, waves=self._job.waves * 2 / 3)
+        smoother = Level(job, level.mesh, level.degree, Discontinuous)
+        if not self._probe or smoother.shortfall > 2:
+            return None
+        trial = self._probe_of(smoother)
+        self._grow(trial, SCRAMBLINGS)
+        if estimate.budget.share(estimate.telescope.sure_change(trial)) < unresolved / 2:
+            return Continued(MultilevelPlan(job=job))
+        self._cells_tried = level.mesh.num_cells
+        return None
 
     def _finer(self, estimate: MultilevelEstimate) -> Continued[MultilevelPlan] | Stopped:
         space = estimate.approximation.level.space
@@ -199,7 +227,9 @@ class Multilevel:
         cells = bulk(MPI.COMM_SELF, indicators, self._settings.theta_h)
         mesh = refinement_of(space, cells, estimate).mesh
         like = IndexSet.total_degree(1, self._comm.size * len(self._job.model.stages))
-        dofs = mesh.num_cells * space.shape[1] * SCRAMBLINGS
+        dofs = (
+            mesh.num_cells * space.shape[1] * (SCRAMBLINGS if len(self._job.model.variables) else 1)
+        )
         obstacle = memory.over_budget(dofs, self._settings.max_dofs) or self._comm.bcast(
             memory.over_memory(space, like, mesh.num_cells, like)
         )

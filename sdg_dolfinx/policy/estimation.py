@@ -72,7 +72,7 @@ class Multilevel:
             sampled whole. Neither polynomials nor more terms would catch up.
         lost_variance: The share that a whole field may lack: in negative eigenvalues of its
             embedding, or beyond its first KL terms if those are to stand for it.
-        waves: The most that a cell sees of a whole field, for each degree. It would take the
+        waves: Those of a whole field that a cell sees at first, for each degree. It would take the
             arithmetic mean over shorter ones, which a flow does not.
         nodes_a_wave: Of the grid on which the shortest is summed and interpolated.
         bandwidth: Of its deviation: the step of a probability is smoothed so much in the

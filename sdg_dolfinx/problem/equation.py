@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import dolfinx
@@ -28,6 +27,13 @@ from .nonaffine.datum import Datum
 from .roles import CELL_DATA, OPERATOR_DATA
 from .stages.schedules import Schedule, require_linear
 from .stages.substitution import found_in, substituted
+
+
+class _Unset(int):
+    """The default storage. With it a problem is taken to be steady, and is checked as that."""
+
+
+_UNSET = _Unset(1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +71,7 @@ class ConvectionDiffusion:
     cell_tags: dolfinx.mesh.MeshTags | None = None
     facet_tags: dolfinx.mesh.MeshTags | None = None
     conservative: bool = False
-    storage: Any = 1
+    storage: Any = _UNSET
     initial: Any = 0
     _inputs: tuple[Any, ...] = field(init=False)
     _warned_of: set[str] = field(init=False, default_factory=set)
@@ -80,7 +86,7 @@ class ConvectionDiffusion:
         object.__setattr__(self, "bcs", tuple(bcs))
         _check_schedules(self)
         on = dict.fromkeys(found_in(self.data(), Schedule), 1.0)
-        has_state = not (_is_one(self.storage) and is_zero(self.initial))
+        has_state = not (isinstance(self.storage, _Unset) and is_zero(self.initial))
         inputs = _checked(self, on, in_time=has_state or bool(on)).variables.inputs
         if has_state:
             read_state(self)
@@ -198,10 +204,6 @@ def _narrow(problem: ConvectionDiffusion) -> list[str]:
 
 def _data_of(bc: Condition) -> dict[str, Any]:
     return {each.name: getattr(bc, each.name) for each in fields(bc) if each.name != "where"}
-
-
-def _is_one(datum: Any) -> bool:
-    return isinstance(datum, Real) and datum == 1
 
 
 def _check_schedules(problem: ConvectionDiffusion) -> None:

@@ -17,7 +17,7 @@ from ...mesh import simplex
 from ...problem.checked import CheckedProblem
 from ...ratios import ratios
 from .batches import Batch
-from .elements import Elements
+from .lagrange import Elements
 from .realiser import Fluxes
 from .stage import Stage
 
@@ -31,6 +31,8 @@ class Continuous:
         is_dirichlet: Of the sides of the `elements`, (sides, 1); so are the other two masks.
         is_exterior: Those on the boundary.
         is_exchanging: Inner ones with a Robin or Neumann condition.
+        plain_sides: The numbers of the other inner ones.
+        columns_beyond: The column of the other side of each of those.
     """
 
     def __init__(self, stage: Stage) -> None:
@@ -46,6 +48,11 @@ class Continuous:
         self.width = stage.ledgers[stage.problem].width
         zones = self.accounts.zones.searchsorted(root.cell_tags.values[stage.mesh.root_cells])
         self.zones = self.accounts.in_zones.start + len(ZONE_TERMS) * zones
+        is_plain = ~(self.is_exterior | self.is_exchanging)[:, 0]
+        beyond = stage.mesh.by_side(root.beyond(self.accounts.columns), -1)
+        is_kept = stage.mesh.by_side(self.accounts.columns, -1) >= 0
+        self.plain_sides = np.flatnonzero(is_plain)
+        self.columns_beyond = beyond[is_kept][is_plain]
 
     def systems(self, batch: Batch, fluxes: Fluxes) -> Iterator["ContinuousSystems"]:
         """Yield them all at once."""
@@ -169,6 +176,13 @@ class ContinuousSystems:
             )
             out = (self._bn[:, None] * u * elements.side_weights).sum(axis=-1)
             add(scheme.zones[elements.side_cells] + DIVERGENCE, -out)
+            # A jump of b·n, as at a river of the flow, is divergence too. Each side takes half.
+            halves = out[..., scheme.plain_sides] / 2
+            zones = np.empty(accounts.fluxes.stop, dtype=int)
+            zones[elements.side_columns] = scheme.zones[elements.side_cells]
+            for columns in (elements.side_columns[scheme.plain_sides], scheme.columns_beyond):
+                add(columns, -halves)
+                add(zones[columns] + DIVERGENCE, halves)
         return np.moveaxis(rows, 0, -1)
 
     def flux(self, u: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ...estimators.goals.definitions import Goal, numbers_of
 from ...estimators.goals.functionals import Functionals
 from ...galerkin.options import Options
 from ...mesh.refined import RefinedMesh
+from ...policy.estimation import LEVELS
 from ...policy.machine import CACHED_VALUES
 from ...problem.fluxes.unsolved_flux import UnsolvedFlux
 from ...problem.stages.model import Model
@@ -33,6 +35,7 @@ class Job:
         options: The user's.
         rtol: The user's, or what stands for it.
         rtol_in_time: Of the Krylov spaces.
+        waves: Of a whole field that a cell sees, for each degree.
     """
 
     model: Model
@@ -41,6 +44,7 @@ class Job:
     options: Options
     rtol: float
     rtol_in_time: float
+    waves: float = LEVELS.waves
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +98,7 @@ class Level:
         on_meshes = [([flow], mesh.with_root(flow.root)) for flow in model.flows.values()]
         on_meshes.append((model.problems[len(model.flows) :], mesh))
         self.schemes = [
-            scheme(Stage(problems, job.randomness, own, job.options, degree))
+            scheme(Stage(problems, job.randomness, own, job.options, degree, job.waves * degree))
             for problems, own in on_meshes
         ]
         self.space = self.schemes[-1].stage.space
@@ -103,6 +107,15 @@ class Level:
         solves = 1 if model.evolution is None else FIRST_SIZE / 2
         self.work = sum(each.work for each in self.schemes) + (solves - 1) * self.schemes[-1].work
         self.batch = int(np.clip(2 ** np.rint(np.log2(CACHED_VALUES / self.space.num_dofs)), 1, 64))
+
+    @cached_property
+    def shortfall(self) -> float:
+        """By which one more degree understates the bias, if it sees little of a whole field.
+
+        Its correction is part of the result, which makes up for a factor of two.
+        """
+        more = self.job.waves * (self.degree + 1)
+        return max(1.0, *(each.stage.realiser.shortfall(more) / 2 for each in self.schemes))
 
     def solve(self, batch: Batch, *, marks: int = 0) -> Outputs:
         """Return the solutions. The first `marks` show where a degree less would err."""

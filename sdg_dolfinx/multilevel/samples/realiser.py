@@ -15,7 +15,6 @@ from ...fields.inputs import Input, KarhunenLoeve
 from ...mesh.points import MeshPoints
 from ...mesh.refined import RefinedMesh
 from ...mesh.transfer import basis_at, cells_under
-from ...policy.estimation import LEVELS
 from ...policy.machine import HELD_VALUES
 from ...problem.affine import Affine, field_terms, realised
 from ...problem.fluxes.flux_datum import FluxDatum
@@ -34,13 +33,16 @@ type Fluxes = Mapping[UnsolvedFlux, tuple[RefinedMesh, np.ndarray]]
 class Realiser:
     """Evaluates data on a mesh, for one rank alone.
 
-    Each cell sees a whole field down to `LEVELS.waves` waves for each degree.
+    Each cell sees a whole field down to so many `waves` across it.
     """
 
-    def __init__(self, randomness: Randomness, mesh: RefinedMesh, degree: int) -> None:
+    def __init__(
+        self, randomness: Randomness, mesh: RefinedMesh, degree: int, waves: float
+    ) -> None:
         self.randomness = randomness
         self.mesh = mesh
         self.degree = degree
+        self._waves = waves
         self._sites: dict[tuple[bytes, ...], _Sites] = {}
         self._pieces: dict[tuple[Datum, _Sites], list[tuple[Any, np.ndarray, _Sites]]] = {}
         self.bands = cache(self._bands)
@@ -75,12 +77,21 @@ class Realiser:
             shares.append(missing * volumes[self._octaves > octaves].sum())
         return max(shares)
 
+    def shortfall(self, more: float) -> float:
+        """Return the effect of the waves beyond `more`, over that of those up to there."""
+        found = [0.0]
+        for source, whole in self.randomness.fields.items():
+            octaves, _ = self.bands(source)
+            typical = np.quantile(octaves, 0.5, weights=self.mesh.volumes, method="inverted_cdf")
+            found.append(whole.embedding.beyond(self._waves * 2.0**typical, more * 2.0**typical))
+        return max(found)
+
     @cached_property
     def _octaves(self) -> np.ndarray:
         """How often a typical first cell must be halved to be as small as each cell."""
         _, typical = typical_cell(self.mesh.root)
         halvings = np.log2(typical / self.mesh.determinants) / self.mesh.dim
-        return np.floor(halvings + 0.6).astype(int)  # No bisection leaves a cell on the border.
+        return np.floor(halvings + 0.15).astype(int)  # No bisection leaves a cell on the border.
 
     def _bands(self, source: Input, spare: int = 32) -> tuple[np.ndarray, dict[int, Band]]:
         """Return the octave of each cell, and the band of each octave.
@@ -90,12 +101,12 @@ class Realiser:
         """
         embedding = self.randomness.fields[source].embedding
         highest = int(self._octaves.max())
-        while embedding.size(LEVELS.waves * 2.0**highest) > min(
+        while embedding.size(2.0**highest / 4) > min(
             spare * 2**self.mesh.dim * max(self.mesh.num_cells, 256), MOST_POINTS // 8
         ):
             highest -= 1
         octaves = self._octaves.clip(max=highest)
-        cutoffs = {k: LEVELS.waves * self.degree * 2.0**k for k in np.unique(octaves).tolist()}
+        cutoffs = {k: self._waves * 2.0**k for k in np.unique(octaves).tolist()}
         return octaves, {k: embedding.band(cutoff) for k, cutoff in cutoffs.items()}
 
     def _at(self, points: MeshPoints) -> "_Sites":

@@ -26,6 +26,7 @@ class Stage:
         mesh: The mesh.
         options: The user's.
         degree: Of the polynomials.
+        waves: Of a whole field that a cell sees.
     """
 
     def __init__(
@@ -35,12 +36,13 @@ class Stage:
         mesh: RefinedMesh,
         options: Options,
         degree: int,
+        waves: float,
     ) -> None:
         self.problem, *others = problems
         self.state = others[0] if others else None
         self.mesh = mesh
         self.degree = degree
-        self.realiser = Realiser(randomness, mesh, degree)
+        self.realiser = Realiser(randomness, mesh, degree, waves)
         extra = degree - options.degree
         self.spaces = {each: SpatialSystem(each, mesh, options, extra) for each in problems}
         self.space = self.spaces[self.problem]

@@ -134,15 +134,40 @@ class Telescope:
         found[1, list(self._limits)] = 0
         return found
 
-    def noise(self, term: Term, count: int, *, is_base: bool = False) -> np.ndarray:
+    def sure_change(self, tier: Tier) -> np.ndarray:
+        """Return the `change` by a tier of few samples, less its noise (collective).
+
+        A probability changes as a shift of its number would change it on the coarsest level.
+        """
+        term = self.term(tier)
+        found = (self.change(term) - self.noise(term, tier.count, is_scaled=True)).clip(0)
+        base = self._tiers[0]
+        for k, limit in self._limits.items():
+            fine, coarse = (side.numbers[:, k] for side in tier.sides)
+            error = Scatter.of(by_scrambling(fine - coarse)).bound
+            shift = (np.abs((fine - coarse).mean(axis=0)) - error).clip(0)
+            excess = base.fine.numbers[:, k] - limit
+            steps = [ndtr((excess + s * shift) / self._bandwidths[k]) for s in (-1, 0, 1)]
+            shares = np.average(steps, axis=1, weights=base.weights)
+            found[0, k] = np.diff(shares, axis=0).max(axis=0)
+        return found
+
+    def noise(
+        self, term: Term, count: int, *, is_base: bool = False, is_scaled: bool = False
+    ) -> np.ndarray:
         """Return what the sampling error of a term of `count` samples stays below, (2, ...).
 
         For numbers it is that of independent samples, unless the scramblings show by a clear
         margin that Sobol' points do better. Eight of them alone would often be lucky.
+        If `is_scaled`, it is that of the `change`, from which the samples' own spread cancels.
         """
         influences = term.difference("influences").swapaxes(0, 1).copy()
-        own = max(term.fine, term.coarse or term.fine, key=lambda m: m.variance.sum()).variance
-        influences[:, 1] = ratios(influences[:, 1], 2 * np.maximum(self.std, np.sqrt(own) / 2))
+        own = max(term.fine, term.coarse or term.fine, key=lambda m: m.variance.sum())
+        if is_scaled:
+            shares = ratios(own.influences[1] @ self._weights, own.variance @ self._weights)
+            influences[:, 1] -= shares[..., None] * term.difference("variance")
+        std = np.maximum(self.std, np.sqrt(own.variance) / 2)
+        influences[:, 1] = ratios(influences[:, 1], 2 * std)
         even = Scatter.of(by_scrambling(influences), self._gram).bound
         if self._mesh:
             return even

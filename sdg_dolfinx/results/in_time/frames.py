@@ -19,7 +19,7 @@ from ...galerkin.approximation import Approximation
 from ...galerkin.system import SpatialSystem
 from ...linalg.kernels.copies import padded
 from ...multilevel.hierarchy import Hierarchy
-from ...multilevel.modes import HierarchyModes, StageModes
+from ...multilevel.hierarchy_modes import HierarchyModes, StageModes
 from ...parallel import total
 from ...policy.machine import RESOLVED
 from ...problem.checked import CheckedProblem
