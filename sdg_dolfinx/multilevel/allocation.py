@@ -69,4 +69,5 @@ def pays(estimate: MultilevelEstimate, tier: Tier) -> bool:
         estimate.budget.share(telescope.noise(each, tier.count)) for each in (Term(term.fine), term)
     )
     split = of_change * np.sqrt(tier.work) + alone * np.sqrt(tier.coarse.level.work)
-    return bool(split < 0.9 * alone * np.sqrt(tier.fine.level.work))
+    margin = 0.75  # So few samples may well understate a variance.
+    return bool(split < margin * alone * np.sqrt(tier.fine.level.work))

@@ -23,6 +23,7 @@ from ..estimators.series_budget import SeriesBudget, with_layers
 from ..fields.inputs import KarhunenLoeve
 from ..galerkin.approximation import Approximation
 from ..galerkin.positivity import check_positivity
+from ..linalg.kernels.copies import padded
 from ..multilevel.finer_check import checked_on_finer_meshes
 from ..multilevel.polynomial_check import Surrogate
 from ..multilevel.samples.level import Job
@@ -119,7 +120,7 @@ class GalerkinInTime(Galerkin):
             wider = GalerkinDynamics(model, self._spaces, indices.enriched(candidates))
             richer = ChaosInTime(model, wider, rtol)
         added = slice(len(indices), len(indices) + len(candidates))
-        shares = self._cell_shares(better)
+        shares = self._cell_shares(u, better)
         compare = self._in_goals if goals else self._in_field
         found = compare(u, better, richer, shares)
         sizes = found.sizes[..., added] ** 2
@@ -231,11 +232,13 @@ class GalerkinInTime(Galerkin):
         squares = [space.squared_norms(v).sum(axis=1) for v in u.modes(u.at(self._times))]
         return np.sqrt(total(space.mesh.comm, squares)).T
 
-    def _cell_shares(self, better: ChaosInTime) -> np.ndarray:
+    def _cell_shares(self, u: ChaosInTime, better: ChaosInTime) -> np.ndarray:
         dynamics = better.dynamics
         course = np.array(list(better.modes(better.at(self._watch.course))))
         functionals = Functionals(numbers_of(self._job.goals), dynamics.space)
-        functionals.aim(course[:, 0])
+        own = np.array([modes[0] for modes in u.modes(u.at(self._watch.course))])
+        # The maximum of u may be an overshoot, elsewhere than that of the better solution.
+        functionals.aim(np.concatenate([course[:, 0], padded(own, course[:, 0].shape)]))
         loads = np.zeros((len(functionals.loads), *dynamics.shape))
         loads[:, 0] = functionals.loads
         adjoint = dynamics.transposed() if len(loads) else dynamics

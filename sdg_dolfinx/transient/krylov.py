@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..linalg.kernels.copies import padded
 from ..parallel import total
 from ..policy.machine import NOISE, ROUND_OFF
 from ..problem.stages.schedules import Signal
@@ -68,7 +69,7 @@ class Trajectory:
         y = coordinates(
             self.M[:, own, own], self.K[:, own, own], self.B[:, own], self.signals, times
         )
-        return np.pad(y, ((0, 0), (0, 0), (0, self.basis.shape[1] - y.shape[2])))
+        return padded(y, (*y.shape[:2], self.basis.shape[1]))
 
     def rates(self, times: np.ndarray) -> np.ndarray:
         """Return y' just before some times. Where nothing is stored it is arbitrary."""
@@ -107,7 +108,7 @@ def evolve(
             rounds += 1
         with np.errstate(over="ignore", invalid="ignore"):
             y = space.trajectory(signals, earlier).at(times)
-            change = y - np.pad(before, ((0, 0), (0, 0), (0, space.size - earlier)))
+            change = y - padded(before, y.shape)
             error, norm = (np.linalg.norm(x, axis=2).max(axis=1) for x in (change, y))
         goal += max(goal // 3, 3)
         if (earlier and (error <= rtol * norm).all()) or (goal * len(newest) > most and earlier):
@@ -159,7 +160,7 @@ class _Space:
         self._images[:, k] = self._pencil.stiffness(v)
         self.size += 1
         basis = self._basis[:, : k + 1]
-        self._M, self._K = (np.pad(A, ((0, 0), (0, 1), (0, 1))) for A in (self._M, self._K))
+        self._M, self._K = (padded(A, (len(v), k + 1, k + 1)) for A in (self._M, self._K))
         self._M[:, k] = self._M[:, :, k] = self._products(basis, stored)
         self._K[:, :, k] = self._products(basis, self._images[:, k])
         self._K[:, k] = self._products(self._images[:, : k + 1], v)

@@ -86,9 +86,12 @@ class Functionals:
 
     def linear(self, values: np.ndarray, outflow: np.ndarray) -> np.ndarray:
         """Return the same for solutions or modes, with the `loads` for the `nonlinear` goals."""
-        found = self.linearised(values)
+        return self.with_fluxes(self.linearised(values), outflow)
+
+    def with_fluxes(self, found: np.ndarray, outflow: np.ndarray) -> np.ndarray:
+        """Put the fluxes of outflows (..., columns) among some goals (..., goals); return those."""
         for k, sides in self._boundaries.items():
-            found[:, k] = outflow[:, self._accounts.columns[sides]].sum(axis=1)
+            found[..., k] = outflow[..., self._accounts.columns[sides]].sum(axis=-1)
         return found
 
     def modes(

@@ -113,6 +113,7 @@ def _bounds(remainders: Remainders) -> tuple[np.ndarray, np.ndarray]:
     errors, noise = remainders.errors(controlled=False)
     steadier, less_noise = remainders.errors(controlled=True)
     low = np.maximum(steadier - less_noise, errors - 3 * noise).clip(0)
+    low = np.minimum(low, errors + 3 * noise)  # A stiff Robin condition can bias r₀ in its flux.
     high = np.minimum(steadier + 2 * less_noise, errors + 2 * noise)
     return low, np.maximum(low, high)
 

@@ -17,7 +17,7 @@ from ...mesh import simplex
 from ...problem.checked import CheckedProblem
 from ...ratios import ratios
 from .batches import Batch
-from .lagrange import Elements
+from .lagrange import Elements, summing
 from .realiser import Fluxes
 from .stage import Stage
 
@@ -38,7 +38,9 @@ class Continuous:
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
         self.elements = elements = Elements(stage.mesh, stage.degree)
-        self.work = elements.weights.size / 10 + elements.pattern.work / 4000
+        self.work = (
+            20 + (elements.dofs.size + 2 * len(elements.dofs)) / 5 + elements.pattern.work / 4000
+        )
         root = stage.mesh.root
         self.is_dirichlet, self.is_exterior, self.is_exchanging = (
             elements.side_points.look_up(mask)[:, None]
@@ -145,7 +147,15 @@ class ContinuousSystems:
         rows = np.zeros((scheme.width, *functions.shape[:2]))
 
         def add(columns: np.ndarray, values: np.ndarray) -> None:
-            np.add.at(rows, columns, np.moveaxis(values, -1, 0))
+            if not len(columns):
+                return
+            sums = summing(columns, scheme.width) @ values.reshape(-1, len(columns)).T
+            rows[:] += sums.reshape(scheme.width, *values.shape[:2])
+
+        def in_zones(term: int, weights: np.ndarray) -> None:
+            for start in np.unique(scheme.zones):
+                tested = elements.vectors(weights * (scheme.zones == start)[:, None])
+                rows[start + term] += (functions @ tested[..., None])[..., 0]
 
         def on_sides(start: int, values: np.ndarray) -> None:
             add(start + elements.side_columns, (values * elements.side_weights).sum(axis=-1))
@@ -155,9 +165,7 @@ class ContinuousSystems:
         h = self._supply(problem)[:, None] if problem else 0
         on_sides(0, (self._bn + self._alpha)[:, None] * u - h + self._inner_diffusion(local))
         if self._c is not None:
-            weights = _along_last(self._c[:, 0] * elements.weights, elements.values)
-            reacted = np.einsum("nrcl,ncl->nrc", functions[..., elements.dofs], weights)
-            add(scheme.zones + REACTION, reacted)
+            in_zones(REACTION, _along_last(self._c[:, 0] * elements.weights, elements.values))
         if problem and "source" in problem.data:
             scale = simplex.constant_value(self._dim) * self._stage.mesh.volumes
             is_sink = self._stage.spaces[problem].data.mean["source"][:, 0] < 0
@@ -169,11 +177,7 @@ class ContinuousSystems:
         if problem:
             on_sides(accounts.flows.start, np.abs(self._bn)[:, None])
         if not self._stage.problem.conservative:  # -∫ u ∇·b = ∫ b·∇u − ∮ u b·n.
-            tested = _by_cell(self._b * elements.weights, elements.gradients)
-            add(
-                scheme.zones + DIVERGENCE,
-                np.einsum("nrcl,ncl->nrc", functions[..., elements.dofs], tested),
-            )
+            in_zones(DIVERGENCE, _by_cell(self._b * elements.weights, elements.gradients))
             out = (self._bn[:, None] * u * elements.side_weights).sum(axis=-1)
             add(scheme.zones[elements.side_cells] + DIVERGENCE, -out)
             # A jump of b·n, as at a river of the flow, is divergence too. Each side takes half.

@@ -64,8 +64,8 @@ class Elements:
         self.pattern = LanePattern(*_pairs(dofs))
         self.dofs = self.pattern.numbers[dofs]
         self.size = len(self.pattern.numbers)
-        self._to_matrix = _summing(self.pattern.places(*_pairs(self.dofs)), self.pattern.size)
-        self._to_vector = _summing(self.dofs.ravel(), self.size)
+        self._to_matrix = summing(self.pattern.places(*_pairs(self.dofs)), self.pattern.size)
+        self._to_vector = summing(self.dofs.ravel(), self.size)
         self._map = cache(self._cell_map)
 
     def matrices(self, terms: dict[str, np.ndarray], on_sides: np.ndarray | None) -> np.ndarray:
@@ -132,5 +132,6 @@ def _pairs(dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(dofs, local, axis=1).ravel(), np.tile(dofs, local).ravel()
 
 
-def _summing(places: np.ndarray, size: int) -> csr_array:
+def summing(places: np.ndarray, size: int) -> csr_array:
+    """Return the map that adds entries into some places of a vector."""
     return csr_array((np.ones(len(places)), (places, np.arange(len(places)))), (size, len(places)))

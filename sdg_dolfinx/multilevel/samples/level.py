@@ -211,18 +211,23 @@ class Level:
         )
         watch = self._watch
 
+        functionals = self.functionals
+        basis = systems.coefficients(motion.basis)
+        of_basis = np.tensordot(basis, functionals.loads, ((2, 3), (1, 2)))
+
         def goals(y: np.ndarray) -> np.ndarray:
-            pairs = zip(y, motion.basis, outflow_at(watch.times, y), strict=True)
-            found = [
-                self.functionals(systems.coefficients((own @ basis)[None])[0], outflow)
-                for own, basis, outflow in pairs
-            ]
-            return watch.answers(np.array(found))
+            outflow = outflow_at(watch.times, y)
+            if not functionals.nonlinear:
+                return watch.answers(functionals.with_fluxes(y @ of_basis, outflow))
+            fields = (np.tensordot(*pair, 1) for pair in zip(y, basis, strict=True))
+            return watch.answers(np.array(list(map(functionals, fields, outflow))))
 
         y = motion.at(watch.times)
         numbers = goals(y)
         now = y[:, watch.answered]
-        values = systems.coefficients(now @ motion.basis)
+        values = (now @ basis.reshape(*basis.shape[:2], -1)).reshape(
+            *now.shape[:2], *basis.shape[2:]
+        )
         stored = motion.rates(times) @ (motion.basis @ systems.mass(systems.ones())[..., None])
         outflow = np.dstack([outflow_at(times, now), stored])
         if not isinstance(systems, DiscontinuousSystem):
