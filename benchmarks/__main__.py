@@ -11,6 +11,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from . import adaptive, apply, cubes, examples, finer_meshes, galerkin, quantities
+from .aquifer import contests
 from .measure import OUTPUT, Row
 from .race import graded, heats, large
 
@@ -29,6 +30,12 @@ BENCHMARKS = {
     "cubes": cubes.rows,
     "quantities": quantities.rows,
     "iterations": galerkin.iteration_rows,
+    "aquifer-steady": contests.steady_rows,
+    "aquifer-script": contests.script_rows,
+    "aquifer-modflow": contests.modflow_rows,
+    "aquifer-time": contests.time_rows,
+    "aquifer-modflow-time": contests.modflow_time_rows,
+    "aquifer-singles": contests.single_rows,
 }
 PAGE = Path("docs/performance.md")
 TABLE = re.compile(r"(?<=<!-- table -->\n).*(?=<!-- end of table -->)", re.DOTALL)
@@ -36,25 +43,41 @@ TABLE = re.compile(r"(?<=<!-- table -->\n).*(?=<!-- end of table -->)", re.DOTAL
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}")
+    choices = f"any of {', '.join(BENCHMARKS)}; aquifer means all its parts"
+    parser.add_argument("names", nargs="*", metavar="NAME", help=choices)
     parser.add_argument(
         "--publish", action="store_true", help=f"run nothing; copy the last results into {PAGE}"
     )
     arguments = parser.parse_args()
-    unknown = [name for name in arguments.names if name not in BENCHMARKS]
+    unknown = [name for name in arguments.names if not parts(name)]
     if unknown:
         parser.error(f"no benchmark is called {unknown[0]}; choose from {', '.join(BENCHMARKS)}")
     if arguments.publish:
         return publish()
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    names = arguments.names or list(BENCHMARKS)
+    names = [part for name in arguments.names for part in parts(name)] or list(BENCHMARKS)
     for name in names:
         start = time.perf_counter()
-        rows = [asdict(row) for row in BENCHMARKS[name]()]
+        rows = []
+        for row in BENCHMARKS[name]():
+            print(line(row), file=sys.stderr)
+            rows.append(asdict(row))
         (OUTPUT / f"{name}.json").write_text(json.dumps(rows, indent=1))
         print(f"{name}: done in {time.perf_counter() - start:.0f} s", file=sys.stderr)
     (OUTPUT / "table.md").write_text(table(finished()), encoding="utf-8")
     print(table(names))
+
+
+def parts(name):
+    """Return the benchmark of that name, or else those whose first word it is."""
+    if name in BENCHMARKS:
+        return [name]
+    return [each for each in BENCHMARKS if each.startswith(f"{name}-")]
+
+
+def line(row):
+    met = {True: "yes", False: "**no**", None: ""}[row.met]
+    return f"| {row.what} | {row.measured} | {row.target} | {met} | {row.details} |"
 
 
 def finished():
@@ -65,10 +88,8 @@ def table(names):
     """Return the last results of some benchmarks in Markdown."""
     lines = ["| What | Measured | Target | Met | Details |", "|---|---|---|---|---|"]
     for name in names:
-        for entry in json.loads((OUTPUT / f"{name}.json").read_text()):
-            row = Row(**entry)
-            met = {True: "yes", False: "**no**", None: ""}[row.met]
-            lines.append(f"| {row.what} | {row.measured} | {row.target} | {met} | {row.details} |")
+        entries = json.loads((OUTPUT / f"{name}.json").read_text())
+        lines += [line(Row(**entry)) for entry in entries]
     return "\n".join([*lines, "", f"Measured on {machine()}.", ""])
 
 
