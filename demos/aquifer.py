@@ -103,14 +103,16 @@ tap, risk = solution.goals
 of_water, of_solute = solution.flow.balance(), solution.balance()
 solution.write("out/aquifer.pvd")  # For ParaView.
 if MPI.COMM_WORLD.rank == 0:
-    print(f"drinking water: {tap}\nrisk: {risk}\n\n{of_water}\n\n{of_solute}")
+    print(f"drinking water: {tap.mean:.1f} ± {tap.std:.1f} mg/m³")
+    print(f"risk: {risk.value:.3f}, to within {risk.uncertainty:.3f}")
+    print(f"\nWater\n{of_water}\n\nSolute\n{of_solute}")
 
 
 # %% [markdown]
 # ## The maps
 #
-# Triangles mark the boreholes, and a circle the well. A map has no error estimate: it shows which
-# places deserve a goal.
+# Triangles mark the boreholes, and a circle the well. Maps and balances have no error
+# estimate: they show which places and terms deserve a goal.
 
 
 # %%

@@ -45,7 +45,7 @@ def is_metal(x):
 
 
 METAL, WATER = 1, 2
-mesh = dolfinx.mesh.create_rectangle(comm, [(0, 0), (12, 3)], (48, 12))
+mesh = dolfinx.mesh.create_rectangle(comm, [(0, 0), (12, 3)], (96, 24))
 cells = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[1] > -1)
 centres = dolfinx.mesh.compute_midpoints(mesh, 2, cells).T
 zones = dolfinx.mesh.meshtags(mesh, 2, cells, np.where(is_metal(centres), METAL, WATER))
@@ -53,7 +53,8 @@ zones = dolfinx.mesh.meshtags(mesh, 2, cells, np.where(is_metal(centres), METAL,
 # %% [markdown]
 # ## The flow
 #
-# This is plain DOLFINx: Taylor-Hood elements on the water alone, for a flow of 1 mm²/s.
+# This is plain DOLFINx: Taylor-Hood elements on the water alone, for a flow of 1 mm²/s. The
+# errors of the goals below do not count that of this solve.
 
 # %%
 fluid = dolfinx.mesh.create_submesh(mesh, 2, zones.find(WATER))[0]

@@ -75,7 +75,9 @@ def single_rows():
     )
     distances = abs(np.array([single(field) for field in fields]) - fine).max(axis=1)
     errors = abs(fine - coarse).max(axis=1)
-    shares = (", ".join(f"{x:.1%}" for x in each / fine.max(axis=1)) for each in (distances, errors))
+    shares = (
+        ", ".join(f"{x:.1%}" for x in each / fine.max(axis=1)) for each in (distances, errors)
+    )
     details = "distances of {} of the peak; its errors are {}".format(*shares)
     what = f"Aquifer in time: {SINGLES} realisations, distance from MODFLOW over its error"
     yield at_most(what, max(distances / errors), 1, details)

@@ -4,8 +4,9 @@ The points need only bring their scatter down to our estimated error. Their numb
 first mesh, and their time is extrapolated from a few solves on the last.
 """
 
-import runpy
+from pathlib import Path
 
+import chaospy
 import numpy as np
 
 import sdg_dolfinx as sdg
@@ -51,11 +52,41 @@ def race_in_aquifer():
     def in_wells(space, u):
         return np.tensordot(u, weight_moments(space.mesh, space.degree, 1.0, "wells"))[:, None]
 
-    demo = runpy.run_path("demos/aquifer.py")
-    seconds, solution = timed(lambda: sdg.solve(demo["transport"], target=demo["water"]))
+    plume, water = smooth_aquifer(), sdg.Integral(1 / 400, "wells")
+    sdg.solve(plume, target=water)  # Compiles.
+    seconds, solution = timed(lambda: sdg.solve(plume, target=water))
     assert solution.converged
     error = solution.goals[0].error.std
-    return {"seconds": seconds} | _sobol(demo["transport"], solution, error, in_wells)
+    return {"seconds": seconds} | _sobol(plume, solution, error, in_wells)
+
+
+def smooth_aquifer():
+    """Return a plume in the solved flow through ten terms of a Gaussian covariance."""
+    mesh, zones, sides = sdg.read_mesh(Path(__file__).with_name("smooth_aquifer.msh"))
+    boreholes = [(60, 100), (90, 170), (150, 40), (280, 100), (330, 30), (350, 160)]
+    found = (boreholes, [9.0, 6.5, 16.0, 13.0, 11.0, 7.0])
+    covariance = sdg.Gaussian(length=(150, 100))
+    darcy = sdg.ConvectionDiffusion(
+        mesh,
+        diffusion=sdg.lognormal_field(
+            mesh, covariance, median=10, log_std=0.5, terms=10, measurements=found
+        ),
+        source={"wells": -2.5 / 400, "spill": 0, "sand": 0},
+        bcs=[sdg.Dirichlet(2.0, "upstream"), sdg.Dirichlet(0.0, "river")],
+        cell_tags=zones,
+        facet_tags=sides,
+    )
+    flow = sdg.solve(darcy, target="energy", rtol=0.01)
+    q = flow.flux_field
+    return sdg.ConvectionDiffusion(
+        flow.mesh,
+        diffusion=sdg.dispersion(q, longitudinal=15, transverse=2, molecular=1e-4),
+        velocity=q,
+        source={"spill": sdg.parameter(chaospy.Gamma(25, scale=0.002)), "wells": 0, "sand": 0},
+        bcs=[sdg.Dirichlet(0.0, "upstream")],
+        cell_tags=flow.cell_tags,
+        facet_tags=flow.facet_tags,
+    )
 
 
 def _sobol(problem, solution, goal, observe):

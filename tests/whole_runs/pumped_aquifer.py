@@ -1,6 +1,6 @@
 """The site of the demos of the aquifer and the spill, by plain Monte Carlo in SciPy.
 
-Flow and plume have bilinear elements on cells of 20 m. The conductivity is drawn at their centres,
+Flow and plume have bilinear elements on cells of 10 m. The conductivity is drawn at their centres,
 from the Cholesky factor of its covariance given the boreholes.
 """
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import interpolate, linalg, sparse, spatial, stats
 from scipy.sparse.linalg import splu
 
-H, NX, NY = 20, 50, 24
+H, NX, NY = 10, 100, 48
 BOREHOLES = np.array([(120, 260), (250, 120), (330, 330), (450, 210), (640, 350), (740, 130)])
 MEASURED = np.array([9.0, 4.5, 21.0, 13.0, 16.0, 6.0])
 RECHARGE, PUMPED, YEAR = 1e-5, 4, 365.25
@@ -30,6 +30,10 @@ def matrix(*terms):
     entries = sum(np.outer(value * np.ones(len(CELLS)), local) for value, local in terms)
     places = NODES.repeat(4, axis=1).ravel(), np.tile(NODES, 4).ravel()
     return sparse.csc_array((entries.ravel(), places))
+
+
+def factorised(A):
+    return splu(A, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
 
 
 def spread(points, weights):
@@ -71,7 +75,7 @@ def plumes(count):
     conditions = sparse.diags_array(UPSTREAM + 2 * river())
     load = 5 * UPSTREAM + matrix((RECHARGE, MASS)).sum(axis=1) - PUMPED * WELL
     for K in conductivities(count):
-        head = splu(matrix((K, XX + YY)) + conditions).solve(load)
+        head = factorised(matrix((K, XX + YY)) + conditions).solve(load)
         qx, qy = -K * (head[NODES] @ (2 * CORNERS - 1)).T / (2 * H)
         speed = np.hypot(qx, qy)
         dispersion = [(speed, XX + YY), (9 * qx * qy / speed, XY)]
@@ -81,7 +85,7 @@ def plumes(count):
 
 
 def steady_taps(count):
-    return np.array([WELL @ splu(A).solve(SPILL) for A in plumes(count)])
+    return np.array([WELL @ factorised(A).solve(SPILL) for A in plumes(count)])
 
 
 def breakthroughs(count, years, steps):
@@ -89,7 +93,7 @@ def breakthroughs(count, years, steps):
     stored = matrix((0.3 * steps / YEAR, MASS))
     curves = np.zeros((count, years * steps + 1))
     for curve, A in zip(curves, plumes(count), strict=True):
-        factors = splu(stored + A / 2)
+        factors = factorised(stored + A / 2)
         u = np.zeros(SIZE)
         for k in range(years * steps):
             u = factors.solve(2 * (stored @ u) + SPILL * (k < 2 * steps)) - u

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx.fem.petsc
-import gmsh
 import jupytext
 import nbformat
 import numpy as np
@@ -17,6 +17,8 @@ import ufl
 from dolfinx import fem
 from nbclient import NotebookClient
 from scipy import special, stats
+
+from tests.whole_runs import pumped_aquifer
 
 pytestmark = pytest.mark.slow
 
@@ -218,90 +220,129 @@ def test_cylinder_on_two_ranks(on_two_ranks, exact_wake):
     assert numbers(text, "loss of heat") == pytest.approx(exact_wake[:, -1], abs=5e-3)
 
 
+def within(claimed, values):
+    """A claimed error, together with three standard errors of the mean of some samples."""
+    return np.hypot(claimed, 3 * values.std(axis=0).max() / np.sqrt(len(values)))
+
+
+def assert_moments(mean, std, samples, rtol):
+    right_mean, right_std = samples.mean(axis=0), samples.std(axis=0)
+    size, spread = np.hypot(right_mean, right_std).max(), right_std.max()
+    assert mean == pytest.approx(right_mean, abs=within(rtol * size, samples))
+    influences = (samples - right_mean) ** 2 / (2 * spread)
+    assert std == pytest.approx(right_std, abs=within(rtol * spread, influences))
+
+
+def assert_probability(value, events, atol):
+    assert value == pytest.approx(events.mean(axis=0), abs=within(atol, events))
+
+
 @pytest.fixture(scope="module")
-def typical_tap():
-    """The drinking water at the kriged conductivity and the mean leak, by continuous elements.
-
-    The mesh is made anew, and finer, from the `.geo` file.
-    """
-    gmsh.initialize(readConfigFiles=False)
-    try:
-        gmsh.open(str(DEMOS / "meshes/aquifer.geo"))
-        gmsh.option.setNumber("Mesh.MeshSizeFactor", 0.15)
-        gmsh.model.mesh.generate(2)
-        data = dolfinx.io.gmsh.model_to_mesh(gmsh.model, MPI.COMM_SELF, 0, gdim=2)
-    finally:
-        gmsh.finalize()
-    tag = {name: group.tag for name, group in data.physical_groups.items()}
-    V = fem.functionspace(data.mesh, ("Lagrange", 2))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-
-    def by_part(**values):
-        function = fem.Function(fem.functionspace(data.mesh, ("DG", 0)))
-        for name, value in values.items():
-            function.x.array[data.cell_tags.find(tag[name])] = value
-        return function
-
-    def solve(integrand, source, **fixed):
-        dofs = {n: fem.locate_dofs_topological(V, 1, data.facet_tags.find(tag[n])) for n in fixed}
-        return dolfinx.fem.petsc.LinearProblem(
-            integrand * ufl.dx(degree=4),
-            source * v * ufl.dx,
-            bcs=[fem.dirichletbc(value, dofs[name], V) for name, value in fixed.items()],
-            petsc_options=DIRECT,
-            petsc_options_prefix="tap_",
-        ).solve()
-
-    def correlation(x, y):
-        return np.exp(-((((x[:, None] - y) / [150, 100]) ** 2).sum(axis=2)))
-
-    weights = np.linalg.solve(correlation(BOREHOLES, BOREHOLES), np.log(MEASURED / 10))
-    K = fem.Function(V)
-    K.interpolate(lambda x: 10 * np.exp(correlation(x[:2].T, BOREHOLES) @ weights))
-    darcy = K * ufl.dot(ufl.grad(u), ufl.grad(v))
-    q = -K * ufl.grad(solve(darcy, by_part(wells=-2.5 / 400), upstream=2.0, river=0.0))
-    speed = ufl.sqrt(ufl.dot(q, q))
-    D = (1e-4 + 2 * speed) * ufl.Identity(2) + (15 - 2) * ufl.outer(q, q) / speed
-    transport = ufl.dot(D * ufl.grad(u), ufl.grad(v)) + ufl.dot(q, ufl.grad(u)) * v
-    plume = solve(transport, by_part(spill=0.05), upstream=0.0)
-    return fem.assemble_scalar(fem.form(plume * by_part(wells=1 / 400) * ufl.dx))
+def taps():
+    return pumped_aquifer.steady_taps(1000)
 
 
-BOREHOLES = np.array([(60, 100), (90, 170), (150, 40), (280, 100), (330, 30), (350, 160)])
-MEASURED = np.array([9.0, 6.5, 16.0, 13.0, 11.0, 7.0])
-LEAKED = [400 * 0.05, 400 * 0.01]  # The area of the spill times the mean and deviation of the leak.
-CARRIED_OFF = "(solution.flux() + 2.5 * tap)"  # What leaves the aquifer, and what is pumped.
-
-
-def test_aquifer_conserves_mass_and_matches_a_deterministic_solve(as_notebook, typical_tap):
+def test_aquifer_conserves_mass_and_matches_monte_carlo(as_notebook, taps):
     _, found = as_notebook(
         "aquifer",
-        total=f"[{CARRIED_OFF}.mean, {CARRIED_OFF}.std]",
-        total_sobol=f"{CARRIED_OFF}.sobol(by='input')",
-        typical="tap([0] * (solution.num_variables - 1) + [0.05])",
         tap="[tap.mean, tap.std]",
-        shares="tap.sobol(by='input')",
-        risk="[goals[1].above, risk.value]",
-        errors="[tap.error.mean, tap.error.std, risk.uncertainty]",
+        risk="risk.value",
+        to_river="-(of_water['river'] + of_water['upstream']).mean",
+        leaked="of_solute['sources in spill'].mean",
+        missing="[each.missing.mean for each in (of_water, of_solute)]",
     )
-    assert found["total"] == pytest.approx(LEAKED, rel=1e-6)
-    assert found["total_sobol"] == pytest.approx([0, 1], abs=1e-9)
-    assert found["typical"] == pytest.approx(typical_tap, rel=0.02)
-    assert (found["errors"] > 0).all()
-    assert (found["errors"] <= [0.01, 0.01, 0.003]).all()
-    # u is proportional to the leak, so the leak alone makes every quantity vary by a fifth.
-    (mean, std), (limit, risk) = found["tap"], found["risk"]
-    assert found["shares"][1] == pytest.approx((0.2 * mean / std) ** 2, rel=0.02)
-    assert found["shares"][0] > 0.5
-    # A product of positive factors is not far from gamma distributed.
-    gamma = stats.gamma((mean / std) ** 2, scale=std**2 / mean)
-    assert 0.01 < risk == pytest.approx(gamma.sf(limit), abs=5e-3)
+    assert_moments(*found["tap"], taps, rtol=0.05)
+    assert_probability(found["risk"], taps > 100, atol=0.03)
+    rain = 1000 * 480 * pumped_aquifer.RECHARGE
+    assert found["to_river"] == pytest.approx(rain - pumped_aquifer.PUMPED)
+    assert found["leaked"] == pytest.approx(40 * 40)
+    assert found["missing"] == pytest.approx([0, 0], abs=1e-6)
 
 
-def test_aquifer_on_two_ranks(on_two_ranks, typical_tap, tmp_path):
+def test_aquifer_on_two_ranks(on_two_ranks, taps, tmp_path):
     text = on_two_ranks("aquifer")
-    mean, _, std, _ = numbers(text, "drinking water")
-    assert mean == pytest.approx(typical_tap, rel=0.05)
-    gamma = stats.gamma((mean / std) ** 2, scale=std**2 / mean)
-    assert numbers(text, "risk")[0] == pytest.approx(gamma.sf(3), abs=5e-3)
+    assert_moments(*numbers(text, "drinking water"), taps, rtol=0.05)
+    assert_probability(numbers(text, "risk")[0], taps > 100, atol=0.03)
     assert (tmp_path / "out/aquifer.pvd").exists()
+
+
+def test_spill_matches_monte_carlo_with_time_steps(as_notebook):
+    _, found = as_notebook("spill", tap="[tap.mean, tap.std]", arrival="arrival.value")
+    steps = 8
+    curves = pumped_aquifer.breakthroughs(400, years=15, steps=steps)
+    assert_moments(*found["tap"], curves[:, ::steps], rtol=0.15)
+    has_arrived = np.maximum.accumulate(curves, axis=1) > 20
+    assert_probability(found["arrival"], has_arrived[:, ::steps], atol=0.08)
+
+
+def hottest_rises(pumps):
+    """Of the heat sink at unit power, by continuous elements on a finer mesh.
+
+    The flow fills the whole domain, and a drag stops it in the metal.
+    """
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [(0, 0), (12, 3)], (96, 24))
+    x, y = ufl.SpatialCoordinate(mesh)
+    metal = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    metal.interpolate(lambda x: (x[1] < 1) | ((x[1] < 2) & np.isin(x[0] // 1, [2, 5, 8])))
+    ds = ufl.ds(degree=6)
+
+    def solve(form, bcs=()):
+        return dolfinx.fem.petsc.LinearProblem(
+            *ufl.system(form),
+            bcs=list(bcs),
+            petsc_options=DIRECT | {"pc_factor_mat_solver_type": "mumps"},
+            petsc_options_prefix="sink_",
+        ).solve()
+
+    elements = [basix.ufl.element("P", "triangle", k, shape=s) for k, s in ((2, (2,)), (1, ()))]
+    W = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
+    inflow = fem.Function(W.sub(0).collapse()[0])
+    inflow.interpolate(lambda x: [(0.75 * (x[1] - 1) * (3 - x[1])).clip(0), 0 * x[0]])
+    closed = dolfinx.mesh.locate_entities_boundary(
+        mesh, 1, lambda x: np.isclose(x[0] * x[1] * (3 - x[1]), 0)
+    )
+    fixed = fem.locate_dofs_topological((W.sub(0), inflow.function_space), 1, closed)
+    (u, p), (v, r) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    stokes = ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - r * ufl.div(u)
+    stokes += 1e9 * metal * ufl.dot(u, v) - fem.Constant(mesh, 0.0) * r
+    b = solve(stokes * ufl.dx, [fem.dirichletbc(inflow, fixed, W.sub(0))]).sub(0).collapse()
+
+    V = fem.functionspace(mesh, ("P", 2))
+    T, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    carried = fem.Constant(mesh, 0.0)
+    heat = (0.6 + 399.4 * metal) * ufl.dot(ufl.grad(T), ufl.grad(w)) * ufl.dx
+    heat += carried * ufl.dot(b, ufl.grad(T)) * w * ufl.dx
+    heat += ufl.conditional(x < 1e-9, carried * b[0], 0) * T * w * ds
+    heat -= ufl.conditional(ufl.And(y < 1e-9, abs(x - 6) < 2), 1 / 4, 0) * w * ds
+    rises = []
+    for pump in pumps:
+        carried.value = 4.18 * pump
+        rises.append(solve(heat).x.array.max())
+    return np.array(rises)
+
+
+@pytest.fixture(scope="module")
+def sink_temperatures():
+    """Mean and deviation of the hottest metal, and of the water, which takes all the heat."""
+    pumps, weights = gauss(4, 4, 6)
+    found = []
+    for rises in (hottest_rises(pumps), 1 / (4.18 * pumps)):
+        mean, std = moments(rises, weights)
+        found.append([300 + 200 * mean, np.hypot(200 * std, 10 * np.hypot(mean, std))])
+    return np.array(found)
+
+
+def test_heat_sink_matches_continuous_elements(as_notebook, sink_temperatures):
+    _, found = as_notebook(
+        "heat_sink",
+        temperatures="[[goal.mean, goal.std] for goal in solution.goals]",
+        missing="balance.missing.mean",
+    )
+    assert found["temperatures"] == pytest.approx(sink_temperatures, abs=0.05)
+    assert abs(found["missing"]) < 1e-8 * 200
+
+
+def test_heat_sink_on_two_ranks(on_two_ranks, sink_temperatures):
+    text = on_two_ranks("heat_sink")
+    found = np.array([numbers(text, line) for line in ("hottest metal", "water at the outlet")])
+    assert found == pytest.approx(sink_temperatures, abs=0.05)
