@@ -89,9 +89,7 @@ solution = sdg.solve(plume, times=YEAR * years, target=goals, rtol=0.15, atol=0.
 tap, arrival = solution.goals
 if MPI.COMM_WORLD.rank == 0:
     for year, mean, std, chance in zip(years, tap.mean, tap.std, arrival.value, strict=True):
-        print(
-            f"year {year:2}: {mean:4.1f} ± {std:4.1f} mg/m³, arrived with the chance {chance:.2f}"
-        )
+        print(f"year {year:2}: {mean:4.1f} ± {std:4.1f} mg/m³, chance of arrival {chance:.2f}")
 
 # %%
 figure, axes = pyplot.subplots(2, 2, figsize=(11, 6), layout="constrained")

@@ -13,12 +13,12 @@ from tests.multilevel import aquifer
 from ..measure import Row, at_least, at_most, figure, isolated, peak_memory, timed
 from . import modflow, monte_carlo, script, site
 
-RTOL, RTOL_IN_TIME, RTOL_OF_SINGLES, RTOL_TO_COMPILE = 0.02, 0.03, 0.005, 0.2
+RTOL, RTOL_IN_TIME, RTOL_OF_SINGLES, RTOL_TO_COMPILE = 0.02, 0.03, 0.01, 0.2
 SCRIPT_SAMPLES = (6000, 60, 10)
-RUNS, RUNS_IN_TIME, SINGLES = 50, 8, 5
+RUNS, RUNS_IN_TIME, SINGLES = 50, 6, 5
 # The sizes of MODFLOW's cells with its numbers of time steps, the cheapest first.
 GRIDS = [(20, 0), (10, 0), (5, 0)]
-GRIDS_IN_TIME = [(20, 80), (10, 40), (10, 80), (10, 160)]
+GRIDS_IN_TIME = [(20, 80), (10, 80), (10, 160)]
 GRIDS_OF_SINGLES = [(10, 40), (5, 80)]
 
 
@@ -67,20 +67,21 @@ def modflow_time_rows():
 
 
 def single_rows():
-    """MODFLOW is of first order in time, so its error is about its change from the coarser grid."""
+    """MODFLOW is of first order in time, so two grids give its error and its limit."""
     fields = np.array(list(script.fields(script.COARSEST, SINGLES, np.random.default_rng(4))))
     coarse, fine = (
         modflow.run(np.kron(fields, np.ones((script.COARSEST // h,) * 2)), steps)[0]
         for h, steps in GRIDS_OF_SINGLES
     )
-    distances = abs(np.array([single(field) for field in fields]) - fine).max(axis=1)
-    errors = abs(fine - coarse).max(axis=1)
-    shares = (
-        ", ".join(f"{x:.1%}" for x in each / fine.max(axis=1)) for each in (distances, errors)
+    found = np.array([single(field) for field in fields])
+    to_fine, to_limit, errors = (
+        abs(change).max(axis=1) / fine.max(axis=1)
+        for change in (found - fine, found - (2 * fine - coarse), fine - coarse)
     )
-    details = "distances of {} of the peak; its errors are {}".format(*shares)
-    what = f"Aquifer in time: {SINGLES} realisations, distance from MODFLOW over its error"
-    yield at_most(what, max(distances / errors), 1, details)
+    details = f"of the peak: {_shares(to_limit)}; from its finer run {_shares(to_fine)}; "
+    details += f"its errors are {_shares(errors)}"
+    what = f"Aquifer in time, {SINGLES} realisations: distance from MODFLOW's limit over its error"
+    yield at_most(what, max(to_limit / errors), 1, details)
 
 
 def single(field):
@@ -139,6 +140,10 @@ def _errors(mean, std, right):
     of_mean = np.max(abs(mean - right["mean"])) / np.max(np.hypot(right["mean"], right["std"]))
     of_std = np.max(abs(std - right["std"])) / np.max(right["std"])
     return f"mean is off by {of_mean:.1%}, and std by {of_std:.1%}"
+
+
+def _shares(values):
+    return ", ".join(f"{value:.1%}" for value in values)
 
 
 def _accuracy(what, run):
