@@ -2,14 +2,14 @@
 
 import argparse
 
-from .families import FAMILIES
+from .families import CASES, FAMILIES
 from .trials import summary, trial
 
 parser = argparse.ArgumentParser(prog="python -m tests.generated", description=__doc__)
 parser.add_argument("first", type=int, help="the first seed")
 parser.add_argument("count", type=int)
-parser.add_argument("--kind", choices=[*FAMILIES, "sites"], default="affine")
-parser.add_argument("--method", default="auto")
+parser.add_argument("--kind", choices=[*FAMILIES, "sites", *CASES], default="affine")
+parser.add_argument("--method", help="by default auto; for time and wells, that of the seed")
 parser.add_argument("--max-dofs", type=int, default=10**7)
 parser.add_argument("--goal", action="store_true", help="put the tolerance on one number")
 parser.add_argument(

@@ -4,14 +4,14 @@ import signal
 import time
 import warnings
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
 
 import sdg_dolfinx as sdg
 
-from .families import generated
+from .families import CASES, case_of, generated
 from .goals import goal_errors, goal_of
 from .site_trials import SiteCase
 
@@ -80,12 +80,18 @@ def at_most(seconds):
         signal.setitimer(signal.ITIMER_PROF, 0)
 
 
-def trial(seed, kind="affine", goal=False, seconds=None, **options):
-    case, rtol = SiteCase.of(seed) if kind == "sites" else generated(seed, kind)
+def trial(seed, kind="affine", goal=False, seconds=None, method=None, **options):
+    if kind in CASES:
+        case, rtol = case_of(seed, kind)
+        case = replace(case, method=method or case.method)
+        options = case.options | options
+    else:
+        case, rtol = SiteCase.of(seed) if kind == "sites" else generated(seed, kind)
+        options["method"] = method or "auto"
     name = case.description
     if kind == "sites":
         options["target"] = case.target
-    elif goal:
+    elif goal and kind not in CASES:
         x, _, dx = quadrature()
         options["target"], moments = goal_of(seed, case, (x, dx[:, 0] / dx.sum()))
         name += f"; {options['target']}"
@@ -99,7 +105,7 @@ def trial(seed, kind="affine", goal=False, seconds=None, **options):
         except (sdg.LinearSolveError, TimeoutError, PETSc.Error) as error:
             return Trial(seed, name, rtol, "galerkin", False, str(error))
     taken = time.process_time() - start
-    if kind == "sites":
+    if kind == "sites" or kind in CASES:
         estimated, true = case.errors(solution)
     else:
         found = solution.goals[0] if goal else solution
