@@ -21,9 +21,10 @@ import sdg_dolfinx as sdg
 METHODS = ("auto", "galerkin", "sampling")
 OFFSETS = (0.0, 0.0, 100.0, 300.0)
 GAUSS_POINTS = 16  # For an input of the operator.
-SAMPLES = 2**14  # Sobol' points, for what is not smooth in the inputs.
+SAMPLES = 2**13  # Sobol' points, for what is not smooth in the inputs.
 WATCHED = 400  # Times at which an arrival is looked for.
 CHUNK = 128  # Samples evaluated at once, which bounds the memory.
+FAINT = 0.01  # Of the range of a goal. A deviation below this calls for atol.
 STEADY = np.zeros(1)
 
 
@@ -254,7 +255,7 @@ class Case:
         kind = kinds[rng.integers(len(kinds))]
         events = [None] * 5 + [sdg.Probability] + [sdg.Arrival] * (3 * (known.times is not STEADY))
         event = None if kind == "moments" else events[rng.integers(len(events))]
-        case = cls(known, kind, event, rng.uniform(0.1, 0.7), METHODS[rng.integers(3)])
+        case = cls(known, kind, event, rng.uniform(0.2, 0.7), METHODS[rng.integers(3)])
         is_costly = event or known.frame.dim == 3
         return case, rng.choice([0.1, 0.05] if is_costly else [0.1, 0.05, 0.03, 0.01])
 
@@ -269,6 +270,22 @@ class Case:
         turned = ", turned" if known.frame.angle else ""
         inputs = ", ".join(known.inputs.names)
         return f"{known.description}, {known.frame.dim}D{turned}; {inputs}; {target}; {self.method}"
+
+    @property
+    def is_well_posed(self):
+        """Whether a relative error means something: the goal varies, and has no atom at a limit."""
+        if self.kind == "moments":
+            return True
+        known = self.known
+        value, t = known.readings[self.kind].value, np.r_[0, known.times][:, None]
+        inputs = known.inputs.rule(is_smooth=False)[0][:CHUNK]
+        values = known.inputs.evaluate(lambda p: value(p, t) + 0 * t, inputs)
+        least = FAINT * np.ptp(values) + 1e-9 * np.abs(values).max()
+        if values[:, 1:].std(axis=0).max() <= least:
+            return False
+        if not self.event:
+            return True
+        return (np.abs(self._samples - self._threshold) < least / 10).mean(axis=0).max() < 0.03
 
     @cached_property
     def options(self):
@@ -307,9 +324,7 @@ class Case:
 
         size = norm(np.hypot(mean, std))
         of_mean = norm(np.reshape(found.mean, mean.shape) - mean) / size
-        of_std = norm(np.reshape(found.std, std.shape) - std) / max(norm(std), 1e-300)
-        if norm(std) < 1e-9 * size:  # No input reaches the goal.
-            of_std = 0.0
+        of_std = norm(np.reshape(found.std, std.shape) - std) / norm(std)
         return np.max([estimate.mean, estimate.std]), max(of_mean, of_std)
 
     @cached_property

@@ -29,4 +29,7 @@ def case_of(seed, kind):
     """Return the problem of a seed with its target and method, and the tolerance to solve it to."""
     rng = np.random.default_rng([seed, 3])
     families = CASES[kind]
-    return Case.of(rng, families[rng.integers(len(families))](rng))
+    while True:
+        case, rtol = Case.of(rng, families[rng.integers(len(families))](rng))
+        if case.is_well_posed:
+            return case, rtol

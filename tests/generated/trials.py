@@ -83,7 +83,7 @@ def at_most(seconds):
 def trial(seed, kind="affine", goal=False, seconds=None, method=None, **options):
     if kind in CASES:
         case, rtol = case_of(seed, kind)
-        case = replace(case, method=method or case.method)
+        case = replace(case, method=method) if method else case
         options = case.options | options
     else:
         case, rtol = SiteCase.of(seed) if kind == "sites" else generated(seed, kind)
@@ -103,7 +103,7 @@ def trial(seed, kind="affine", goal=False, seconds=None, method=None, **options)
             with at_most(seconds and 2 * seconds):
                 solution = sdg.solve(case.problem, rtol=rtol, **{"progress": False} | options)
         except (sdg.LinearSolveError, TimeoutError, PETSc.Error) as error:
-            return Trial(seed, name, rtol, "galerkin", False, str(error))
+            return Trial(seed, name, rtol, options["method"], False, str(error))
     taken = time.process_time() - start
     if kind == "sites" or kind in CASES:
         estimated, true = case.errors(solution)
