@@ -1,0 +1,19 @@
+"""Generated problems in time, and with wells, rivers and inlets, meet their closed forms."""
+
+import pytest
+
+from .trials import USUAL, trial
+
+QUICK = {"time": (14, 18, 23), "wells": (2, 6, 7, 16, 19, 20, 22)}
+SLOW = {"time": (0, 2, 3, 4, 6, 8, 15, 17, 19, 20), "wells": (0, 1, 3, 4, 9, 10, 14, 17, 24)}
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [(kind, seed) for kind, seeds in QUICK.items() for seed in seeds]
+    + [pytest.param(kind, seed, marks=pytest.mark.slow) for kind in SLOW for seed in SLOW[kind]],
+)
+def test_the_true_error_is_within_the_tolerance(kind, seed):
+    found = trial(seed, kind)
+    assert found.converged, found
+    assert found.true <= USUAL, found
