@@ -166,7 +166,9 @@ class Telescope:
         if is_scaled:
             shares = ratios(own.influences[1] @ self._weights, own.variance @ self._weights)
             influences[:, 1] -= shares[..., None] * term.difference("variance")
-        std = np.maximum(self.std, np.sqrt(own.variance) / 2)
+        # Where a variance is round-off, as under an offset, it may be far below its own error.
+        variance = np.maximum(own.variance, np.abs(influences[:, 1]).mean(axis=0) / count)
+        std = np.maximum(self.std, np.sqrt(variance) / 2)
         influences[:, 1] = ratios(influences[:, 1], 2 * std)
         even = Scatter.of(by_scrambling(influences), self._gram).bound
         if self._mesh:
