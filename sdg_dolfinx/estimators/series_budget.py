@@ -1,7 +1,10 @@
 """The error budget of a field or of goals at some times; a steady problem has one time.
 
-Arrays are (2, quantities, times): of the mean, and of the deviation. A probability and the energy
-have the first row alone. Each error is relative to the largest value of its norm over the times.
+Arrays are (2, quantities, times): of the mean, and of the deviation. The energy has the first row
+alone. Each error is relative to the largest value of its norm over the times.
+
+A probability has its error in the first row, and that of its number's mean in the second. A mesh
+that smears a plume may give a probability of 0 at every degree; only the number shows that.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,6 +13,7 @@ from math import nan
 
 import numpy as np
 
+from ..policy.estimation import SAMPLING
 from ..ratios import ratios
 from .budget import Budget, Part, Tolerance
 from .goals.definitions import Goal, Probability
@@ -32,6 +36,15 @@ def with_layers(
     return np.sqrt(squares), ratios(of_cells, squares[..., None])
 
 
+def margins_of(goals: Sequence[Goal], mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Return the errors that the numbers of probabilities may have, (goals, times).
+
+    They are a share of the number's distance from the limit, or of five deviations if that is more.
+    """
+    limits = np.array([goal.above if isinstance(goal, Probability) else 0 for goal in goals])
+    return SAMPLING.surrogate_accuracy * np.maximum(np.abs(limits[:, None] - mean), 5 * std)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SeriesBudget(Budget):
     """A `Budget` of some quantities.
@@ -41,12 +54,14 @@ class SeriesBudget(Budget):
         values: Their means and deviations; of the field, the L² norms of those.
         noise: Below this a quantity cannot be told from zero, (quantities,).
         is_energy: Whether the field is measured in energy, and not by its moments.
+        margins: See `margins_of`.
     """
 
     goals: Sequence[Goal]
     values: np.ndarray
     noise: np.ndarray
     is_energy: bool = False
+    margins: np.ndarray | float = 0.0
 
     @classmethod
     def summed(
@@ -56,7 +71,9 @@ class SeriesBudget(Budget):
         values: np.ndarray,
         parts: Mapping[Part, np.ndarray],
         noise: np.ndarray,
+        *,
         is_energy: bool = False,
+        margins: np.ndarray | float = 0.0,
     ) -> "SeriesBudget":
         """Return the budget of some parts. Space and polynomials add, and the others in squares."""
         biases = [errors for part, errors in parts.items() if part in Part.SPACE | Part.POLYNOMIALS]
@@ -64,6 +81,7 @@ class SeriesBudget(Budget):
             errors for part, errors in parts.items() if part not in Part.SPACE | Part.POLYNOMIALS
         ]
         total = np.linalg.norm([np.sum(biases, axis=0), *others], axis=0)
+        margins = np.maximum(margins, noise[:, None])
         noise = noise * np.array([not isinstance(goal, Probability) for goal in goals] or [True])
         return cls(
             tolerance=tolerance,
@@ -73,6 +91,7 @@ class SeriesBudget(Budget):
             values=values,
             noise=noise,
             is_energy=is_energy,
+            margins=margins,
         )
 
     @property
@@ -91,15 +110,18 @@ class SeriesBudget(Budget):
         """The errors over the norms; 0 where both are round-off."""
         floor = self.noise[:, None]
         is_nothing = np.maximum(self.norms, self.total) <= floor
+        is_nothing[1, self.is_probability] = True
         return np.where(is_nothing, 0, ratios(self.total, np.maximum(self.norms, floor)))
 
     @property
     def allowed(self) -> np.ndarray:
         """The tolerance, but no less than the noise."""
-        allowed = (self.tolerance or Tolerance(rtol=0.01)).allowed(self.norms)
-        allowed = np.maximum(allowed, self.noise[:, None] + np.finfo(float).tiny ** 0.25)
-        allowed[1, self.is_probability | self.is_energy] = np.inf
-        return np.broadcast_to(allowed, self.values.shape)
+        of_norms = (self.tolerance or Tolerance(rtol=0.01)).allowed(self.norms)
+        allowed = np.maximum(of_norms, self.noise[:, None]) + np.zeros(self.values.shape)
+        allowed[1] = np.where(self.is_probability[:, None], self.margins, allowed[1])
+        if self.is_energy:
+            allowed[1] = np.inf
+        return allowed + np.finfo(float).tiny ** 0.25
 
     @property
     def worst_column(self) -> str:

@@ -107,7 +107,8 @@ class MultilevelEstimate(Estimate[Hierarchy]):
         spread = ratios(values[1].max(axis=1), sizes)[:, None]
         spatial = telescope.change(telescope.terms[-1]) / (1 - ESTIMATION.saturation)
         spatial *= hierarchy.level.shortfall
-        spatial[1] *= is_random
+        is_moment = np.array([[not isinstance(goal, Probability)] for goal in job.goals] or [[True]])
+        spatial[1] *= is_random | ~is_moment
         unresolved = telescope.sure_change(hierarchy.probe) if hierarchy.probe else 0 * spatial
         shares = ratios(top.shares, top.shares.sum(axis=1, keepdims=True))
         cell_shares = np.broadcast_to(shares[:, None], (*values.shape, shares.shape[1]))
@@ -115,8 +116,7 @@ class MultilevelEstimate(Estimate[Hierarchy]):
             layers = np.array([top.layers, spread**2 * top.layers])[:, None]
             spatial, cell_shares = with_layers(spatial, shares, layers, layers.sum(axis=-1))
         # The samples' errors in time differ by less than their size, but by more than the samples.
-        is_moment = np.array([not isinstance(goal, Probability) for goal in job.goals] or [True])
-        lags = np.array([top.lags, top.lags * np.sqrt(spread)]) * is_moment[:, None]
+        lags = np.array([top.lags * is_moment, top.lags * np.where(is_moment, np.sqrt(spread), 1)])
         parts = {
             Part.SPACE: spatial + unresolved,
             Part.TIME: lags,
@@ -125,7 +125,7 @@ class MultilevelEstimate(Estimate[Hierarchy]):
         # Sums of squares and Krylov spaces keep fewer digits than a solve.
         floor = RESOLVED * (100 if job.model.evolution or not job.goals else 1)
         noise = floor * (top.summands if job.goals else sizes)
-        budget = SeriesBudget.summed(tolerance, job.goals, values, parts, noise)
+        budget = SeriesBudget.summed(tolerance, job.goals, values, parts, noise, margins=telescope.margins)
         return cls(
             approximation=hierarchy,
             budget=budget,

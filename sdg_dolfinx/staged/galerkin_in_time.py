@@ -193,15 +193,15 @@ class GalerkinInTime(Galerkin):
         read = cache(partial(GoalReading.of, goals=goals, watch=self._watch))
         own = read(u)
         parts = {
-            Part.SPACE: np.abs(read(better).values - own.values) / SHOWN,
-            Part.POLYNOMIALS: np.abs(read(richer).values - own.values) / SHOWN,
-            Part.TIME: np.abs(read(u, earlier=True).values - own.values),
+            Part.SPACE: own.distance(read(better)) / SHOWN,
+            Part.POLYNOMIALS: own.distance(read(richer)) / SHOWN,
+            Part.TIME: own.distance(read(u, earlier=True)),
             Part.SAMPLING: own.noise,
         }
         largest = np.max([np.abs(modes[0]) for modes in u.modes(u.at(self._watch.course))], axis=0)
         summands = Functionals(numbers_of(goals), u.dynamics.space).summands(largest)
         budget = SeriesBudget.summed(
-            self._target.tolerance, goals, own.values, parts, FLOOR * summands
+            self._target.tolerance, goals, own.values, parts, FLOOR * summands, margins=own.margins
         )
         sizes = np.abs(read(richer).modes).max(axis=1).T[:, None]
         return _Compared(budget, shares[:, None], sizes, own.modes)
@@ -221,7 +221,7 @@ class GalerkinInTime(Galerkin):
         }
         noise = FLOOR * np.hypot(*own.values).max(axis=1)
         budget = SeriesBudget.summed(
-            self._target.tolerance, (), own.values, parts, noise, self._is_energy
+            self._target.tolerance, (), own.values, parts, noise, is_energy=self._is_energy
         )
         no_numbers = np.empty((0, len(self._times), 0))
         return _Compared(budget, cell_shares, self._sizes(richer).T[None], no_numbers)

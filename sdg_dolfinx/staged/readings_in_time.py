@@ -14,6 +14,7 @@ from ..estimators.energy import EnergyNorm
 from ..estimators.goals.definitions import Goal, Probability, numbers_of
 from ..estimators.goals.functionals import Functionals
 from ..estimators.goals.regressed import Rule
+from ..estimators.series_budget import margins_of
 from ..fields.numbering import compact
 from ..linalg.kernels.copies import padded
 from ..mesh import simplex
@@ -38,11 +39,15 @@ class GoalReading:
         modes: Of their numbers, (indices, watched times, goals).
         values: Their moments, or their probabilities.
         noise: The error of those probabilities due to the points that they are taken at.
+        compared: The values; but the second row of a probability holds the mean of its number.
+        margins: The errors that those means may have.
     """
 
     modes: np.ndarray
     values: np.ndarray
     noise: np.ndarray
+    compared: np.ndarray
+    margins: np.ndarray
 
     @classmethod
     def of(
@@ -63,25 +68,33 @@ class GoalReading:
         values = np.array([answers[0], np.linalg.norm(answers[1:], axis=0)])
         noise = np.zeros(values.shape)
         limits = {k: goal.above for k, goal in enumerate(goals) if isinstance(goal, Probability)}
+        moments, compared = values.copy(), values.copy()
         if limits:
-            shares = _exceeding(chaos, modes, watch, limits)
-            values[:, list(limits)] = shares.mean(axis=0), 0 * shares[0]
-            noise[0, list(limits)] = Scatter.of(shares).bound
-        return cls(modes, values, noise)
+            rows = list(limits)
+            shares, moments = _sampled(chaos, modes, watch, limits)
+            values[:, rows] = shares.mean(axis=0), 0 * shares[0]
+            compared[:, rows] = values[0, rows], moments[0, rows]
+            noise[0, rows] = Scatter.of(shares).bound
+        return cls(modes, values, noise, compared, margins_of(goals, *moments))
+
+    def distance(self, other: "GoalReading") -> np.ndarray:
+        """Return that of another solution's goals."""
+        return np.abs(other.compared - self.compared)
 
 
-def _exceeding(
+def _sampled(
     chaos: Chaos, modes: np.ndarray, watch: Watch, limits: dict[int, float]
-) -> np.ndarray:
-    """Return the probabilities by each scrambling, (scramblings, limits, times)."""
-    shares = []
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the probabilities (scramblings, limits, times), and the moments of all numbers."""
+    shares, moments = [], []
     for seed in range(SCRAMBLINGS):
         psi = np.ones((1, 1))
         if len(modes) > 1:
             psi = chaos.values(np.hstack(list(chaos.samples(POINTS, seed, even=True))))
         numbers = watch.answers(np.tensordot(psi.T, modes, 1))
         shares.append([(numbers[:, k] > limit).mean(axis=0) for k, limit in limits.items()])
-    return np.array(shares)
+        moments.append([numbers.mean(axis=0), numbers.std(axis=0)])
+    return np.array(shares), np.mean(moments, axis=0)
 
 
 class FieldReading:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ...estimators.goals.definitions import Probability
+from ...estimators.series_budget import margins_of
 from ...mesh import simplex
 from ...mesh.refined import RefinedMesh
 from ...mesh.transfer import at_points
@@ -59,10 +60,17 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """The `Moments` on the fine level of a tier, and on its coarse one."""
+    """The `Moments` on the fine level of a tier, and on its coarse one.
+
+    Attributes:
+        shift: Between the two, of the means of the probabilities' numbers: (probabilities, times).
+        shift_noise: What its sampling error stays below.
+    """
 
     fine: Moments
     coarse: Moments | None = None
+    shift: np.ndarray | float = 0.0
+    shift_noise: np.ndarray | float = 0.0
 
     def difference(self, name: str) -> np.ndarray:
         """Return that of an attribute between the levels."""
@@ -114,13 +122,29 @@ class Telescope:
         moments = np.array([self.mean, self.std])
         return self.norms(moments) if self._mesh else moments[..., 0]
 
+    @property
+    def margins(self) -> np.ndarray | float:
+        """The errors that the numbers of probabilities may have."""
+        if not self._limits:
+            return 0.0
+        return margins_of(self._tiers[0].fine.level.job.goals, *self._of_numbers)
+
     def norms(self, fields: np.ndarray) -> np.ndarray:
         """Return those over the points."""
         return np.sqrt(fields**2 @ self._weights)
 
     def term(self, tier: Tier) -> Term:
         """Return that of any tier of the run."""
-        return Term(*(self._moments(tier, side) for side in tier.sides))
+        fine = self._moments(tier, tier.fine)
+        if not tier.coarse:
+            return Term(fine)
+        coarse = self._moments(tier, tier.coarse)
+        if not self._limits:
+            return Term(fine, coarse)
+        shifts = (tier.fine.numbers - tier.coarse.numbers)[:, list(self._limits)]
+        shifts *= tier.weights[:, None, None] / tier.weights.mean()
+        noise = Scatter.of(by_scrambling(shifts)).bound
+        return Term(fine, coarse, np.abs(shifts.mean(axis=0)), noise)
 
     def change(self, term: Term) -> np.ndarray:
         """Return the size of what a term's finer level does to mean and deviation.
@@ -131,7 +155,7 @@ class Telescope:
         fine, coarse = np.sqrt(term.fine.variance), np.sqrt(term.coarse.variance)
         scale = ratios(self.norms(self.std), self.norms(np.maximum(fine, coarse))).clip(0.5, 2)
         found = self.norms(np.array([term.difference("mean"), scale[..., None] * (fine - coarse)]))
-        found[1, list(self._limits)] = 0
+        found[1, list(self._limits)] = term.shift
         return found
 
     def sure_change(self, tier: Tier) -> np.ndarray:
@@ -143,11 +167,8 @@ class Telescope:
         found = (self.change(term) - self.noise(term, tier.count, is_scaled=True)).clip(0)
         base = self._tiers[0]
         for k, limit in self._limits.items():
-            fine, coarse = (side.numbers[:, k] for side in tier.sides)
-            error = Scatter.of(by_scrambling(fine - coarse)).bound
-            shift = (np.abs((fine - coarse).mean(axis=0)) - error).clip(0)
             excess = base.fine.numbers[:, k] - limit
-            steps = [ndtr((excess + s * shift) / self._bandwidths[k]) for s in (-1, 0, 1)]
+            steps = [ndtr((excess + s * found[1, k]) / self._bandwidths[k]) for s in (-1, 0, 1)]
             shares = np.average(steps, axis=1, weights=base.weights)
             found[0, k] = np.diff(shares, axis=0).max(axis=0)
         return found
@@ -181,7 +202,7 @@ class Telescope:
             found = np.maximum(found, np.ptp(np.sort(sizes, axis=0)[-SCRAMBLINGS:], axis=0) / count)
             for k in self._limits:  # So may all the samples of an event.
                 found[0, k] = found[0, k].clip(-np.log(1 - CONFIDENCE) / count)
-        found[1, list(self._limits)] = 0
+        found[1, list(self._limits)] = term.shift_noise * is_scaled
         return found
 
     def _gram(self, estimates: np.ndarray) -> np.ndarray:
@@ -198,11 +219,22 @@ class Telescope:
         return Moments.of_numbers(tier.weights, numbers)
 
     @cached_property
+    def _of_numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The means of the goals' numbers, and their deviations on the coarsest level."""
+        base, *others = self._tiers
+        moments = Moments.of_numbers(base.weights, base.fine.numbers)
+        shifts = [
+            np.average(tier.fine.numbers - tier.coarse.numbers, axis=0, weights=tier.weights)
+            for tier in others
+            if tier.coarse
+        ]
+        return sum(shifts, moments.mean[..., 0]), np.sqrt(moments.variance[..., 0])
+
+    @cached_property
     def _bandwidths(self) -> np.ndarray:
         """Over which the step of a probability is smoothed, (goals, times)."""
-        base = self._tiers[0]
-        spread = np.sqrt(Moments.of_numbers(base.weights, base.fine.numbers).variance[..., 0])
-        return LEVELS.bandwidth * spread + np.finfo(float).tiny ** 0.5
+        _, std = self._of_numbers
+        return LEVELS.bandwidth * std + np.finfo(float).tiny ** 0.5
 
     def _of_field(self, tier: Tier, side: Side, mesh: RefinedMesh) -> Moments:
         sums = side.summed(tier.comm, self._stage)
