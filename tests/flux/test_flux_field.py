@@ -155,7 +155,7 @@ def test_a_loaded_flow_drives_a_run_that_resumes(shared_path):
     assert resumed.integral().coefficients == pytest.approx(whole.integral().coefficients, abs=1e-8)
     stored = sdg.load(shared_path / "plume.h5")
     assert stored.uncounted == whole.uncounted != ()
-    with pytest.raises(ValueError, match="flux_field: the file does not hold it"):
+    with pytest.raises(ValueError, match="flux_field: this solution does not hold it"):
         _ = stored.flux_field
     with pytest.raises(ValueError, match=r"different problem .* velocity"):
         sdg.solve(carried(flow, flow.flux_field * 1.01), checkpoint=shared_path / "plume.h5")

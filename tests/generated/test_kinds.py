@@ -17,3 +17,10 @@ def test_the_true_error_is_within_the_tolerance(kind, seed):
     found = trial(seed, kind)
     assert found.converged, found
     assert found.true <= USUAL, found
+
+
+@pytest.mark.parametrize("seed", [50028, 50084, pytest.param(50065, marks=pytest.mark.slow)])
+def test_an_arrival_that_the_first_mesh_smears_away_is_found(seed):
+    found = trial(seed, "time")
+    assert found.converged, found
+    assert found.true <= USUAL, found

@@ -1,6 +1,8 @@
 """A series is shown, written, saved and resumed; and bad input in time is refused by name."""
 
+import shutil
 import xml.etree.ElementTree as ET
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -10,7 +12,7 @@ import numpy as np
 import pytest
 
 import sdg_dolfinx as sdg
-from tests.in_time.closed_forms import at, column, rectangle
+from tests.in_time.closed_forms import at, column, misses, moments, ogata_banks, rectangle
 
 pytestmark = pytest.mark.parallel
 
@@ -50,6 +52,29 @@ def test_a_run_resumes_and_its_series_comes_back_whole(method, shared_path):
     np.testing.assert_allclose(loaded.flux(at(3)).mean, series.goals[2].mean, atol=1e-9)
     assert loaded[2].balance()["storage"].mean == series[2].balance()["storage"].mean
     assert loaded.at([[1, 0.1], [2, 0.1]]).quantile([0.1, 0.5, 0.9]).shape == (3, 4, 2)
+
+
+def test_the_file_of_format_3_still_opens_and_resumes(shared_path):
+    """It holds `spill()`, sampled to rtol 0.1 for the well and its arrival above 0.45."""
+    stored = Path(__file__).parents[1] / "data" / "format-3.h5"
+    series = sdg.load(stored)
+    np.testing.assert_array_equal(series.times, TIMES)
+    if MPI.COMM_WORLD.rank == 0:
+        shutil.copy(stored, shared_path / "run.h5")
+    MPI.COMM_WORLD.Barrier()
+    resumed = sdg.solve(
+        spill(), times=TIMES, target=WELL, rtol=0.05, checkpoint=shared_path / "run.h5"
+    )
+    assert resumed.converged
+    assert resumed.history.seconds[0] == series.history.seconds[0]
+    t = np.array(TIMES)
+    right = moments(
+        lambda v: ogata_banks(1, t, v, 0.1) - ogata_banks(1, t - 0.6, v, 0.1), (0.8, 1.2)
+    )
+    assert misses(resumed.goals[0], *right) < 0.05
+    assert misses(series.goals[0], *right) < 0.1
+    assert misses(series.at(WELL.point), *right) < 0.1
+    assert series.goals[1].value[0] == 0 < series.goals[1].value[-1]
 
 
 def test_a_series_is_handed_on(shared_path):

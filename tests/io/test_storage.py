@@ -169,7 +169,7 @@ def call_something_else(raw):
 def test_a_faulty_file_is_refused_on_all_ranks(shared_path):
     solution, path = prescribed(), shared_path / "u.h5"
     for change, message in [
-        (lambda f: f.attrs.modify("format_version", 3), "format version 3.* upgrade"),
+        (lambda f: f.attrs.modify("format_version", 4), "format version 4.* upgrade"),
         (lambda f: f.attrs.pop("format"), "not a saved solution"),
         (lambda f: f.pop("outflow"), "damaged .*outflow"),
         (lambda f: rewrite(f, "coefficients", lambda c: c[1:]), "coefficients has the wrong shape"),
