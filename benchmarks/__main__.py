@@ -10,7 +10,7 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
-from . import adaptive, apply, cubes, examples, finer_meshes, galerkin, quantities
+from . import adaptive, apply, cubes, examples, finer_meshes, galerkin, overhead, quantities
 from .aquifer import contests
 from .measure import OUTPUT, Row
 from .race import graded, heats, large
@@ -20,6 +20,7 @@ BENCHMARKS = {
     "race": heats.rows,
     "large": large.rows,
     "examples": examples.rows,
+    "overhead": overhead.rows,
     "check": adaptive.check_rows,
     "space": finer_meshes.rows,
     "methods": adaptive.method_rows,

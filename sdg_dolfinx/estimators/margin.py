@@ -283,10 +283,10 @@ class Margin:
 def _num_ranked(indices: Sequence[Index]) -> int:
     """Return how many candidates of higher order the scores are to choose.
 
-    Half as many as there are indices cost less than those; a nearly linear set needs fewer still.
+    As many as there are indices let a step double the set; a nearly linear one needs fewer.
     """
     higher = sum(len(index) > 1 for index in indices)
-    return max(ESTIMATION.least_candidates, min(len(indices) // 2, 2 * higher))
+    return max(ESTIMATION.least_candidates, min(len(indices), 4 * higher))
 
 
 def _shares_of_load(space: SpatialSystem, name: str, variables: list[int]) -> np.ndarray:

@@ -110,8 +110,10 @@ class SeriesBudget(Budget):
         """The errors over the norms; 0 where both are round-off."""
         floor = self.noise[:, None]
         is_nothing = np.maximum(self.norms, self.total) <= floor
-        is_nothing[1, self.is_probability] = True
-        return np.where(is_nothing, 0, ratios(self.total, np.maximum(self.norms, floor)))
+        found = np.where(is_nothing, 0, ratios(self.total, np.maximum(self.norms, floor)))
+        found[0, self.is_probability] = found[0, self.is_probability].clip(max=1)
+        found[1, self.is_probability] = 0
+        return found
 
     @property
     def allowed(self) -> np.ndarray:

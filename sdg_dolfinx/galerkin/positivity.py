@@ -5,7 +5,7 @@ import warnings
 from mpi4py import MPI
 
 import numpy as np
-from scipy.sparse import csr_array, kron
+from scipy.sparse import coo_array, csr_array, vstack
 from scipy.sparse.linalg import eigsh
 
 from ..chaos.coupling import MEAN
@@ -47,14 +47,15 @@ def check_positivity(space: SpatialSystem, indices: IndexSet) -> None:
     if mesh.comm.allreduce(worst.min(initial=1), op=MPI.MIN) > ROUND_OFF:
         return
 
-    G = space.couplings(indices.sparse)
+    couplings = space.couplings(indices.sparse)
+    G = vstack([couplings[index] for index in a], "csr").tocoo()
     with together(mesh.comm):
         least = np.argsort(worst, axis=None)[:SUSPECTS]
         most_varying = np.argsort(-variance, axis=None)[:SUSPECTS]
         suspects = np.unravel_index(np.union1d(least, most_varying), worst.shape)
         for cell, point in zip(*suspects, strict=True):
-            values = {index: basis[point] @ mode[cell] for index, mode in a.items()}
-            lowest = _least_eigenvalue(sum(_kronecker(G[i], value) for i, value in values.items()))
+            values = np.array([basis[point] @ mode[cell] for mode in a.values()])
+            lowest = _least_eigenvalue(_kronecker_sum(G, values))
             if lowest <= 0:
                 raise ValueError(
                     f"diffusion is not positive: the discrete problem sees the value {lowest:.3g} "
@@ -135,9 +136,16 @@ def _worst_of_matrix(
     return worst, variance
 
 
-def _kronecker(G: csr_array, value: np.ndarray) -> csr_array:
-    """Return G ⊗ a for a number, or for the entries of a matrix."""
-    return kron(G, as_matrices(value), "csr") if value.ndim else G * value
+def _kronecker_sum(G: coo_array, values: np.ndarray) -> csr_array:
+    """Return Σ G_i ⊗ a_i for stacked G_i, and for numbers or the entries of matrices."""
+    a = as_matrices(values) if values.ndim > 1 else values[:, None, None]
+    count, size = G.shape[1], a.shape[1]
+    term, row = np.divmod(G.row, count)
+    entries = G.data[:, None, None] * a[term]
+    rows, columns = (
+        size * np.array([row, G.col])[..., None, None] + np.indices(a.shape[1:])[:, None]
+    )
+    return csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape=(count * size,) * 2)
 
 
 def _least_eigenvalue(matrix: csr_array) -> float:

@@ -99,8 +99,13 @@ def _gauss_product(counts: Mapping[tuple[Input, int], int]) -> tuple[Points, np.
 
 
 def sobol_scores(variables: int, count: int) -> np.ndarray:
-    """Return normal scores (variables, count) of Sobol points, centred in their strata."""
-    ranks = qmc.Sobol(variables, seed=0).random(count).T
+    """Return normal scores (variables, count) of Sobol points, centred in their strata.
+
+    Variables beyond SciPy's directions get a Latin hypercube.
+    """
+    leading = min(variables, qmc.Sobol.MAXDIM)
+    engines = qmc.Sobol(leading, seed=0), qmc.LatinHypercube(variables - leading, seed=0)
+    ranks = np.hstack([engine.random(count) for engine in engines]).T
     return ndtri((np.floor(ranks * count) + 0.5) / count)
 
 
