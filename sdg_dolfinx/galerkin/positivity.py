@@ -142,10 +142,9 @@ def _kronecker_sum(G: coo_array, values: np.ndarray) -> csr_array:
     count, size = G.shape[1], a.shape[1]
     term, row = np.divmod(G.row, count)
     entries = G.data[:, None, None] * a[term]
-    rows, columns = (
-        size * np.array([row, G.col])[..., None, None] + np.indices(a.shape[1:])[:, None]
-    )
-    return csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape=(count * size,) * 2)
+    corners = size * np.array([row, G.col])[..., None, None]
+    rows, columns = (corners + np.indices((size, size))[:, None]).reshape(2, -1)
+    return csr_array((entries.ravel(), (rows, columns)), shape=(count * size, count * size))
 
 
 def _least_eigenvalue(matrix: csr_array) -> float:
