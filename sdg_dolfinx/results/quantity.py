@@ -20,7 +20,7 @@ from ..policy.machine import HELD_VALUES, RESOLVED, ROUND_OFF, batches
 from .basis import Basis, Weighted
 from .operands import datum_at
 from .samples import Samples
-from .statistics import fraction, joined, moments_of, quantiles_of
+from .statistics import joined, moments_of, quantiles_of, sobol_indices
 
 SAMPLES = 2**17  # Even independent samples would then give a probability to 0.0014.
 MOST_SAMPLES = 10**8  # Some minutes' weights.
@@ -86,11 +86,14 @@ class Quantity:
             total: Count the interactions too, not only what a variable explains alone.
             by: "variable", or "input" to take all the terms of one field together.
         """
-        varies = np.ravel(self.varies)
-        squares = self._basis.to_chaos(self._columns * varies) ** 2
-        parts = self._basis.chaos.shares(total, by) @ squares
-        shares = fraction(parts, squares[1:].sum(axis=0), varies)
-        return shares.reshape(len(parts), *self.shape)
+        columns = self._columns * np.ravel(self.varies)
+        squares = self._basis.to_chaos(columns) ** 2
+        chaos = self._basis.chaos
+        variance = np.sum(columns[1:] ** 2, axis=0)
+        shares = sobol_indices(
+            chaos, chaos.shares(total, by), lambda sets: sets @ squares, variance, by
+        )
+        return shares.reshape(len(shares), *self.shape)
 
     def __call__(self, xi: Any) -> Any:
         """Return the value at ξ (variables,), or the values (n, *shape) at ξ (variables, n).

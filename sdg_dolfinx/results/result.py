@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import dolfinx
 import numpy as np
+from scipy.sparse import csr_array
 
 from .. import checks
 from ..chaos.indices import IndexSet
@@ -35,7 +36,7 @@ from .maps import MAP_SAMPLES, MOST_MAP_SAMPLES, PROBABILITY_PREFIX, SOBOL_PREFI
 from .quantity import Quantity, checked_count
 from .readings import AFAR, average_of, flux_of, maximum_of
 from .samples import Samples
-from .statistics import fraction
+from .statistics import sobol_indices
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -269,11 +270,17 @@ class Result:
             row = names.index(checks.choice("of", of, names))
         basis = simplex.basis(self.degree, self._squared.nodes)
         modes = self._chaos_modes(slice(None))
-        explained = self.basis.chaos.shares(total, by)[[row]].indices
-        part = sum_of_squares(modes, explained, basis)
-        whole = sum_of_squares(modes, range(1, len(modes)), basis)
+        chaos = self.basis.chaos
+
+        def summed(sets: csr_array) -> np.ndarray:
+            return np.array(
+                [sum_of_squares(modes, np.flatnonzero(s), basis) for s in sets.toarray()]
+            )
+
+        variance = sum_of_squares(self.coefficients, range(1, len(self.coefficients)), basis)
+        (shares,) = sobol_indices(chaos, chaos.shares(total, by)[[row]], summed, variance, by)
         scale = np.abs(modes[0] @ basis.T) + AFAR * self._typical_size
-        shares = fraction(part, whole, np.sqrt(whole) > RESOLVED * scale)
+        shares *= np.sqrt(variance) > RESOLVED * scale
         return self._squared.function(f"{SOBOL_PREFIX}{of}", shares)
 
     def probability_above(

@@ -1,12 +1,16 @@
 """Statistics of weighted samples."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..adapt.step import ConvergenceWarning
+from ..chaos.polynomials import Chaos
+from ..chaos.regression import FERTILE
 from ..policy.machine import RESOLVED
+from ..ratios import ratios
 from .basis import Weighted
 
 
@@ -49,7 +53,33 @@ def moments_of(batches: Iterable[Weighted]) -> tuple[np.ndarray, np.ndarray]:
     return mean, variance
 
 
-def fraction(part: np.ndarray, variance: np.ndarray, varies: np.ndarray) -> np.ndarray:
-    """Return the share that a part has of a variance, or 0 where nothing `varies`."""
-    share = np.divide(part, variance, out=np.zeros(part.shape), where=varies & (variance > 0))
-    return np.minimum(share, 1)
+def sobol_indices(
+    chaos: Chaos,
+    counted: csr_array,
+    summed: Callable[[csr_array], np.ndarray],
+    variance: np.ndarray,
+    by: str,
+) -> np.ndarray:
+    """Return the shares of some sets of indices in a variance, (sets, ...).
+
+    A fit to samples misses much of what a field of many terms causes. That variance is shared
+    among the indices that hold such a field, in proportion; no single variable is credited with it.
+
+    Args:
+        chaos: The polynomials.
+        counted: Marks the indices of each set, (sets, indices).
+        summed: Returns the sums of the squared coefficients over such sets.
+        variance: The whole, which the polynomials may fall short of.
+        by: "variable" or "input".
+    """
+    many = {
+        v for source in chaos.inputs if len(source.variables) > FERTILE for v in source.variables
+    }
+    is_rough = np.array([not many.isdisjoint(index) for index in chaos.indices.sparse])
+    is_random = np.arange(len(is_rough)) > 0
+    fitted, of_rough = summed(csr_array(np.array([is_random, is_rough], dtype=float)))
+    missed = (variance - fitted).clip(0) * (of_rough > RESOLVED * fitted)
+    parts = summed(counted)
+    if by == "input" and missed.any():
+        parts += ratios(missed, of_rough) * summed(csr_array(counted * is_rough))
+    return ratios(parts, fitted + missed).clip(max=1)

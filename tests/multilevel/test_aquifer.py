@@ -5,6 +5,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+from scipy import stats
 
 import sdg_dolfinx as sdg
 from tests.multilevel import aquifer
@@ -72,3 +73,21 @@ def test_the_median_of_a_flow_cell_is_one_by_duality(length, log_std):
     )
     assert solution.converged
     assert solution.goals[0].value == pytest.approx(0.5, abs=0.03)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:this result was sampled")
+def test_sobol_indices_by_input_count_what_no_polynomial_fits():
+    """u = leak × g(K), so the indices follow from the moments of u and of the leak."""
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 6, 6)
+    K = sdg.lognormal_field(mesh, sdg.Exponential(0.1), median=1, log_std=1, name="K")
+    leak = sdg.parameter(stats.uniform(0.6, 0.8), name="leak")
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=K, source=leak, bcs=[sdg.Dirichlet(0)])
+    solution = sdg.solve(problem, target=sdg.PointValue([0.1, 0.45]), rtol=0.07)
+    (goal,) = solution.goals
+    of_leak = 0.8**2 / 12
+    of_field = (goal.std**2 + goal.mean**2) / (1 + of_leak) - goal.mean**2
+    first = np.array([of_field, of_leak * goal.mean**2]) / goal.std**2
+    assert [source.name for source in solution.inputs] == ["K", "leak"]
+    assert goal.sobol(by="input") == pytest.approx(first, abs=0.05)
+    assert goal.sobol(total=True, by="input") == pytest.approx(1 - first[::-1], abs=0.05)
