@@ -7,7 +7,7 @@ import numpy as np
 
 from ..estimators.budget import Part
 from ..estimators.estimate import Estimate
-from ..estimators.finer.levels import ENDLESS, FinerMeshes, geometric_sum
+from ..estimators.finer.levels import DOUBTFUL, ENDLESS, FinerMeshes, geometric_sum
 from ..policy.estimation import ESTIMATION
 from ..sampling.scatter import SCRAMBLINGS
 from .samples.discontinuous import Discontinuous
@@ -29,19 +29,26 @@ def checked_on_finer_meshes[E: Estimate](
     """
     job = level.job
     finer = FinerMeshes(estimate)
+    levels = [level]
     changes = []
-    coarse = level
-    for step in finer.steps:
-        mesh = step.mesh if step.mesh.comm.size == 1 else step.mesh.replica()
-        fine = Level(job, mesh, level.degree, Discontinuous)
-        tier = Tier(tiers[0].comm, fine, coarse, job.randomness.stream(seed, 1))
-        tier.grow(SCRAMBLINGS)
-        telescope = Telescope(tiers, None if job.goals else mesh)
-        changes.append(telescope.sure_change(tier))
-        coarse = fine
 
+    def refine(coarse: Level) -> None:
+        """Go on to the next mesh, and find what it changes against a coarser level."""
+        mesh = finer.steps[len(changes)].mesh
+        mesh = mesh if mesh.comm.size == 1 else mesh.replica()
+        levels.append(Level(job, mesh, level.degree, Discontinuous))
+        tier = Tier(tiers[0].comm, levels[-1], coarse, job.randomness.stream(seed, 1))
+        tier.grow(SCRAMBLINGS)
+        changes.append(Telescope(tiers, None if job.goals else mesh).sure_change(tier))
+
+    for _ in finer.steps:
+        refine(levels[-1])
     *graded, halving = changes
     budget = estimate.budget
+    if budget.share(halving) > DOUBTFUL and finer.deepen():
+        refine(levels[-2])
+        halving = np.maximum(halving, changes[-1])
+
     singular = np.zeros(halving.shape)
     if graded:
         is_flux = level.functionals.is_flux[:, None] if job.goals else False  # It may be infinite.

@@ -19,7 +19,9 @@ def test_the_true_error_is_within_the_tolerance(kind, seed):
     assert found.true <= USUAL, found
 
 
-@pytest.mark.parametrize("seed", [50028, 50084, pytest.param(50065, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "seed", [50028, 50084, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (50065, 60010))]
+)
 def test_an_arrival_that_the_first_mesh_smears_away_is_found(seed):
     found = trial(seed, "time")
     assert found.converged, found

@@ -30,6 +30,8 @@ from ...sampling.sequence import Sequence, Stream
 from ..estimate import Estimate
 
 ENDLESS = 0.99  # Stands for the ratio of changes that do not fall, as those of an infinite flux.
+# Of the tolerance: a halving shows only so much of the error at a front far thinner than a cell.
+DOUBTFUL = 0.25
 
 
 class FinerMeshes:

@@ -10,7 +10,7 @@ from ...sampling.ensemble import Ensemble
 from ..budget import Budget, Part
 from ..estimate import Estimate
 from ..sampled.check import reaching_terms
-from .levels import Levels
+from .levels import DOUBTFUL, Levels
 
 Changes = Callable[[Estimate, Levels], dict[Part, np.ndarray]]
 
@@ -22,8 +22,7 @@ def checked_in_space[E: Estimate](estimate: E, changes: Changes, seed: int) -> E
     levels = Levels(estimate, terms, seed)
     seen = changes(estimate, levels)
     spatial = seen.get(Part.SPATIAL, 0 * estimate.budget.total)
-    # One halving shows a quarter of the error at a front that is far thinner than the cells.
-    is_doubtful = (estimate.budget.scaled(spatial) > 1 / 4).any()
+    is_doubtful = (estimate.budget.scaled(spatial) > DOUBTFUL).any()
     budget = _raised(estimate, seen)
     if is_doubtful and budget.excess() <= 1 and levels.deepen():
         seen = changes(estimate, levels)
