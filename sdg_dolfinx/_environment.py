@@ -1,10 +1,12 @@
-"""Imports of the libraries that need care: DOLFINx, chaospy, h5py and numba."""
+"""Imports of the libraries that need care: DOLFINx, chaospy and h5py."""
 
 import importlib
 import logging
 import os
 import sys
+from functools import cache
 from types import ModuleType
+from typing import Any
 
 # DOLFINx changes its interface with every minor release.
 DOLFINX_SERIES = "0.11"
@@ -55,6 +57,7 @@ def _require(name: str) -> ModuleType:
         raise ImportError(f"Cannot import {name}: {error}\n{_HOW_TO_GET_DOLFINX}") from error
 
 
+@cache
 def import_chaospy() -> ModuleType:
     """Import and return chaospy, leaving the root logger as it was.
 
@@ -70,11 +73,18 @@ def import_chaospy() -> ModuleType:
         root.removeHandler(placeholder)
 
 
+class DeferredChaospy:
+    """Stands for chaospy, which takes as long to import as DOLFINx, until a name of it is used."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(import_chaospy(), name)
+
+
 def bind_h5py() -> None:
     """Import h5py so that it uses its own HDF5 library.
 
     `dolfinx.fem.petsc` makes the symbols of PETSc's HDF5 global. If that is of another version, a
-    later plain import of h5py binds to it and fails.
+    later plain import of h5py binds to it and fails. So it cannot wait until it is needed.
     """
     flags = sys.getdlopenflags()
     sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))

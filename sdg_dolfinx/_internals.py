@@ -9,6 +9,7 @@ import inspect
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import ffcx
@@ -17,14 +18,25 @@ import numba.extending
 import ufl
 from ffcx.codegeneration.jit import _compilation_signature, _compute_option_signature
 from ffcx.naming import compute_signature
-from meshio._common import num_nodes_per_cell as num_nodes_per_cell
-from meshio.gmsh import _gmsh22, _gmsh41
 from numba.core.caching import IndexDataCacheFile
 
-# meshio's readers of single sections: its reader of whole files loses groups and overlaps.
-read_nodes_22, read_elements_22 = _gmsh22._read_nodes, _gmsh22._read_cells
-read_nodes_41, read_elements_41 = _gmsh41._read_nodes, _gmsh41._read_elements
-read_entities_41 = _gmsh41._read_entities
+
+def meshio_internals() -> SimpleNamespace:
+    """Return meshio's numbers of nodes by kind of cell, and its readers of single sections.
+
+    Its reader of whole files loses groups and overlaps.
+    """
+    from meshio._common import num_nodes_per_cell  # Slow to import.
+    from meshio.gmsh import _gmsh22, _gmsh41
+
+    return SimpleNamespace(
+        num_nodes_per_cell=num_nodes_per_cell,
+        read_nodes_22=_gmsh22._read_nodes,
+        read_elements_22=_gmsh22._read_cells,
+        read_nodes_41=_gmsh41._read_nodes,
+        read_elements_41=_gmsh41._read_elements,
+        read_entities_41=_gmsh41._read_entities,
+    )
 
 
 def ffcx_module_name(source: Any, ffcx_options: dict[str, Any], options: dict[str, Any]) -> str:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from .._environment import import_chaospy
+from .._environment import DeferredChaospy
 from ..policy.machine import NOISE
-from .scipy_laws import FromScipy, as_chaospy
 from .stieltjes import checked_recurrence
 
-chaospy = import_chaospy()
+chaospy = DeferredChaospy()
 
 TAIL_SCORES = np.array([-6.0, -3.0, 0.0])  # Normal scores whose quantiles show a tail's shape.
 LOGNORMAL_TAIL = 0.01  # Equal steps of the score give ratios this nearly equal in such a tail.
@@ -104,7 +103,7 @@ class Law:
         # chaospy ends an infinite tail where the scaled density is below this.
         cut_off_density = 1e-8
         cut_off = (density > 0) & (density < cut_off_density)
-        if isinstance(self.distribution, FromScipy):
+        if _is_from_scipy(self.distribution):
             cut_off |= np.isinf(self.distribution.support)
         low, high = np.where(cut_off, [-np.inf, np.inf], (ends - self.mean) / self.std)
         return float(low), float(high)
@@ -121,6 +120,19 @@ class Law:
             warnings.simplefilter("ignore")  # Past the last moment; `recurrence` reports that.
             _, high = _given_bounds(self.distribution)
             return checked_recurrence(self.distribution, degree, bool(np.isfinite(high)))
+
+
+def as_chaospy(distribution: Any) -> Any:
+    """Return a law of scipy.stats as one of chaospy, and anything else as it is."""
+    from .scipy_laws import translated  # It imports chaospy.
+
+    return translated(distribution)
+
+
+def _is_from_scipy(distribution: Any) -> bool:
+    from .scipy_laws import FromScipy  # It imports chaospy.
+
+    return isinstance(distribution, FromScipy)
 
 
 def is_arithmetic(distribution: Any) -> bool:
@@ -145,7 +157,7 @@ def _given_bounds(distribution: Any) -> np.ndarray:
 
     chaospy's `lower` and `upper` do not tell them from the points where it ends a tail.
     """
-    if isinstance(distribution, FromScipy):
+    if _is_from_scipy(distribution):
         return distribution.support
     given = distribution._parameters
     inner: Any = getattr(distribution, "_dist", None)

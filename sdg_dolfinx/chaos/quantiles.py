@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
 from ..policy.machine import ROUND_OFF
@@ -49,8 +48,10 @@ def quantiles(law: Law) -> Quantiles:
 
 
 def _tabulate(law: Law) -> Quantiles:
+    from scipy.optimize.elementwise import find_root  # Slow to import.
+
     distribution = law.distribution
-    if isinstance(distribution, Tabulated):
+    if isinstance(getattr(distribution, "table", None), Quantiles):  # It is `Tabulated`.
         return distribution.table
     low = float(distribution.lower[0])
     high = float(distribution.upper[0])
@@ -79,42 +80,3 @@ def _tabulate(law: Law) -> Quantiles:
     if not roots.success.all():
         raise ValueError(f"distribution {distribution} has no finite distribution function")
     return Quantiles(scores, np.maximum.accumulate(roots.x.clip(low, high)), discrete=False)
-
-
-class Tabulated(chaospy.SimpleDistribution):  # type: ignore[name-defined]
-    """Stands in, once it has been stored, for a distribution that chaospy cannot make again.
-
-    Args:
-        table: The quantile function.
-        recurrence: The leading α and β of the original, (2, degree + 1).
-    """
-
-    def __init__(self, table: Quantiles, recurrence: np.ndarray) -> None:
-        alpha, beta = recurrence
-        super().__init__(repr_args=[f"mean={alpha[0]:g}, std={beta[1] ** 0.5:g}"])
-        self.table = table
-        self.interpret_as_integer = table.discrete
-        # As chaospy does, spread each atom over the unit interval around it.
-        self._knots = table.values
-        self._levels = ndtr(table.scores)
-        if table.discrete:
-            self._knots = np.append(table.values[0] - 0.5, table.values + 0.5)
-            self._levels = np.concatenate([[0], self._levels[:-1], [1]])
-
-    def _cdf(self, x: np.ndarray) -> np.ndarray:
-        return np.interp(x, self._knots, self._levels)
-
-    def _pdf(self, x: np.ndarray) -> np.ndarray:
-        widths = np.diff(self._knots)
-        masses = np.diff(self._levels)
-        density = np.divide(masses, widths, out=np.zeros_like(masses), where=widths > 0)
-        return density[np.searchsorted(self._knots[1:-1], x)]
-
-    def _ppf(self, q: np.ndarray) -> np.ndarray:
-        return self.table(ndtri(q))
-
-    def _lower(self) -> float:
-        return self._knots[0]
-
-    def _upper(self) -> float:
-        return self._knots[-1]

@@ -69,7 +69,7 @@ class FromScipy(chaospy.SimpleDistribution):  # type: ignore[name-defined]
         return self._ends[1]
 
 
-def as_chaospy(distribution: Any) -> Any:
+def translated(distribution: Any) -> Any:
     """Return a law of scipy.stats as one of chaospy, and anything else as it is."""
     if isinstance(distribution, chaospy.Distribution | type):
         return distribution

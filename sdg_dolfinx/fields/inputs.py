@@ -13,8 +13,6 @@ from .algebra import RandomDatum, is_random
 from .conditioning import Measurements
 from .spectrum_base import Spectrum
 
-UNIFORM = chaospy.Uniform(-1, 1)  # The paper's distribution.
-
 _serial_numbers = count()
 
 
@@ -93,15 +91,20 @@ class KarhunenLoeve(Input):
         return max(float(trace - self.eigenvalues(count).sum()), 0.0)
 
 
+def law_of(distribution: Any = None) -> Law:
+    """Return that of a distribution; by default the paper's, which is uniform on [-1, 1]."""
+    return Law(chaospy.Uniform(-1, 1) if distribution is None else distribution)
+
+
 def expansion(
-    mean: Any, modes: Sequence[Any], distribution: Any = UNIFORM, *, name: str | None = None
+    mean: Any, modes: Sequence[Any], distribution: Any = None, *, name: str | None = None
 ) -> Expansion:
     """Return mean + Σ modes[k] ξ_k, with independent ξ_k and no scaling.
 
     Args:
         mean: A deterministic datum, scalar or vector.
         modes: Deterministic data of the same shape.
-        distribution: That of every ξ_k, from chaospy or scipy.stats.
+        distribution: That of every ξ_k, from chaospy or scipy.stats; by default Uniform(-1, 1).
         name: What results and plots call it.
     """
     if callable(modes) or isinstance(modes, dict | str) or not isinstance(modes, Iterable):
@@ -109,4 +112,5 @@ def expansion(
     modes = tuple(modes)
     if is_random(modes):
         raise TypeError("modes must be deterministic; multiply the expansion by a random datum")
-    return Expansion(mean=mean, modes=modes, law=Law(distribution), num_terms=len(modes), name=name)
+    law = law_of(distribution)
+    return Expansion(mean=mean, modes=modes, law=law, num_terms=len(modes), name=name)

@@ -9,12 +9,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .. import checks
-from ..chaos.laws import Law, chaospy
+from ..chaos.laws import chaospy
 from ..mesh.root import gather_root
 from ..parallel import together
 from .algebra import Exp, Log, RandomDatum, is_random
 from .conditioning import ConditionedSpectrum, read_measurements
-from .inputs import UNIFORM, KarhunenLoeve
+from .inputs import KarhunenLoeve, law_of
 from .spectrum import decompose
 
 
@@ -25,7 +25,7 @@ def karhunen_loeve(
     mean: Any,
     std: Any,
     terms: int | None = None,
-    distribution: Any = UNIFORM,
+    distribution: Any = None,
     measurements: Any = None,
     noise: Any = 0.0,
     name: str | None = None,
@@ -42,6 +42,7 @@ def karhunen_loeve(
         terms: Makes the field of this many terms the model. With None the model is the whole
             field: the solver takes the terms that it needs and counts the rest as error.
         distribution: That of each variable, from chaospy or scipy.stats; it is centred and scaled.
+            By default it is uniform.
         measurements: Points (n, dim) and the values (n,) found there. The field then has the mean
             and covariance of simple kriging; `mean` and `std` are those before measuring.
         noise: The standard deviation of the error of all measurements, or of each.
@@ -53,7 +54,7 @@ def karhunen_loeve(
         checks.number("std", std, 0)
     if terms is not None:
         terms = checks.integer("terms", terms, 1)
-    law = Law(distribution)
+    law = law_of(distribution)
     root, _ = gather_root(mesh)
     if measurements is not None:
         measurements = read_measurements(measurements, noise, root)

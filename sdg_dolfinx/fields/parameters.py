@@ -8,20 +8,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..chaos.laws import Law, chaospy, ingredients, is_arithmetic
-from ..chaos.scipy_laws import as_chaospy
+from ..chaos.laws import Law, as_chaospy, chaospy, ingredients, is_arithmetic
 from .algebra import Exp, Log, RandomDatum
 from .graph import fold
 from .inputs import Expansion
 
-CORRELATED = (chaospy.MvNormal, chaospy.MvLogNormal)
-OPERATORS = {
-    chaospy.Add: operator.add,
-    chaospy.Multiply: operator.mul,
-    chaospy.Power: operator.pow,
-    chaospy.Negative: lambda left, _: -left,
-    chaospy.Log: lambda left, _: Log(left),
-    chaospy.Logn: lambda left, base: Log(left) / Log(base),
+OPERATORS = {  # By the name of chaospy's class.
+    "Add": operator.add,
+    "Multiply": operator.mul,
+    "Power": operator.pow,
+    "Negative": lambda left, _: -left,
+    "Log": lambda left, _: Log(left),
+    "Logn": lambda left, base: Log(left) / Log(base),
 }
 
 
@@ -74,7 +72,7 @@ def _names(name: Any, count: int) -> list[Any]:
 
 
 def _components(joint: Any, names: list[Any]) -> tuple[RandomDatum, ...]:
-    if isinstance(joint, CORRELATED):
+    if _is_correlated(joint):
         if joint in _joints and _joints[joint].taken:
             del _joints[joint]
         components = tuple(_component(joint, k, name) for k, name in enumerate(names))
@@ -88,9 +86,13 @@ def _components(joint: Any, names: list[Any]) -> tuple[RandomDatum, ...]:
     return tuple(parameter(joint[k], name=name) for k, name in enumerate(names))
 
 
+def _is_correlated(joint: Any) -> bool:
+    return isinstance(joint, chaospy.MvNormal | chaospy.MvLogNormal)
+
+
 def _is_component(distribution: Any) -> bool:
-    return isinstance(distribution, chaospy.ItemDistribution) and isinstance(
-        distribution._parameters["parent"], CORRELATED
+    return isinstance(distribution, chaospy.ItemDistribution) and _is_correlated(
+        distribution._parameters["parent"]
     )
 
 
@@ -130,7 +132,7 @@ def _by_arithmetic(distribution: Any, name: Any) -> RandomDatum:
 
     def translate(node: Any, values: list[Any]) -> Any:
         if is_arithmetic(node):
-            return OPERATORS[type(node)](*values)
+            return OPERATORS[type(node).__name__](*values)
         if _is_component(node):
             return parameter(node, name=name)
         if isinstance(node, chaospy.Distribution):

@@ -2,21 +2,15 @@
 
 import ast
 import warnings
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ..chaos.laws import Law, chaospy
+from .._environment import import_chaospy
+from ..chaos.laws import Law
 from ..policy.machine import ROUND_OFF
 
-# All that a file can have called: chaospy's named distributions, and its arithmetic on them.
-CLASSES = {
-    name: value
-    for name, value in vars(chaospy).items()
-    if isinstance(value, type)
-    and issubclass(value, chaospy.Distribution)
-    and {"collection", "operators"} & set(value.__module__.split("."))
-}
 DEVIATIONS = np.array([-3, -1.5, -0.7, -0.1, 0.4, 1.1, 4])  # Where laws are compared.
 
 
@@ -50,10 +44,23 @@ def build(recipe: Any) -> Any:
         return [build(item) for item in recipe]
     if isinstance(recipe, int | float):
         return recipe
-    if recipe["class"] not in CLASSES:
+    if recipe["class"] not in _classes():
         raise ValueError(f"chaospy has no distribution {recipe['class']!r}")
     keywords = {name: build(value) for name, value in recipe["keywords"].items()}
-    return CLASSES[recipe["class"]](*build(recipe["arguments"]), **keywords)
+    return _classes()[recipe["class"]](*build(recipe["arguments"]), **keywords)
+
+
+@cache
+def _classes() -> dict[str, Any]:
+    """Return all that a file can have called: chaospy's named distributions and its arithmetic."""
+    chaospy = import_chaospy()
+    return {
+        name: value
+        for name, value in vars(chaospy).items()
+        if isinstance(value, type)
+        and issubclass(value, chaospy.Distribution)
+        and {"collection", "operators"} & set(value.__module__.split("."))
+    }
 
 
 def _parse(node: ast.expr) -> Any:

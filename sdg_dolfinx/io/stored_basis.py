@@ -9,7 +9,7 @@ import numpy as np
 from ..chaos.indices import IndexSet
 from ..chaos.laws import Law
 from ..chaos.polynomials import Chaos
-from ..chaos.quantiles import Quantiles, Tabulated, quantiles
+from ..chaos.quantiles import Quantiles, quantiles
 from ..chaos.random_input import RandomInput
 from ..chaos.transformed_laws import TransformedLaw
 from ..results.basis import Basis, Polynomials
@@ -91,6 +91,8 @@ def _read_inputs(file: h5py.File, described: list[dict[str, Any]]) -> tuple[Rand
         if entry["distribution"] is None:
             discrete = "atoms" in group
             scores, values = get(group, "atoms" if discrete else "quantiles", float, 2, None)
+            from ..chaos.tabulated import Tabulated  # It imports chaospy.
+
             distribution = Tabulated(Quantiles(scores, values, discrete), recurrence)
         else:
             distribution = build(entry["distribution"])

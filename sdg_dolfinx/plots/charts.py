@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from .. import checks
 from ..mesh.location import locate
@@ -135,6 +134,8 @@ def density(quantity: Quantity, ax: Axes | None = None, **style: Any) -> Axes:
         effective_samples = weights.sum() ** 2 / np.sum(weights**2)
         spread = min(quantity.std, (upper - lower) / 1.34)
         bandwidth = 0.9 * spread * effective_samples**-0.2  # Silverman's rule.
+        from scipy.ndimage import gaussian_filter1d  # Slow to import.
+
         heights = gaussian_filter1d(heights, bandwidth / (edges[1] - edges[0]))
     ax.stairs(heights, edges, **{"fill": True, "alpha": 0.6} | style)
     ax.axvline(quantity.mean, color="black", linewidth=1, linestyle="--")

@@ -5,11 +5,12 @@ an error of several per cent for the exponential ones. Projection leaves it out,
 in the part of the trace that the eigenvalues do not reach.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy import interpolate, linalg, sparse, special
+from scipy import linalg, sparse, special
 
 from ..covariances import Array
 from .splines import SplineSpace
@@ -161,13 +162,15 @@ def _lag_rule(cells: int, span: float, even: bool) -> tuple[Array, Array]:
     return np.r_[-lags[::-1], lags] / cells, np.c_[rule[::-1, ::-1], rule]
 
 
-def _dual_correlation() -> interpolate.BSpline:
+def _dual_correlation() -> Callable[[np.ndarray], np.ndarray]:
     """Return the autocorrelation of the function dual to a quadratic B-spline on the integers.
 
     It is the quintic B-spline filtered twice by the inverse of the Gram matrix, whose symbol is
     1 - u + 2u²/15 with u = sin²(θ/2). A polynomial in u is a filter of finite width. This one is
     exact to first order in u, and positive, so that a covariance stays positive semi-definite.
     """
+    from scipy.interpolate import BSpline  # Slow to import.
+
     # The filter is fitted for sin²(θ/2) up to here: waves of 2.8 cells, the shortest that are
     # offered.
     filter_band = 0.8
@@ -182,4 +185,4 @@ def _dual_correlation() -> interpolate.BSpline:
         taps = np.convolve(taps, [-0.25, 0.5, -0.25])
         taps[len(taps) // 2] += coefficient
     knots = np.arange(-REACH - QUINTIC, REACH + QUINTIC + 1)
-    return interpolate.BSpline(knots, np.pad(taps, QUINTIC), QUINTIC)
+    return BSpline(knots, np.pad(taps, QUINTIC), QUINTIC)

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 from meshio import ReadError
 
-from ... import _internals
+from ..._internals import meshio_internals
 from .elements import Block, Listing, MeshFileError
 from .msh_sections import Sections, physical_names, read_sections
 
+MESHIO = meshio_internals()
 #: A node in binary format 2.2, which meshio reads only if the numbers start at 1 and have no gaps.
 BINARY_NODE = np.dtype([("number", "i4"), ("x", "f8", 3)])
 
@@ -47,7 +48,7 @@ def _read_22(sections: Sections) -> tuple[np.ndarray, list[Block]]:
     points, numbers = _nodes_22(sections)
     runs: list[tuple[str, np.ndarray]] = []
     _, tags = _parse(
-        sections, "Elements", _internals.read_elements_22, runs, _with_spare(numbers), sections.text
+        sections, "Elements", MESHIO.read_elements_22, runs, _with_spare(numbers), sections.text
     )
     if sections.text:  # A line has a number, a type, a count of tags, the tags and the nodes.
         lines = sections.bodies["Elements"].splitlines()[1:]
@@ -71,7 +72,7 @@ def _nodes_22(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
     count = int(header)
     if sections.text:
         sections.require_length("Nodes", 1 + 4 * count)
-        return _parse(sections, "Nodes", _internals.read_nodes_22, sections.text)
+        return _parse(sections, "Nodes", MESHIO.read_nodes_22, sections.text)
     sections.require_length("Nodes", len(header) + 1 + BINARY_NODE.itemsize * count)
     nodes = np.frombuffer(rest, BINARY_NODE)
     return nodes["x"], nodes["number"]
@@ -82,7 +83,7 @@ def _read_41(sections: Sections) -> tuple[np.ndarray, list[Block]]:
     points, numbers = _nodes_41(sections)
     from_zero = _with_spare(numbers) - 1
     runs, data, _ = _parse(
-        sections, "Elements", _internals.read_elements_41, from_zero, None, None, *layout, {}
+        sections, "Elements", MESHIO.read_elements_41, from_zero, None, None, *layout, {}
     )
     if sections.text:  # The section and each run have a header of 4, and each element a number.
         lengths = [4 + len(run.data) + run.data.size for run in runs]
@@ -91,7 +92,7 @@ def _read_41(sections: Sections) -> tuple[np.ndarray, list[Block]]:
     blocks = [Block(run.type, run.data - 1) for run in runs]
     if "Entities" not in sections.bodies:
         return points, blocks
-    groups, _ = _parse(sections, "Entities", _internals.read_entities_41, *layout)
+    groups, _ = _parse(sections, "Entities", MESHIO.read_entities_41, *layout)
     tagged = []
     for block, entities in zip(blocks, data.get("gmsh:geometrical", []), strict=True):
         for tag in groups[block.dim].get(entities[0], []):
@@ -105,9 +106,7 @@ def _nodes_41(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
     body = sections.bodies["Nodes"]
     size = sections.size
     try:
-        points, from_zero, _ = _parse(
-            sections, "Nodes", _internals.read_nodes_41, sections.text, size
-        )
+        points, from_zero, _ = _parse(sections, "Nodes", MESHIO.read_nodes_41, sections.text, size)
     except ReadError as error:
         raise MeshFileError(
             "its nodes have parametric coordinates: save it without Mesh.SaveParametric"

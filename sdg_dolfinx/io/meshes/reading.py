@@ -20,8 +20,6 @@ from ...parallel import guard, together
 from ..files import PathLike
 from .elements import MeshFileError
 from .mesh_arrays import Marked, MeshArrays, assemble
-from .msh import read_msh
-from .xdmf import attribute_names, read_xdmf, with_facets
 
 MSH = (".msh", ".msh2", ".msh4")
 XDMF = (".xdmf", ".xmf")
@@ -89,6 +87,8 @@ def read_mesh(
 
 
 def _from_msh(path: Path, chosen: list[str], facets: Path | None) -> MeshArrays:
+    from .msh import read_msh  # It imports meshio, which is slow.
+
     with _blaming(path):
         if path.suffix.lower() not in MSH:
             raise MeshFileError("path must end in .msh or .xdmf")
@@ -98,6 +98,8 @@ def _from_msh(path: Path, chosen: list[str], facets: Path | None) -> MeshArrays:
 
 
 def _from_xdmf(path: Path, chosen: list[str], facets: Path | None) -> MeshArrays:
+    from .xdmf import attribute_names, read_xdmf, with_facets  # It imports meshio, which is slow.
+
     with _blaming(path):
         listing = read_xdmf(path, chosen)
         present = attribute_names(path)

@@ -13,9 +13,10 @@ import h5py
 import numpy as np
 from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 
-from ..._internals import num_nodes_per_cell
+from ..._internals import meshio_internals
 from .elements import Block, MeshFileError
 
+NUM_NODES = meshio_internals().num_nodes_per_cell
 #: meshio's name for each topology type; writers differ in their use of capitals.
 KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 
@@ -49,9 +50,9 @@ def read_elements(topology: Element, path: Path) -> list[Block]:
     if name not in KINDS:
         raise MeshFileError(f"it has elements of type {name!r}, which cannot be read")
     kind = KINDS[name]
-    if numbers.shape[1:] not in [(), (num_nodes_per_cell[kind],)]:
+    if numbers.shape[1:] not in [(), (NUM_NODES[kind],)]:
         raise MeshFileError(f"a {kind} has the wrong number of nodes")
-    return [Block(kind, numbers.reshape(-1, num_nodes_per_cell[kind]) - first_node)]
+    return [Block(kind, numbers.reshape(-1, NUM_NODES[kind]) - first_node)]
 
 
 def _mixed(numbers: list[int], first_node: int) -> list[Block]:
@@ -63,7 +64,7 @@ def _mixed(numbers: list[int], first_node: int) -> list[Block]:
         if kind is None:
             raise MeshFileError(f"it has elements of type {numbers[end]}, which cannot be read")
         start = end + (2 if kind in COUNTED else 1)
-        end = start + num_nodes_per_cell[kind]
+        end = start + NUM_NODES[kind]
         if kind in COUNTED and numbers[start - 1] != end - start:
             raise MeshFileError(f"a {kind} has the wrong number of nodes")
         elements.append((kind, numbers[start:end]))

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...chaos.laws import Law
-from ...fields.inputs import UNIFORM, Expansion
+from ...fields.inputs import Expansion, law_of
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -27,7 +26,7 @@ class UnsolvedFlux(Expansion):
         """Return that of a problem."""
         dim = problem.mesh.topology.dim
         axes = tuple(map(tuple, np.eye(dim).tolist()))
-        return cls(mean=0, modes=axes, law=Law(UNIFORM), num_terms=dim, problem=problem)
+        return cls(mean=0, modes=axes, law=law_of(), num_terms=dim, problem=problem)
 
     def __repr__(self) -> str:
         """Say what it is."""

@@ -10,7 +10,6 @@ from math import prod
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from ...chaos.transformed_laws import at_scores, suited
 from ...fields.inputs import Input
@@ -100,6 +99,8 @@ def _gauss_product(counts: Mapping[tuple[Input, int], int]) -> tuple[Points, np.
 
 def sobol_scores(variables: int, count: int) -> np.ndarray:
     """Return normal scores (variables, count) of Sobol points, centred in their strata."""
+    from scipy.stats import qmc  # Slow to import.
+
     ranks = qmc.Sobol(variables, seed=0).random(count).T
     return ndtri((np.floor(ranks * count) + 0.5) / count)
 
