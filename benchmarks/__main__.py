@@ -10,7 +10,7 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
-from . import adaptive, apply, cubes, examples, finer_meshes, galerkin, quantities
+from . import adaptive, apply, cubes, examples, finer_meshes, galerkin, quantities, start
 from .aquifer import contests
 from .measure import OUTPUT, Row
 from .race import graded, heats, large
@@ -19,6 +19,7 @@ BENCHMARKS = {
     "script": graded.rows,
     "race": heats.rows,
     "large": large.rows,
+    "start": start.rows,
     "examples": examples.rows,
     "check": adaptive.check_rows,
     "space": finer_meshes.rows,
@@ -57,13 +58,13 @@ def main():
     OUTPUT.mkdir(parents=True, exist_ok=True)
     names = [part for name in arguments.names for part in parts(name)] or list(BENCHMARKS)
     for name in names:
-        start = time.perf_counter()
+        began = time.perf_counter()
         rows = []
         for row in BENCHMARKS[name]():
             print(line(row), file=sys.stderr)
             rows.append(asdict(row))
         (OUTPUT / f"{name}.json").write_text(json.dumps(rows, indent=1))
-        print(f"{name}: done in {time.perf_counter() - start:.0f} s", file=sys.stderr)
+        print(f"{name}: done in {time.perf_counter() - began:.0f} s", file=sys.stderr)
     (OUTPUT / "table.md").write_text(table(finished()), encoding="utf-8")
     print(table(names))
 

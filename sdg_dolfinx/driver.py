@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
 from . import checks
@@ -22,13 +23,18 @@ from .adapt.refining import fitted_to_interfaces
 from .adapt.step import Continued, ConvergenceWarning, Settings, Step, Stopped
 from .chaos.indices import IndexSet
 from .estimators.budget import Tolerance
+from .estimators.energy import ALL_TERMS, cell_terms, jump_terms
 from .estimators.goals.definitions import Arrival, Goal, goals_of
+from .galerkin import forms
 from .galerkin.approximation import first_approximation
+from .galerkin.assembly import JIT_OPTIONS
 from .galerkin.balance.divergence import warn_of_lost_mass
 from .galerkin.options import Options
 from .galerkin.solver import one_thread
 from .galerkin.system import SpatialSystem
 from .io.checkpoint import Checkpoint
+from .linalg.kernels.form_cache import compiling_ahead
+from .linalg.kernels.notice import Notice
 from .linalg.petsc_options import PREFIX, PetscOptions
 from .parallel import together, total
 from .problem.equation import ConvectionDiffusion
@@ -95,6 +101,7 @@ def solve(
         checkpoint: A file that is saved after each step, and resumed from if it exists.
         callback: Called on every rank with each step's `Solution`. Returning True ends the run.
         progress: Whether rank 0 prints a line for each step; by default in terminals and notebooks.
+            It then also says when the run is compiling.
         strategy: "adaptive", or the paper's "uniform" refinement and enrichment.
         reference: Whether to fill `reference_error` and `effectivity` in the history. That takes
             one more solve, on the last mesh refined uniformly and beyond `max_dofs`.
@@ -143,13 +150,17 @@ def solve(
         start = Start(fitted_to_interfaces(u, max_dofs) if may_cut else u, histories.empty())
     if is_staged(model, settings, method) and not start.design:
         steps = staged_steps(problem, model, start, settings, method)
+        foreseen = []
     else:
         steps = run(start, settings, method)
+        foreseen = _usual_forms(u.space) if estimator == "hierarchical" else []
     del u, start  # No mesh outlives its step.
 
     shown = comm.rank == 0 and (_is_interactive() if progress is None else progress)
     earlier = Reference(theta_q) if reference else None
-    last = _follow(steps, _Observers(comm, settings, shown, earlier, saved, callback))
+    notice = Notice(is_due=shown)
+    with notice.listening(), compiling_ahead(comm, foreseen, JIT_OPTIONS | dict(jit_options or {})):
+        last = _follow(steps, _Observers(comm, settings, shown, notice, earlier, saved, callback))
     if earlier:
         last = replace(last, history=histories.compared(last.history, earlier.errors(last)))
     if isinstance(last.outcome, Stopped) and tolerance:
@@ -174,6 +185,7 @@ class _Observers:
     comm: MPI.Comm
     settings: Settings
     progress: bool
+    notice: Notice
     reference: Reference | None
     checkpoint: Checkpoint | None
     callback: Callable[[Any], Any] | None
@@ -182,6 +194,7 @@ class _Observers:
         """Report and save a step, and return whether the callback asks to stop (collective)."""
         if self.progress:
             print(_progress_line(step), flush=True)
+            self.notice.is_due = True
         if self.reference:
             self.reference.record(step)
         if not (self.checkpoint or self.callback):
@@ -195,6 +208,22 @@ class _Observers:
         with together(self.comm):
             answer = self.callback(solution)
         return total(self.comm, isinstance(answer, bool | np.bool_) and answer) > 0
+
+
+def _usual_forms(space: SpatialSystem) -> list[ufl.Form]:
+    """Return those that nearly every steady run needs, in the order in which it comes to them."""
+    of_solve = [
+        (forms.stiffness, space.terms),
+        (forms.stiffness, space.random_terms or space.terms),
+        (forms.load, space.terms),
+    ]
+    of_estimate = [(cell_terms, ALL_TERMS), (jump_terms, ALL_TERMS)]
+    of_check = [(forms.outflow, space.terms), (forms.action, space.terms)]
+    return [
+        *(space.ufl_form(*entry) for entry in of_solve),
+        *(space.ufl_form(*entry, extra_degree=1) for entry in [*of_solve, (cell_terms, ALL_TERMS)]),
+        *(space.ufl_form(*entry) for entry in of_estimate + of_check),
+    ]
 
 
 def _result(step: Step, settings: Settings) -> Solution | Series:

@@ -40,7 +40,8 @@ _compiled: dict[Any, Any] = {}
 
 
 @cache
-def _ufl_form(form_of: FormOf, dim: int, degree: int, terms: frozenset[str]) -> ufl.Form:
+def ufl_form(form_of: FormOf, dim: int, degree: int, terms: frozenset[str]) -> ufl.Form:
+    """Return a form on the abstract mesh of a dimension."""
     return form_of(Symbols(dim, degree, terms))
 
 
@@ -98,7 +99,7 @@ class Forms:
     ) -> "Assembler":
         """Return the assembler of a form, which is compiled once in a process (collective)."""
         mesh = self.mesh
-        form = _ufl_form(form_of, mesh.dim, degree, terms)
+        form = ufl_form(form_of, mesh.dim, degree, terms)
         options = JIT_OPTIONS | (self.jit_options or {})
         key = (form_of, mesh.dim, degree, terms, repr(options), mesh.comm.handle)
         if key not in _compiled:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
+import ufl
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
@@ -22,7 +23,7 @@ from ..policy.solvers import SOLVERS
 from ..problem.checked import CheckedProblem
 from ..problem.roles import OPERATOR_DATA
 from . import forms
-from .assembly import Assembler, FormOf, Forms
+from .assembly import Assembler, FormOf, Forms, ufl_form
 from .data.projected_data import ProjectedData
 from .data.scheme import facet_scheme
 from .matrix_free.products import FormProducts, cost
@@ -59,7 +60,7 @@ class SpatialSystem:
         self.penalty = None if extra_degree else options.penalty
         self.scheme = facet_scheme(self.data, self.penalty)
         self.terms = OPERATOR_DATA.intersection(problem.data)
-        self._random_terms = frozenset(name for name in self.terms if problem.data[name].inputs)
+        self.random_terms = frozenset(name for name in self.terms if problem.data[name].inputs)
         variants = {
             CONSERVATIVE: problem.conservative,
             TENSOR: problem.has_tensor,
@@ -125,6 +126,13 @@ class SpatialSystem:
             )
         return self._assemblers[key]
 
+    def ufl_form(
+        self, form: FormOf, terms: frozenset[str] | None = None, *, extra_degree: int = 0
+    ) -> ufl.Form:
+        """Return what `assembler` compiles, here or some degrees higher."""
+        terms = self.terms if terms is None else terms
+        return ufl_form(form, self.mesh.dim, self.degree + extra_degree, terms | self._variants)
+
     def modes(self, indices: Iterable[Index]) -> dict[Index, FormData]:
         """Return the arrays that the forms take for some modes of the data."""
         return {index: self.scheme | mode for index, mode in self.data_modes(indices).items()}
@@ -138,7 +146,7 @@ class SpatialSystem:
     def matrix(self, index: Index) -> Blocks:
         """Return the K of one mode of the data, assembled."""
         if index not in self._matrices:
-            terms = self.terms if index == MEAN else self._random_terms
+            terms = self.terms if index == MEAN else self.random_terms
             arrays = self.modes([index])[index]
             self._matrices[index] = self.assembled(arrays, terms)
         return self._matrices[index]
@@ -150,7 +158,7 @@ class SpatialSystem:
 
     def products(self, terms: frozenset[str] | None = None) -> FormProducts:
         """Return those with unassembled matrices, by default of the random terms alone."""
-        terms = self._random_terms if terms is None else terms
+        terms = self.random_terms if terms is None else terms
         return FormProducts(partial(self.assembler, terms=terms), self.scheme)
 
     def couplings(

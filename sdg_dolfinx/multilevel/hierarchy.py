@@ -107,9 +107,7 @@ class MultilevelEstimate(Estimate[Hierarchy]):
         spread = ratios(values[1].max(axis=1), sizes)[:, None]
         spatial = telescope.change(telescope.terms[-1]) / (1 - ESTIMATION.saturation)
         spatial *= hierarchy.level.shortfall
-        is_moment = np.array(
-            [[not isinstance(goal, Probability)] for goal in job.goals] or [[True]]
-        )
+        is_moment = np.array([[not isinstance(goal, Probability)] for goal in job.goals] or [[True]])
         spatial[1] *= is_random | ~is_moment
         unresolved = telescope.sure_change(hierarchy.probe) if hierarchy.probe else 0 * spatial
         shares = ratios(top.shares, top.shares.sum(axis=1, keepdims=True))
@@ -127,9 +125,7 @@ class MultilevelEstimate(Estimate[Hierarchy]):
         # Sums of squares and Krylov spaces keep fewer digits than a solve.
         floor = RESOLVED * (100 if job.model.evolution or not job.goals else 1)
         noise = floor * (top.summands if job.goals else sizes)
-        budget = SeriesBudget.summed(
-            tolerance, job.goals, values, parts, noise, margins=telescope.margins
-        )
+        budget = SeriesBudget.summed(tolerance, job.goals, values, parts, noise, margins=telescope.margins)
         return cls(
             approximation=hierarchy,
             budget=budget,

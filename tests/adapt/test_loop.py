@@ -168,7 +168,8 @@ def test_a_wind_of_any_direction_converges():
 
 def test_progress_is_one_line_a_step_on_the_first_rank(capsys):
     solution = sdg.solve(example(), rtol=0.05, progress=True)
-    lines = capsys.readouterr().out.splitlines()
+    printed = capsys.readouterr().out.splitlines()
+    lines = [line for line in printed if not line.startswith("compiling")]
     assert len(lines) == (len(solution.history) if COMM.rank == 0 else 0)
     sdg.solve(example(), rtol=0.5, progress=False)
     assert not capsys.readouterr().out

@@ -53,10 +53,17 @@ class CellLU:
             work = self._panel.reshape(-1, size, width)[:count]
             load, substitute, store = _substitution(size, width)
             for part, place in zip(right, places, strict=True):
-                load(work, place, part[rows])
+                load(work, place, _read_only(part[rows]))
             substitute(self.blocks, *self._pattern, work)
             for part, place in zip(out, places, strict=True):
                 store(work, place, part[rows])
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    """Return a view of the type that PETSc's arrays have, so that a kernel is compiled once."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 @lru_cache(maxsize=1)  # Both degrees and all the samples of a mesh share it.
