@@ -13,7 +13,6 @@ import ufl
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.linalg.kernels.form_cache import compiling_ahead, precompile
-from sdg_dolfinx.linalg.kernels.notice import Notice
 from tests.test_interruptions import compiler
 
 ROOT = Path(__file__).parents[1]
@@ -45,23 +44,24 @@ def test_the_package_imports_no_slow_library(mpirun):
 def test_the_first_rank_says_that_a_run_compiles_where_progress_is_shown(shared_path, capsys):
     mesh = dolfinx.mesh.create_unit_square(COMM, 2, 2)
     problem = sdg.ConvectionDiffusion(mesh, diffusion=1.0, source=1.0, bcs=[sdg.Dirichlet(0.0)])
+    options = {"cache_dir": shared_path, "cffi_extra_compile_args": ["-O0"]}
 
-    def first_words(cache, progress):
-        options = {"cache_dir": shared_path / cache, "cffi_extra_compile_args": ["-O0"]}
-        sdg.solve(problem, degree=1, rtol=0.5, progress=progress, jit_options=options)
+    def first_words(**settings):
+        sdg.solve(problem, rtol=0.5, jit_options=options, **settings)
         return [line.split()[0] for line in capsys.readouterr().out.splitlines()]
 
-    assert first_words("one", progress=False) == []
-    assert "compiling" not in first_words("one", progress=True)
-    expected = ["compiling", "step"] if COMM.rank == 0 else []
-    assert first_words("another", progress=True)[:2] == expected
-
-
-def test_a_kernel_that_is_compiled_is_announced_once(capsys):
-    with Notice(is_due=True).listening():
+    def compile_kernels(_):
         numba.njit(lambda: 1)()
         numba.njit(lambda: 2)()
-    assert capsys.readouterr().out.count("compiling") == 1
+
+    is_first = COMM.rank == 0
+    assert first_words(progress=True)[:2] == ["compiling", "step"] * is_first
+    steps = first_words(progress=True)
+    assert set(steps) <= {"step"}
+    assert first_words(progress=True, callback=compile_kernels) == ["step", "compiling"] * len(
+        steps
+    )
+    assert not first_words(progress=False, callback=compile_kernels)
 
 
 def areas(*factors):
@@ -73,9 +73,8 @@ def areas(*factors):
 def test_forms_are_compiled_side_by_side_and_dolfinx_finds_them(tmp_path, monkeypatch):
     calls = tmp_path / "calls"
     meet = f"for _ in $(seq 300); do [ $(wc -l < {calls}) -ge 2 ] && break; sleep 0.1; done"
-    step = (
-        f'case " $* " in *" -c "*) echo >> {calls}; {meet}; wc -l < {calls} >> {calls}.seen;; esac'
-    )
+    count = f"wc -l < {calls} >> {calls}.seen"
+    step = f'case " $* " in *" -c "*) echo >> {calls}; {meet}; {count};; esac'
     monkeypatch.setenv("CC", compiler(tmp_path, step)["CC"])
     forms = areas(2, 3)
     options = {"cache_dir": tmp_path / "cache"}
