@@ -30,7 +30,7 @@ def checked_on_finer_meshes[E: Estimate](
     job = level.job
     finer = FinerMeshes(estimate)
     levels = [level]
-    changes = []
+    changes: list[np.ndarray] = []
 
     def refine(coarse: Level) -> None:
         """Go on to the next mesh, and find what it changes against a coarser level."""

@@ -10,7 +10,6 @@ from math import prod
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from ...chaos.transformed_laws import at_scores, suited
 from ...fields.inputs import Input
@@ -103,6 +102,8 @@ def sobol_scores(variables: int, count: int) -> np.ndarray:
 
     Variables beyond SciPy's directions get a Latin hypercube.
     """
+    from scipy.stats import qmc  # Slow to import.
+
     leading = min(variables, qmc.Sobol.MAXDIM)
     engines = qmc.Sobol(leading, seed=0), qmc.LatinHypercube(variables - leading, seed=0)
     ranks = np.hstack([engine.random(count) for engine in engines]).T
