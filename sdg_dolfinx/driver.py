@@ -10,7 +10,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from petsc4py import PETSc
 
 from . import checks
@@ -23,9 +22,7 @@ from .adapt.refining import fitted_to_interfaces
 from .adapt.step import Continued, ConvergenceWarning, Settings, Step, Stopped
 from .chaos.indices import IndexSet
 from .estimators.budget import Tolerance
-from .estimators.energy import ALL_TERMS, cell_terms, jump_terms
 from .estimators.goals.definitions import Arrival, Goal, goals_of
-from .galerkin import forms
 from .galerkin.approximation import first_approximation
 from .galerkin.assembly import JIT_OPTIONS
 from .galerkin.balance.divergence import warn_of_lost_mass
@@ -40,12 +37,14 @@ from .parallel import together, total
 from .problem.equation import ConvectionDiffusion
 from .problem.stages.model import Model, read_model
 from .problem.stages.schedules import checked_times
+from .progress import reporting
 from .results.in_time.frames import frames_of
 from .sampling.ensemble import Ensemble
 from .solution import Series, Solution, of_frames
 from .staged.dispatch import is_staged, staged_steps
 from .targets.field_target import ESTIMATORS, FieldTarget
 from .targets.goal_target import GoalTarget
+from .targets.usual_forms import usual_forms
 
 
 def solve(
@@ -153,7 +152,7 @@ def solve(
         foreseen = []
     else:
         steps = run(start, settings, method)
-        foreseen = _usual_forms(u.space) if estimator == "hierarchical" else []
+        foreseen = usual_forms(u.space) if estimator == "hierarchical" else []
     del u, start  # No mesh outlives its step.
 
     shown = comm.rank == 0 and (_is_interactive() if progress is None else progress)
@@ -210,22 +209,6 @@ class _Observers:
         return total(self.comm, isinstance(answer, bool | np.bool_) and answer) > 0
 
 
-def _usual_forms(space: SpatialSystem) -> list[ufl.Form]:
-    """Return those that nearly every steady run needs, in the order in which it comes to them."""
-    of_solve = [
-        (forms.stiffness, space.terms),
-        (forms.stiffness, space.random_terms or space.terms),
-        (forms.load, space.terms),
-    ]
-    of_estimate = [(cell_terms, ALL_TERMS), (jump_terms, ALL_TERMS)]
-    of_check = [(forms.outflow, space.terms), (forms.action, space.terms)]
-    return [
-        *(space.ufl_form(*entry) for entry in of_solve),
-        *(space.ufl_form(*entry, extra_degree=1) for entry in [*of_solve, (cell_terms, ALL_TERMS)]),
-        *(space.ufl_form(*entry) for entry in of_estimate + of_check),
-    ]
-
-
 def _result(step: Step, settings: Settings) -> Solution | Series:
     return of_frames(frames_of(step, settings))
 
@@ -233,7 +216,8 @@ def _result(step: Step, settings: Settings) -> Solution | Series:
 def _follow(steps: Iterator[Step], observers: _Observers) -> Step:
     """Show each step to the observers, and return the last."""
     while True:
-        step = one_thread(next)(steps)
+        with reporting(observers.progress):
+            step = one_thread(next)(steps)
         stopped = observers.attend(step)
         if not isinstance(step.outcome, Continued):
             return step

@@ -22,6 +22,7 @@ ROOMS = [
         "policy",
         "checks",
         "ratios",
+        "progress",
         "parallel",
         "mesh",
         "chaos",

@@ -16,6 +16,7 @@ from ..galerkin.system import SpatialSystem
 from ..parallel import total
 from ..policy.adaptivity import SHARES
 from ..policy.estimation import SAMPLING
+from ..progress import report
 from ..ratios import ratios
 from .cell_quadrature import CellQuadrature
 from .design import FIRST_TERMS, Design, first_terms
@@ -180,6 +181,7 @@ class Ensemble:
         self.design = design
         while len(self.weights) < design.count:
             start = len(self.weights)
+            report(start, design.count, self.space.mesh.num_cells)
             if 2 * start == design.count:
                 self.earlier_sums = self.sums
             self._add(*self._solve(start, start + min(self.sampler.batch, start)))

@@ -84,20 +84,23 @@ class Sampler:
         rtol: float,
         *,
         balanced: bool = False,
+        with_outflow: bool = True,
     ) -> Solved:
         """Return the solutions, each to `rtol` of its distance from its guess.
 
         `guesses` is (points, owned cells, size), or None for the solution for the mean data.
         `balanced` solutions conserve mass, but are too rough to take differences of.
+        Unless `with_outflow`, that has no columns.
         """
         if guesses is None:
             guesses = np.broadcast_to(self.mean_solution, (draws.count, *self.space.shape))
         replica = self._replica
         if not replica:
-            return self._solve_here(draws, guesses.copy(), rtol, balanced)
+            return self._solve_here(draws, guesses.copy(), rtol, balanced, with_outflow)
         guesses = replica.to_samples(guesses)
         with together(self.space.mesh.comm):
-            mine = self._solve_here(draws[replica.mine(draws.count)], guesses, rtol, balanced)
+            own = draws[replica.mine(draws.count)]
+            mine = self._solve_here(own, guesses, rtol, balanced, with_outflow)
         return Solved(
             replica.to_cells(mine.values),
             replica.to_cells(mine.first_change),
@@ -105,7 +108,9 @@ class Sampler:
             replica.joined(mine.valid),
         )
 
-    def _solve_here(self, draws: Draws, u: np.ndarray, rtol: float, balanced: bool) -> Solved:
+    def _solve_here(
+        self, draws: Draws, u: np.ndarray, rtol: float, balanced: bool, with_outflow: bool
+    ) -> Solved:
         space = self._local
         found = realisations(space, draws)
         data = {k: arrays for k, arrays in enumerate(found) if arrays is not None}
@@ -120,8 +125,8 @@ class Sampler:
             )
             u[group] = solutions
 
-        outflow = np.zeros((draws.count, self._ledger.width))
-        for k, arrays in data.items():
+        outflow = np.zeros((draws.count, self._ledger.width if with_outflow else 0))
+        for k, arrays in data.items() if with_outflow else ():
             outflow[k] = self._ledger.of(arrays, u[k])
         valid = np.isin(np.arange(draws.count), list(data))
         return Solved(u, first_change, total(space.mesh.comm, outflow), valid)

@@ -166,6 +166,18 @@ def test_a_wind_of_any_direction_converges():
     assert (found.mean, found.std) == pytest.approx((mean, (square - mean**2) ** 0.5), rel=1e-2)
 
 
+@pytest.mark.parametrize("times", [None, [1.0]])
+def test_a_long_step_counts_its_samples(times, capsys, monkeypatch):
+    monkeypatch.setattr("sdg_dolfinx.progress.PATIENCE", 0)
+    mesh = dolfinx.mesh.create_unit_square(COMM, 2, 2)
+    source = sdg.parameter(chaospy.Uniform(1, 2))
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=1, source=source, bcs=[sdg.Dirichlet(0)])
+    for progress in (True, False):
+        sdg.solve(problem, times=times, method="sampling", rtol=0.3, progress=progress)
+        printed = capsys.readouterr().out
+        assert ("of 256 samples on" in printed) == (progress and COMM.rank == 0)
+
+
 def test_progress_is_one_line_a_step_on_the_first_rank(capsys):
     solution = sdg.solve(example(), rtol=0.05, progress=True)
     printed = capsys.readouterr().out.splitlines()

@@ -68,6 +68,11 @@ class Functionals:
         """The positions of the goals whose modes are not those of a linear functional."""
         return [*self._cups, *self._peaks]
 
+    @property
+    def needs_outflow(self) -> bool:
+        """Whether any goal is read off the fluxes."""
+        return bool(self._boundaries or self._cups)
+
     def __call__(self, values: np.ndarray, outflow: np.ndarray) -> np.ndarray:
         """Return the goals (rows, goals) of solutions (rows, owned cells, size) and outflows."""
         found = self.linear(values, outflow)
@@ -80,7 +85,7 @@ class Functionals:
     def of(self, data: FormData, u: np.ndarray) -> np.ndarray:
         """Return the goals of one realisation of the data, and its solution."""
         outflow = np.empty(0)
-        if self._boundaries or self._cups:
+        if self.needs_outflow:
             outflow = total(self._space.mesh.comm, self._ledger.of(data, u))
         return self(u[None], outflow[None])[0]
 

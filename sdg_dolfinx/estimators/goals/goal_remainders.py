@@ -16,6 +16,7 @@ class GoalRemainders:
 
     def __init__(self, goals: GoalSet, u: Approximation) -> None:
         self.accuracy = SAMPLING.pilot_accuracy * SMALL_PART
+        self.needs_outflow = goals.functionals(u.space).needs_outflow
         self._goals = goals
         self._space = u.space
         self._modes = goals.modes(u)

@@ -123,9 +123,12 @@ class Event:
     ) -> np.ndarray:
         """Return the goal at the points `draw(chosen)`; −∞ where the diffusion is not positive."""
         values = np.empty(len(chosen))
+        with_outflow = self.goals.functionals(sampler.space).needs_outflow
         for start in range(0, len(chosen), sampler.batch):
             part = slice(start, start + sampler.batch)
-            solved = sampler.solve(draw(chosen[part]), None, SMALL_PART / 1000)
+            solved = sampler.solve(
+                draw(chosen[part]), None, SMALL_PART / 1000, with_outflow=with_outflow
+            )
             observed = self.goals.observe(sampler.space, solved)[:, self.position]
             values[part] = np.where(solved.valid, observed, -np.inf)
         return values

@@ -65,6 +65,10 @@ class Remainders(Protocol):
     def accuracy(self) -> float:
         """To which r is to be solved for."""
 
+    @property
+    def needs_outflow(self) -> bool:
+        """Whether the solves must find their fluxes."""
+
     def add(self, batch: Batch) -> None:
         """Take in some solves."""
 
@@ -154,7 +158,12 @@ class _Solves:
             points = self._sequence.take(start, min(start + self._sampler.batch, count))
             polynomials = polynomials_at(self._chaos, space.problem.variables, points.draws)
             guesses = np.tensordot(polynomials.T, self._u.coefficients, 1)
-            solved = self._sampler.solve(points.draws, guesses, self._remainders.accuracy)
+            solved = self._sampler.solve(
+                points.draws,
+                guesses,
+                self._remainders.accuracy,
+                with_outflow=self._remainders.needs_outflow,
+            )
             self._remainders.add(Batch(points.weights * solved.valid, polynomials, guesses, solved))
             r = solved.values - guesses
             sizes = [space.squared_norms(v).sum(axis=1) for v in (r, r - solved.first_change)]

@@ -14,6 +14,8 @@ from .check import Batch, Noisy
 class FieldRemainders:
     """`Remainders` that are held as weighted sums by scrambling, at the quadrature points."""
 
+    needs_outflow = False
+
     def __init__(self, u: Approximation) -> None:
         self.accuracy = SAMPLING.pilot_accuracy
         self._u = u

@@ -14,6 +14,7 @@ from ...galerkin.positivity import PositivityWarning
 from ...mesh import simplex
 from ...parallel import together, total
 from ...policy.machine import batches
+from ...progress import report
 from ...sampling.scatter import SCRAMBLINGS
 from ..samples.batches import SampleStream
 from ..samples.level import Level, Outputs
@@ -163,8 +164,11 @@ class Tier:
         copies = (count - self.count) // len(new)
         mine = np.array_split(new, self.comm.size)[self.comm.rank]
         size = min(side.level.batch for side in self.sides)
+        found = []
         with together(self.comm):
-            found = [self._solve(mine[k : k + size], copies) for k in range(0, len(mine), size)]
+            for k in range(0, len(mine), size):
+                report(self.count + k * self.comm.size, count, self.fine.level.mesh.num_cells)
+                found.append(self._solve(mine[k : k + size], copies))
         weights, drawn, *firsts = map(np.concatenate, zip(*_joined(self.comm, found), strict=True))
         if not self.count:
             self.lags, self.shares, self.layers, self.summands = (
