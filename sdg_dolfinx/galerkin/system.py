@@ -81,6 +81,11 @@ class SpatialSystem:
         """K_0⁻¹."""
         return MeanSolver(self.matrix(MEAN), self.options.petsc)
 
+    def expect(self, solves: int) -> None:
+        """Make K_0⁻¹ for only about so many solves to two digits, unless it is there already."""
+        if "mean_solver" not in vars(self):
+            self.mean_solver = MeanSolver(self.matrix(MEAN), self.options.petsc, solves)
+
     @property
     def is_iterated(self) -> bool:
         """Whether the mean matrix is too large to be factorised as a matter of course."""

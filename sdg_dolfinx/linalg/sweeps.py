@@ -36,8 +36,9 @@ def swept(
     v = padded(u, load.shape)
     is_known = np.arange(len(v)) < len(u)  # The other modes are still zero.
     noise = 10 * ROUND_OFF * squares(u, u[:0], np.arange(len(u))).sum() ** 0.5
-    coupling = operator.without_mean if mean.exact else operator  # Else it solves for the change.
-    in_place = mean.exact and all(map(operator.is_mean_on, colours))
+    is_exact = mean.exact  # Factors may take over between two sweeps, which go on as they began.
+    coupling = operator.without_mean if is_exact else operator  # Else it solves for the change.
+    in_place = is_exact and all(map(operator.is_mean_on, colours))
     corrections = np.zeros(len(v))
     last = 0.0
     for sweep in count():
@@ -49,7 +50,7 @@ def swept(
             right[mode] = load[mode]
         coupling.part(mask, is_known).add_to(right, v, -1.0)
         is_known |= mask
-        if mean.exact:
+        if is_exact:
             mean.solve(right, v, modes)
         else:
             # What is left of the mean's first change would drown the others, which are smaller.

@@ -13,6 +13,7 @@ class Solvers:
         slow_sweep: If a half-sweep passes on more than this of the last one, GMRES is quicker.
         factor_condition: A G in G ⊗ K_0 with a lower one gains less than two colours do.
         products_in_solve: With each G, those of the estimator and the last solve included.
+        solves_in_correction: With the mean matrix, for a mode or a sample that has a good guess.
     """
 
     penalty_margin: float = 2.0
@@ -20,6 +21,7 @@ class Solvers:
     slow_sweep: float = 0.7
     factor_condition: float = 6.0
     products_in_solve: float = 5.0
+    solves_in_correction: int = 3
 
 
 SOLVERS = Solvers()

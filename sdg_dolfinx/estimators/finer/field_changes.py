@@ -7,7 +7,6 @@ change them more than one more degree does, and that is what the estimate is mul
 import numpy as np
 
 from ...galerkin.system import SpatialSystem
-from ...linalg.kernels.copies import padded
 from ...parallel import total
 from ...policy.estimation import ESTIMATION, SAMPLING
 from ...ratios import ratio, ratios
@@ -19,16 +18,19 @@ from .levels import Levels, geometric_sum
 
 def field_changes(budget: FieldBudget, levels: Levels, samples: int = 4) -> dict[Part, np.ndarray]:
     """Return the error at singular points and the whole spatial one (collective)."""
-    coarse = levels.samplers[0]
-    space = coarse.space
+    space = levels.samplers[0].space
     count = samples if len(space.problem.variables) else 1
-    solved = levels.solve(0, count, SAMPLING.pilot_accuracy)
-    guesses = padded(solved[0].values, (count, *space.enriched.shape))
-    better = coarse.enriched.solve(levels.draws(0, count), guesses, SAMPLING.pilot_accuracy)
-    valid = np.all([each.valid for each in (*solved, better)], axis=0)
+    solutions = levels.solve(0, count, SAMPLING.pilot_accuracy)
+    solved = [next(solutions)]
+    of_degree, valid = levels.change_by_degree(solved[0].values, SAMPLING.pilot_accuracy)
+    space.enriched.make_room()  # Each of the finer spaces frees its matrices for the next.
+    for sampler, each in zip(levels.samplers[1:], solutions, strict=True):
+        solved.append(each)
+        sampler.space.make_room()
+    valid = np.all([valid, *(each.valid for each in solved)], axis=0)
     if not valid.any():
         return {}
-    by_degree = _sizes(space.enriched, (better.values - guesses)[valid])
+    by_degree = _sizes(space.enriched, of_degree[valid])
     deviation = _sizes(space, solved[0].values[valid])[STD]
     finest = levels.samplers[-1].space
 

@@ -30,7 +30,7 @@ def goal_changes(
         stop = max(2 * len(weights), SCRAMBLINGS)
         for start in range(len(weights), stop, SCRAMBLINGS):
             count = SCRAMBLINGS if is_random else 1
-            solved = levels.solve(start, start + count, SAMPLING.pilot_accuracy * SMALL_PART)
+            solved = list(levels.solve(start, start + count, SAMPLING.pilot_accuracy * SMALL_PART))
             found = [f(s.values, s.outflow) for f, s in zip(functionals, solved, strict=True)]
             valid = np.all([each.valid for each in solved], axis=0)
             values = np.hstack([values, np.repeat(found, SCRAMBLINGS // count, axis=1)])

@@ -6,21 +6,22 @@ that error falls by one factor from the first of these meshes to the second and 
 its limit.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from ...fields.inputs import Input
-from ...galerkin.realisations import Draws
 from ...galerkin.system import SpatialSystem
+from ...linalg.kernels.copies import padded
 from ...mesh.cutting.singular import graded_towards, room_for_rings, singular_in
 from ...mesh.cutting.splitting import Pieces
 from ...mesh.refined import RefinedMesh
 from ...mesh.refinement import Subdivision, divisible, halved_pieces
 from ...parallel import bulk, total
 from ...policy.adaptivity import STEPS
-from ...policy.machine import TIE
+from ...policy.machine import HELD_VALUES, TIE
+from ...policy.solvers import SOLVERS
 from ...problem.features.interfaces import cut_at_jumps
 from ...ratios import ratios
 from ...sampling.design import first_design
@@ -116,36 +117,56 @@ class Levels(FinerMeshes):
 
     Attributes:
         samplers: One for each mesh, the estimate's own first.
-        solves: How many have been made.
+        solves: How many have been made on them, at the estimate's degree.
     """
 
     def __init__(self, estimate: Estimate, terms: Mapping[Input, int], seed: int) -> None:
         space = estimate.approximation.space
         self.samplers = [Sampler(space)]
         self.solves = 0
+        self._kept: dict[tuple[Sampler, int, int, float], Solved] = {}
         design = replace(first_design(space, 0), terms=terms, proposals={})
         self._sequence = Sequence(space.problem.variables, design, (seed, Stream.LEVELS))
         super().__init__(estimate)
 
-    def solve(self, start: int, stop: int, rtol: float) -> list[Solved]:
-        """Return the solutions at some points on each mesh; each change is right to `rtol`."""
-        draws = self.draws(start, stop)
-        self.solves += len(self.samplers) * draws.count
-        solved = [self.samplers[0].solve(draws, None, rtol / 1e4)]
+    def solve(self, start: int, stop: int, rtol: float) -> Iterator[Solved]:
+        """Yield the solutions at some points, mesh by mesh; each change is right to `rtol`."""
+        solved = self._solve(self.samplers[0], start, stop, None, rtol / 1e4)
+        yield solved
         for sampler, step in zip(self.samplers[1:], self.steps, strict=True):
-            guesses = step.carry(solved[-1].values, self._space.degree)
-            solved.append(sampler.solve(draws, guesses, rtol))
-        return solved
+            guesses = step.carry(solved.values, self._space.degree)
+            solved = self._solve(sampler, start, stop, guesses, rtol)
+            yield solved
 
-    def draws(self, start: int, stop: int) -> Draws:
-        """Return some of the points, from a multiple of the scramblings on."""
-        return self._sequence.take(start, max(stop, start + SCRAMBLINGS)).draws[: stop - start]
+    def change_by_degree(self, values: np.ndarray, rtol: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return what one more degree adds to the first solutions, and which of them are valid."""
+        sampler = self.samplers[0].enriched
+        guesses = padded(values, (len(values), *sampler.space.shape))
+        better = self._solve(sampler, 0, len(values), guesses, rtol)
+        return better.values - guesses, better.valid
 
     def on_finest(self, values: np.ndarray, level: int) -> np.ndarray:
         """Return functions (count, owned cells, size) of one mesh on the last."""
         for step in self.steps[level:]:
             values = step.carry(values, self._space.degree)
         return values
+
+    def _solve(
+        self, sampler: Sampler, start: int, stop: int, guesses: np.ndarray | None, rtol: float
+    ) -> Solved:
+        """Solve from a multiple of the scramblings on. Small results are kept for a deeper look."""
+        key = (sampler, start, stop, rtol)
+        if key in self._kept:
+            return self._kept[key]
+        count = stop - start
+        draws = self._sequence.take(start, max(stop, start + SCRAMBLINGS)).draws[:count]
+        if guesses is not None:
+            sampler.space.expect(SOLVERS.solves_in_correction * count)
+        solved = sampler.solve(draws, guesses, rtol)
+        self.solves += count * (sampler in self.samplers)
+        if stop * sampler.space.num_dofs <= HELD_VALUES:
+            self._kept[key] = solved
+        return solved
 
     def _add(self, pieces: Pieces) -> None:
         super()._add(pieces)

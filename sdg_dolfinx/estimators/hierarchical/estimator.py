@@ -10,6 +10,7 @@ from ...galerkin.linear_system import LinearSystem
 from ...galerkin.loads import load_on
 from ...parallel import total
 from ...policy.estimation import ESTIMATION
+from ...policy.solvers import SOLVERS
 from ..budget import Tolerance
 from ..energy import EnergyNorm
 from ..estimate import FieldEstimate
@@ -34,10 +35,12 @@ def _one_degree_higher(u: Approximation) -> Modes:
     """Return the Galerkin solution at degree p + 1 on the same indices."""
     u.space.make_room()
     fine = u.space.enriched
+    fine.expect(SOLVERS.solves_in_correction * len(u.indices))
     load = load_on(fine, u.indices.sparse)
     system = LinearSystem.of(fine, u.indices.sparse, lazy=True)
     better = system.improve(load, u.coefficients, lambda size: ESTIMATION.accuracy * size)
     del load, system  # So that their room can be freed.
     modes = Modes.of_solution(Approximation(fine, u.indices, better))
-    fine.make_room()
+    if u.space.is_iterated:  # It has made room, and will now need it back.
+        fine.make_room()
     return modes

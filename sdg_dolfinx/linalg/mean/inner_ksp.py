@@ -19,7 +19,7 @@ from .replicated import Replicated
 
 # Up to so many unknowns, by dimension, every rank holds all the factors (300 MB at most).
 REPLICATED_SIZE = {2: 2**17, 3: 2**14}
-SERIAL_SIZE = {2: 2**19, 3: 2**14}  # The same on one rank; beyond it MUMPS's BLAS is quicker.
+SERIAL_SIZE = {2: 2**20, 3: 2**14}  # The same on one rank; beyond it MUMPS's BLAS is quicker.
 INNER_RTOL = 1e-10  # Of an iterative solver, as the estimator takes the difference of solutions.
 
 DIRECT = ("lu", "cholesky", "qr", "svd", "redundant")  # Preconditioners that need no iteration.

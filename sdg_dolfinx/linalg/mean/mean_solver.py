@@ -1,7 +1,7 @@
 """Solves with the mean matrix K_0 for many modes at once, by factors or by iteration."""
 
 from functools import cached_property
-from math import log2
+from math import ceil, inf, log2
 
 import numpy as np
 
@@ -14,15 +14,28 @@ from .inner_ksp import INNER_RTOL, InnerKsp
 
 ITERATED_SIZE = 2**15  # In 3D, a matrix with more unknowns is not factorised at first.
 UNKNOWNS_PER_ITERATION = 450  # In 3D, to factorise costs one iteration for each so many unknowns.
-AFFORDABLE_VALUES = 2**28  # A rank's share of factors that are made only to save time (2 GB).
+SET_UP = 40  # Iterations that cost as much as to make their preconditioner and try it.
+ITERATIONS_PER_SOLVE = 3  # For two digits, unless the flow has closed loops.
+AFFORDABLE_VALUES = 2**28  # A rank's share of 3D factors that are made only to save time (2 GB).
 STALLED = 300  # Iterations of a solve that usually takes tens: factors take over if they fit, ...
 HOPELESS = 5000  # ... and else it goes on up to so many.
 
 
 def is_iterated(dim: int, unknowns: int, options: PetscOptions) -> bool:
-    """Return whether a mean matrix starts with the package's iteration instead of factors."""
-    is_chosen = options.chooses_mean_pc or options.chosen().get("mean_ksp_type") == "preonly"
-    return dim == 3 and unknowns > ITERATED_SIZE and not is_chosen
+    """Return whether a mean matrix starts with the iteration, however many solves are to come."""
+    return dim == 3 and unknowns > ITERATED_SIZE and _may_iterate(options)
+
+
+def _may_iterate(options: PetscOptions) -> bool:
+    return not (options.chooses_mean_pc or options.chosen().get("mean_ksp_type") == "preonly")
+
+
+def factor_cost(dim: int, cells: int, size: int) -> float:
+    """Return roughly how many iterations take as long as to factorise, for blocks of a size.
+
+    An iteration takes cells × size² operations, and the factors cells^(3 − 3 / dim) × size³.
+    """
+    return size * (cells**0.5 / 10 if dim == 2 else cells / UNKNOWNS_PER_ITERATION)
 
 
 def factor_values(dim: int, cells: int, size: int) -> float:
@@ -34,30 +47,40 @@ def factor_values(dim: int, cells: int, size: int) -> float:
 class MeanSolver:
     """K_0⁻¹, by factors or by iteration. Making and using one is collective.
 
-    A large 3D matrix goes to `InnerIteration`, unless the options name a preconditioner. The
-    factors take over for good if that fails, or if it has taken long and they are affordable.
+    A large 3D matrix goes to `InnerIteration`, and so does any whose factors would cost more than
+    the solves that are expected, unless the options name a preconditioner. The factors take over
+    for good if the iteration fails, or if it has taken long and they are affordable.
+
+    Args:
+        mean: K_0.
+        options: The user's options.
+        solves: About how many are to come, each for one mode and to two digits.
     """
 
-    def __init__(self, mean: Blocks, options: PetscOptions) -> None:
+    def __init__(self, mean: Blocks, options: PetscOptions, solves: float = inf) -> None:
         mesh = mean.pattern.mesh
         self._mean = mean
         self._options = options
         self._comm = mesh.comm
-        self._unknowns = mesh.num_cells * mean.pattern.size
+        self._solves = solves
         self._values = factor_values(mesh.dim, mesh.num_cells, mean.pattern.size)
+        self._cost = factor_cost(mesh.dim, mesh.num_cells, mean.pattern.size)
+        self._is_large = is_iterated(mesh.dim, mesh.num_cells * mean.pattern.size, options)
         self._inner: InnerIteration | InnerKsp
-        if not is_iterated(mesh.dim, self._unknowns, options):
+        is_quicker = SET_UP + ITERATIONS_PER_SOLVE * solves < self._cost and _may_iterate(options)
+        if not (self._is_large or is_quicker):
             self._inner = InnerKsp(mean, options)
             return
+        patience = STALLED if self._is_large else min(STALLED, ceil(self._cost))
         try:
-            self._inner = InnerIteration(mean, options, HOPELESS if self._lacking() else STALLED)
+            self._inner = InnerIteration(mean, options, HOPELESS if self._lacking() else patience)
         except LinearSolveError as error:
             self._fall_back(str(error))
 
     @cached_property
     def transposed(self) -> "MeanSolver":
         """K_0⁻ᵀ, with a solver of its own (collective)."""
-        return MeanSolver(self._mean.transposed, self._options)
+        return MeanSolver(self._mean.transposed, self._options, self._solves)
 
     @property
     def iterates(self) -> bool:
@@ -89,9 +112,9 @@ class MeanSolver:
             self._inner.solve(right, out, modes[done:])
 
     def _factors_pay(self, iterations: int) -> bool:
-        """Return whether they are small, and the iterations have cost as much as to make them."""
-        is_long = iterations > self._unknowns / UNKNOWNS_PER_ITERATION
-        return is_long and self._values <= AFFORDABLE_VALUES * self._comm.size
+        """Return whether they are affordable, and the iterations have cost as much as they do."""
+        is_affordable = not self._is_large or self._values <= AFFORDABLE_VALUES * self._comm.size
+        return iterations > self._cost and is_affordable
 
     def _lacking(self) -> str | None:
         """Say what the factors lack, if they do not fit."""
