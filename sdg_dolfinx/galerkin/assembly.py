@@ -128,6 +128,10 @@ class Forms:
         kernels = {kind: _kernel(compiled, kind) for kind in domains}
         return Assembler(mesh, bound, packing, kernels, self._large)
 
+    def free_tables(self) -> None:
+        """Free the large tables of coefficients, until they are next needed."""
+        _free(self._large)
+
     def _function(self, element: Any) -> fem.Function:
         """Return a Function that stands in for every coefficient of an element (collective)."""
         if element not in self._functions:
@@ -187,7 +191,11 @@ class Assembler:
     def tables(self, arrays: FormData) -> Tables:
         """Return the coefficients, packed; the next use of the mesh's forms may change them."""
         if self.packing.is_large and self.packing not in self._large:
-            while self._large:
-                self._large.pop().clear()
+            _free(self._large)
             self._large.append(self.packing)
         return self.packing.tables(arrays)
+
+
+def _free(packings: list[Packing]) -> None:
+    while packings:
+        packings.pop().clear()

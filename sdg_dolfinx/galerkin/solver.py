@@ -3,6 +3,7 @@
 from threadpoolctl import ThreadpoolController
 
 from .. import checks
+from ..policy.solvers import SOLVERS
 from .approximation import Approximation
 from .linear_system import LinearSystem
 from .loads import load_on
@@ -32,6 +33,7 @@ def solve_galerkin(guess: Approximation, *, rtol: float = 1e-10) -> Approximatio
     space = guess.space
     indices = guess.indices.sparse
     check_positivity(space, guess.indices)
+    space.expect(SOLVERS.solves_in_step * len(indices) + SOLVERS.solves_in_checks)
     system = LinearSystem.of(space, indices, lazy=space.spares_matrices(indices))
     # A weak preconditioner tightens the tolerance, but not so far that round-off would prevail.
     rtol = max(rtol / space.weakness(indices), min(rtol, 1e-10))

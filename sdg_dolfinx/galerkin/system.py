@@ -101,11 +101,24 @@ class SpatialSystem:
         return dots(v, v) * self.mesh.determinants[: self.mesh.num_owned]
 
     def make_room(self) -> None:
-        """Free matrices without factors, and data, if those of the higher degree are large."""
-        size = simplex.basis_size(self.mesh.dim, self.options.degree + 1)
-        values = self.mesh.num_cells * size**2 * (self.mesh.dim + 2)
+        """Free what can be spared for a while: in 3D, matrices that are iterated with too."""
+        if self.is_iterated:
+            self.free_matrices()
+        else:
+            self.free_work_space()
+
+    def free_work_space(self) -> None:
+        """Free what takes next to no time to make again, if the mesh is large."""
+        if self._is_large:
+            self.data.free_points()
+            self._forms.free_tables()
+            self._pattern.free_work_space()
+
+    def free_matrices(self) -> None:
+        """Free the matrices and the modes of the data as well, unless the mean has factors."""
+        self.free_work_space()
         solver = vars(self).get("mean_solver")
-        if not (solver and solver.iterates and values > LARGE_VALUES * self.mesh.comm.size):
+        if not (solver and solver.iterates and self._is_large):
             return
         del solver, self.mean_solver, self._pattern
         self._matrices.clear()
@@ -218,6 +231,13 @@ class SpatialSystem:
 
     def _is_transformed(self, variable: int) -> bool:
         return isinstance(self.problem.variables.law(variable), TransformedLaw)
+
+    @property
+    def _is_large(self) -> bool:
+        """Whether a matrix of the higher degree is."""
+        size = simplex.basis_size(self.mesh.dim, self.options.degree + 1)
+        values = self.mesh.num_cells * size**2 * (self.mesh.dim + 2)
+        return values > LARGE_VALUES * self.mesh.comm.size
 
     @cached_property
     def _pattern(self) -> Pattern:

@@ -107,6 +107,11 @@ class Pattern:
         weakref.finalize(values, self._vacant.append, place)
         return Blocks(self, values)
 
+    def free_work_space(self) -> None:
+        """Free the storage of dropped matrices, and the matrix that PETSc assembles into."""
+        self._vacant.clear()
+        vars(self).pop("_target", None)
+
     def _store(self, matrix: "Blocks", cells: slice, entries: np.ndarray) -> None:
         """Write the entries (cells, row, slots, column), or those flat, into a matrix."""
         tiles = matrix.values[_tiles_of(cells)]

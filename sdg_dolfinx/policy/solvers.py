@@ -14,6 +14,8 @@ class Solvers:
         factor_condition: A G in G ⊗ K_0 with a lower one gains less than two colours do.
         products_in_solve: With each G, those of the estimator and the last solve included.
         solves_in_correction: With the mean matrix, for a mode or a sample that has a good guess.
+        solves_in_step: The same for each mode in a whole step: its solve and its estimate.
+        solves_in_checks: The same for the twenty samples that the two checks take at least.
     """
 
     penalty_margin: float = 2.0
@@ -22,6 +24,8 @@ class Solvers:
     factor_condition: float = 6.0
     products_in_solve: float = 5.0
     solves_in_correction: int = 3
+    solves_in_step: int = 12
+    solves_in_checks: int = 70
 
 
 SOLVERS = Solvers()

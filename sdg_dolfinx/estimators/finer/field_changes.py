@@ -22,11 +22,12 @@ def field_changes(budget: FieldBudget, levels: Levels, samples: int = 4) -> dict
     count = samples if len(space.problem.variables) else 1
     solutions = levels.solve(0, count, SAMPLING.pilot_accuracy)
     solved = [next(solutions)]
+    space.free_work_space()
     of_degree, valid = levels.change_by_degree(solved[0].values, SAMPLING.pilot_accuracy)
-    space.enriched.make_room()  # Each of the finer spaces frees its matrices for the next.
+    space.enriched.free_matrices()  # Each finer space leaves its room to the next.
     for sampler, each in zip(levels.samplers[1:], solutions, strict=True):
         solved.append(each)
-        sampler.space.make_room()
+        sampler.space.free_matrices()
     valid = np.all([valid, *(each.valid for each in solved)], axis=0)
     if not valid.any():
         return {}

@@ -41,6 +41,5 @@ def _one_degree_higher(u: Approximation) -> Modes:
     better = system.improve(load, u.coefficients, lambda size: ESTIMATION.accuracy * size)
     del load, system  # So that their room can be freed.
     modes = Modes.of_solution(Approximation(fine, u.indices, better))
-    if u.space.is_iterated:  # It has made room, and will now need it back.
-        fine.make_room()
+    fine.make_room()
     return modes

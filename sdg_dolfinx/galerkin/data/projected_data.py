@@ -94,6 +94,10 @@ class ProjectedData:
             self._points[where, rule] = points
         return self._points[where, rule]
 
+    def free_points(self) -> None:
+        """Free the quadrature points, until they are next needed."""
+        self._points.clear()
+
     def modes(self, indices: Sequence[Index]) -> dict[Index, FormData]:
         """Return the modes of the data for some ascending indices, the mean not among them."""
         modes: dict[Index, FormData] = {index: {} for index in indices}

@@ -140,9 +140,10 @@ def _package() -> str | None:
     return next(filter(PETSc.Sys.hasExternalPackage, PACKAGES), None)
 
 
-def coarse_options(comm: MPI.Comm) -> dict[str, Any]:
+def coarse_options(comm: MPI.Comm, dim: int) -> dict[str, Any]:
     """Return PETSc's options for the direct solver of a coarse level."""
-    if package := _package():
+    has_small_fronts = dim == 2 and comm.size == 1  # PETSc's own factors then solve far quicker.
+    if (package := _package()) and not has_small_fronts:
         spare = {key.removeprefix("mean_"): value for key, value in MUMPS.items()}
         chosen = {"pc_type": "lu", "pc_factor_mat_solver_type": package}
         return chosen | spare
@@ -171,7 +172,8 @@ def unit_of(matrix: Blocks) -> float:
     """
     mesh = matrix.pattern.mesh
     comm = mesh.comm
-    largest = np.maximum(matrix.values.max(axis=(1, 2)), -matrix.values.min(axis=(1, 2)))
+    # In two steps, as NumPy is slow to reduce to so short a row as that of the lanes.
+    largest = np.maximum(matrix.values.max(axis=1), -matrix.values.min(axis=1)).max(axis=1)
     _, exponents = np.frexp(largest.ravel()[: mesh.num_owned])
     extremes = comm.allgather([exponents.min(), exponents.max()] if len(exponents) else [])
     known = np.concatenate(extremes)

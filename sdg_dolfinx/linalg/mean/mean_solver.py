@@ -14,9 +14,11 @@ from .inner_ksp import INNER_RTOL, InnerKsp
 
 ITERATED_SIZE = 2**15  # In 3D, a matrix with more unknowns is not factorised at first.
 UNKNOWNS_PER_ITERATION = 450  # In 3D, to factorise costs one iteration for each so many unknowns.
-SET_UP = 40  # Iterations that cost as much as to make their preconditioner and try it.
-ITERATIONS_PER_SOLVE = 3  # For two digits, unless the flow has closed loops.
+SET_UP = 60  # Iterations that cost as much as to make their preconditioner and try it.
+ITERATIONS_PER_SOLVE = 5  # For two digits, unless the flow has closed loops.
 AFFORDABLE_VALUES = 2**28  # A rank's share of 3D factors that are made only to save time (2 GB).
+HEAVY_VALUES = 2**26  # Other factors that are k times as large (0.5 GB) must save k times ...
+MOST_PREMIUM = 4  # ... the time that they take, up to this k.
 STALLED = 300  # Iterations of a solve that usually takes tens: factors take over if they fit, ...
 HOPELESS = 5000  # ... and else it goes on up to so many.
 
@@ -38,6 +40,11 @@ def factor_cost(dim: int, cells: int, size: int) -> float:
     return size * (cells**0.5 / 10 if dim == 2 else cells / UNKNOWNS_PER_ITERATION)
 
 
+def _premium(values: float) -> float:
+    """Return how many times their time factors of a size are charged, for their memory."""
+    return min(max(values / HEAVY_VALUES, 1), MOST_PREMIUM)
+
+
 def factor_values(dim: int, cells: int, size: int) -> float:
     """Return roughly the number of values in the factors, for blocks of a size."""
     fill = {2: 4.0, 3: 12.0}  # Blocks in the factors for each cell, over log₂ cells or ∛cells.
@@ -47,9 +54,9 @@ def factor_values(dim: int, cells: int, size: int) -> float:
 class MeanSolver:
     """K_0⁻¹, by factors or by iteration. Making and using one is collective.
 
-    A large 3D matrix goes to `InnerIteration`, and so does any whose factors would cost more than
-    the solves that are expected, unless the options name a preconditioner. The factors take over
-    for good if the iteration fails, or if it has taken long and they are affordable.
+    A large 3D matrix goes to `InnerIteration`, and so does any whose factors would cost more, in
+    time and memory, than the solves that are expected; unless the options name a preconditioner.
+    The factors take over for good if the iteration fails, or if it has cost as much as they do.
 
     Args:
         mean: K_0.
@@ -64,14 +71,15 @@ class MeanSolver:
         self._comm = mesh.comm
         self._solves = solves
         self._values = factor_values(mesh.dim, mesh.num_cells, mean.pattern.size)
-        self._cost = factor_cost(mesh.dim, mesh.num_cells, mean.pattern.size)
         self._is_large = is_iterated(mesh.dim, mesh.num_cells * mean.pattern.size, options)
+        cost = factor_cost(mesh.dim, mesh.num_cells, mean.pattern.size)
+        self._price = cost if self._is_large else cost * _premium(self._values)
         self._inner: InnerIteration | InnerKsp
-        is_quicker = SET_UP + ITERATIONS_PER_SOLVE * solves < self._cost and _may_iterate(options)
-        if not (self._is_large or is_quicker):
+        is_cheaper = SET_UP + ITERATIONS_PER_SOLVE * solves < self._price and _may_iterate(options)
+        if not (self._is_large or is_cheaper):
             self._inner = InnerKsp(mean, options)
             return
-        patience = STALLED if self._is_large else min(STALLED, ceil(self._cost))
+        patience = STALLED if self._is_large else min(STALLED, ceil(cost))
         try:
             self._inner = InnerIteration(mean, options, HOPELESS if self._lacking() else patience)
         except LinearSolveError as error:
@@ -114,7 +122,7 @@ class MeanSolver:
     def _factors_pay(self, iterations: int) -> bool:
         """Return whether they are affordable, and the iterations have cost as much as they do."""
         is_affordable = not self._is_large or self._values <= AFFORDABLE_VALUES * self._comm.size
-        return iterations > self._cost and is_affordable
+        return iterations > self._price and is_affordable
 
     def _lacking(self) -> str | None:
         """Say what the factors lack, if they do not fit."""

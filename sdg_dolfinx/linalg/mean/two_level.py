@@ -40,7 +40,7 @@ class TwoLevel:
         self._hats = _distributed(comm, owned_hats, vertices)
         self._images = _distributed(comm, _images(matrix, unit), vertices)
         coarse = _upwinded(comm, self._hats.transposeMatMult(self._images))
-        self._coarse = _factors(coarse, coarse_options(comm))
+        self._coarse = _factors(coarse, coarse_options(comm, mesh.dim))
         self._at_vertices, self._coarse_load = coarse.createVecs()
         self._residual = self._images.createVecLeft()
 
