@@ -10,7 +10,7 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
-from . import adaptive, apply, cubes, examples, finer_meshes, galerkin, quantities
+from . import adaptive, apply, cubes, examples, finer_meshes, first_mesh, galerkin, quantities
 from .aquifer import contests
 from .measure import OUTPUT, Row
 from .race import graded, heats, large
@@ -28,6 +28,7 @@ BENCHMARKS = {
     "solve": galerkin.solve_rows,
     "scaling": galerkin.scaling_rows,
     "cubes": cubes.rows,
+    "first-mesh": first_mesh.rows,
     "quantities": quantities.rows,
     "iterations": galerkin.iteration_rows,
     "aquifer-steady": contests.steady_rows,

@@ -6,8 +6,9 @@ from ..chaos.indices import IndexSet
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
 from ..linalg.free_memory import BYTES_PER_VALUE, shortage
-from ..linalg.mean.mean_solver import factor_values, is_iterated
+from ..linalg.mean.mean_solver import factor_values, is_iterated, starts_iterating
 from ..mesh.simplex import basis_size
+from ..policy.solvers import SOLVERS
 from .step import Stopped
 
 
@@ -58,11 +59,12 @@ def needed(space: SpatialSystem, cells: int, indices: IndexSet, enriched: bool =
     blocks = dim + 2  # In a row of a matrix: the cell and its neighbours.
     matrices = blocks * (n**2 * assembled + m**2 * fine_assembled)
     data = variables * (2 * dim + 1) * (2 * n + m)  # As projected, with the KL window.
-    solvers = _mean_solver(space, cells, n) + _mean_solver(space, cells, m)
+    solves = SOLVERS.solves_for(len(indices))
+    solvers = _mean_solver(space, cells, n, solves) + _mean_solver(space, cells, m, solves)
     return BYTES_PER_VALUE * (cells * (vectors + matrices + data) + solvers)
 
 
-def _mean_solver(space: SpatialSystem, cells: int, size: int) -> float:
+def _mean_solver(space: SpatialSystem, cells: int, size: int, solves: int) -> float:
     """Return roughly the values that a mean matrix and its solver take, for blocks of a size.
 
     It is copied four times on its way through PETSc to an iteration, and eight to a direct solver.
@@ -70,7 +72,7 @@ def _mean_solver(space: SpatialSystem, cells: int, size: int) -> float:
     dim = space.mesh.dim
     petsc = space.options.petsc
     matrix = cells * (dim + 2) * size**2
-    if is_iterated(dim, cells * size, petsc):  # Factors then take over only if they fit.
+    if starts_iterating(dim, cells, size, petsc, solves):  # Factors take over only if they fit.
         return 4 * matrix
     is_direct = "lu" in str((petsc.given or {}).get("mean_pc_type", "lu")).split()
     return 8 * matrix + factor_values(dim, cells, size) * is_direct

@@ -33,7 +33,7 @@ def solve_galerkin(guess: Approximation, *, rtol: float = 1e-10) -> Approximatio
     space = guess.space
     indices = guess.indices.sparse
     check_positivity(space, guess.indices)
-    space.expect(SOLVERS.solves_in_step * len(indices) + SOLVERS.solves_in_checks)
+    space.expect(SOLVERS.solves_for(len(indices)))
     system = LinearSystem.of(space, indices, lazy=space.spares_matrices(indices))
     # A weak preconditioner tightens the tolerance, but not so far that round-off would prevail.
     rtol = max(rtol / space.weakness(indices), min(rtol, 1e-10))

@@ -27,5 +27,9 @@ class Solvers:
     solves_in_step: int = 12
     solves_in_checks: int = 70
 
+    def solves_for(self, modes: int) -> int:
+        """Return about how many solves with the mean matrix a checked step takes."""
+        return self.solves_in_step * modes + self.solves_in_checks
+
 
 SOLVERS = Solvers()

@@ -140,10 +140,9 @@ def _package() -> str | None:
     return next(filter(PETSc.Sys.hasExternalPackage, PACKAGES), None)
 
 
-def coarse_options(comm: MPI.Comm, dim: int) -> dict[str, Any]:
+def coarse_options(comm: MPI.Comm) -> dict[str, Any]:
     """Return PETSc's options for the direct solver of a coarse level."""
-    has_small_fronts = dim == 2 and comm.size == 1  # PETSc's own factors then solve far quicker.
-    if (package := _package()) and not has_small_fronts:
+    if package := _package():
         spare = {key.removeprefix("mean_"): value for key, value in MUMPS.items()}
         chosen = {"pc_type": "lu", "pc_factor_mat_solver_type": package}
         return chosen | spare

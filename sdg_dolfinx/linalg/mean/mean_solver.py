@@ -28,6 +28,12 @@ def is_iterated(dim: int, unknowns: int, options: PetscOptions) -> bool:
     return dim == 3 and unknowns > ITERATED_SIZE and _may_iterate(options)
 
 
+def starts_iterating(dim: int, cells: int, size: int, options: PetscOptions, solves: float) -> bool:
+    """Return whether it does for so many solves to two digits, with blocks of a size."""
+    is_cheaper = SET_UP + ITERATIONS_PER_SOLVE * solves < _price(dim, cells, size)
+    return is_iterated(dim, cells * size, options) or (is_cheaper and _may_iterate(options))
+
+
 def _may_iterate(options: PetscOptions) -> bool:
     return not (options.chooses_mean_pc or options.chosen().get("mean_ksp_type") == "preonly")
 
@@ -40,9 +46,10 @@ def factor_cost(dim: int, cells: int, size: int) -> float:
     return size * (cells**0.5 / 10 if dim == 2 else cells / UNKNOWNS_PER_ITERATION)
 
 
-def _premium(values: float) -> float:
-    """Return how many times their time factors of a size are charged, for their memory."""
-    return min(max(values / HEAVY_VALUES, 1), MOST_PREMIUM)
+def _price(dim: int, cells: int, size: int) -> float:
+    """Return that cost, with a premium for the memory of large factors."""
+    premium = np.clip(factor_values(dim, cells, size) / HEAVY_VALUES, 1, MOST_PREMIUM)
+    return float(premium * factor_cost(dim, cells, size))
 
 
 def factor_values(dim: int, cells: int, size: int) -> float:
@@ -54,9 +61,9 @@ def factor_values(dim: int, cells: int, size: int) -> float:
 class MeanSolver:
     """K_0⁻¹, by factors or by iteration. Making and using one is collective.
 
-    A large 3D matrix goes to `InnerIteration`, and so does any whose factors would cost more, in
-    time and memory, than the solves that are expected; unless the options name a preconditioner.
-    The factors take over for good if the iteration fails, or if it has cost as much as they do.
+    Unless the options name a preconditioner, `InnerIteration` gets a large 3D matrix, and any whose
+    factors do not fit or would cost more than the solves that are expected. The factors take over
+    for good if the iteration fails, or if it has cost as much as they do and they are affordable.
 
     Args:
         mean: K_0.
@@ -70,13 +77,14 @@ class MeanSolver:
         self._options = options
         self._comm = mesh.comm
         self._solves = solves
-        self._values = factor_values(mesh.dim, mesh.num_cells, mean.pattern.size)
+        shape = (mesh.dim, mesh.num_cells, mean.pattern.size)
+        cost = factor_cost(*shape)
+        self._values = factor_values(*shape)
         self._is_large = is_iterated(mesh.dim, mesh.num_cells * mean.pattern.size, options)
-        cost = factor_cost(mesh.dim, mesh.num_cells, mean.pattern.size)
-        self._price = cost if self._is_large else cost * _premium(self._values)
+        self._price = cost if self._is_large else _price(*shape)
         self._inner: InnerIteration | InnerKsp
-        is_cheaper = SET_UP + ITERATIONS_PER_SOLVE * solves < self._price and _may_iterate(options)
-        if not (self._is_large or is_cheaper):
+        has_no_room = self._values > HEAVY_VALUES and _may_iterate(options) and self._lacking()
+        if not (has_no_room or starts_iterating(*shape, options, solves)):
             self._inner = InnerKsp(mean, options)
             return
         patience = STALLED if self._is_large else min(STALLED, ceil(cost))

@@ -40,7 +40,9 @@ class TwoLevel:
         self._hats = _distributed(comm, owned_hats, vertices)
         self._images = _distributed(comm, _images(matrix, unit), vertices)
         coarse = _upwinded(comm, self._hats.transposeMatMult(self._images))
-        self._coarse = _factors(coarse, coarse_options(comm, mesh.dim))
+        has_small_fronts = mesh.dim == 2 and comm.size == 1  # PETSc's own LU then solves quicker.
+        options = {"pc_type": "lu"} if has_small_fronts else coarse_options(comm)
+        self._coarse = _factors(coarse, options)
         self._at_vertices, self._coarse_load = coarse.createVecs()
         self._residual = self._images.createVecLeft()
 
