@@ -42,7 +42,7 @@ def problem(squares):
 
 def warm_up():
     """Compile the kernels of the iteration too, at both degrees."""
-    with patch.object(mean_solver, "factor_cost", return_value=1e6):
+    with patch.multiple(mean_solver, ITERATED_VALUES=0, factor_cost=lambda *_: 1e6):
         sdg.solve(problem(12))
 
 

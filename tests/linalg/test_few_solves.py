@@ -36,6 +36,7 @@ def problem():
 
 
 def factors_cost(monkeypatch, iterations):
+    monkeypatch.setattr(mean_solver, "ITERATED_VALUES", 0)
     monkeypatch.setattr(mean_solver, "factor_cost", lambda *_: iterations)
 
 
@@ -51,7 +52,8 @@ def levels_of(problem, options=None):
     return estimate, Levels(estimate, reaching_terms(u), seed=0)
 
 
-def test_a_small_matrix_is_factorised_even_for_one_solve(problem):
+def test_a_small_matrix_is_factorised_even_for_one_solve(problem, monkeypatch):
+    monkeypatch.setattr(mean_solver, "factor_cost", lambda *_: 1e6)
     assert space_for(problem, 1).mean_solver.exact
 
 

@@ -14,6 +14,9 @@ from .inner_ksp import INNER_RTOL, InnerKsp
 
 ITERATED_SIZE = 2**15  # In 3D, a matrix with more unknowns is not factorised at first.
 UNKNOWNS_PER_ITERATION = 450  # In 3D, to factorise costs one iteration for each so many unknowns.
+# Smaller factors (1 GB) are made for however few solves: on a mesh that is graded into layers,
+# they take a fraction of what `factor_cost` foresees, and the iteration takes longer.
+ITERATED_VALUES = 2**27
 SET_UP = 60  # Iterations that cost as much as to make their preconditioner and try it.
 ITERATIONS_PER_SOLVE = 5  # For two digits, unless the flow has closed loops.
 AFFORDABLE_VALUES = 2**28  # A rank's share of 3D factors that are made only to save time (2 GB).
@@ -30,8 +33,11 @@ def is_iterated(dim: int, unknowns: int, options: PetscOptions) -> bool:
 
 def starts_iterating(dim: int, cells: int, size: int, options: PetscOptions, solves: float) -> bool:
     """Return whether it does for so many solves to two digits, with blocks of a size."""
+    if is_iterated(dim, cells * size, options):
+        return True
     is_cheaper = SET_UP + ITERATIONS_PER_SOLVE * solves < _price(dim, cells, size)
-    return is_iterated(dim, cells * size, options) or (is_cheaper and _may_iterate(options))
+    is_heavy = factor_values(dim, cells, size) > ITERATED_VALUES
+    return is_cheaper and is_heavy and _may_iterate(options)
 
 
 def _may_iterate(options: PetscOptions) -> bool:
