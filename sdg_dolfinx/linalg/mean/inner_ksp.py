@@ -19,7 +19,7 @@ from .replicated import Replicated
 
 # Up to so many unknowns, by dimension, every rank holds all the factors (300 MB at most).
 REPLICATED_SIZE = {2: 2**17, 3: 2**14}
-SERIAL_SIZE = {2: 2**19, 3: 2**14}  # The same on one rank; beyond it MUMPS's BLAS is quicker.
+SERIAL_SIZE = {2: 2**20, 3: 2**14}  # The same on one rank; beyond it MUMPS's BLAS is quicker.
 INNER_RTOL = 1e-10  # Of an iterative solver, as the estimator takes the difference of solutions.
 
 DIRECT = ("lu", "cholesky", "qr", "svd", "redundant")  # Preconditioners that need no iteration.
@@ -171,7 +171,8 @@ def unit_of(matrix: Blocks) -> float:
     """
     mesh = matrix.pattern.mesh
     comm = mesh.comm
-    largest = np.maximum(matrix.values.max(axis=(1, 2)), -matrix.values.min(axis=(1, 2)))
+    # In two steps, as NumPy is slow to reduce to so short a row as that of the lanes.
+    largest = np.maximum(matrix.values.max(axis=1), -matrix.values.min(axis=1)).max(axis=1)
     _, exponents = np.frexp(largest.ravel()[: mesh.num_owned])
     extremes = comm.allgather([exponents.min(), exponents.max()] if len(exponents) else [])
     known = np.concatenate(extremes)
