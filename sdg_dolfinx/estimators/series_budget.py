@@ -40,9 +40,14 @@ def margins_of(goals: Sequence[Goal], mean: np.ndarray, std: np.ndarray) -> np.n
     """Return the errors that the numbers of probabilities may have, (goals, times).
 
     They are a share of the number's distance from the limit, or of five deviations if that is more.
+    A source that the cells smear gives a number near its first value at every degree. So a distance
+    counts only up to five times what the number varies by, unless that is next to nothing.
     """
     limits = np.array([goal.above if isinstance(goal, Probability) else 0 for goal in goals])
-    return SAMPLING.surrogate_accuracy * np.maximum(np.abs(limits[:, None] - mean), 5 * std)
+    distances = np.abs(limits[:, None] - mean)
+    variations = np.max(std + np.abs(mean - mean[:, :1]), axis=1, keepdims=True)
+    counted = np.clip(5 * variations, distances / 50, distances)
+    return SAMPLING.surrogate_accuracy * np.maximum(counted, 5 * std)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,6 +129,11 @@ class SeriesBudget(Budget):
         if self.is_energy:
             allowed[1] = np.inf
         return allowed + np.finfo(float).tiny ** 0.25
+
+    @property
+    def excess_of_numbers(self) -> float:
+        """The largest share of its margin that the mesh takes, of the probabilities' numbers."""
+        return float(self.scaled(Part.SPATIAL)[1, self.is_probability].max(initial=0))
 
     @property
     def worst_column(self) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..mesh.refined import RefinedMesh
-from ..policy.machine import HELD_VALUES
+from ..policy.machine import HELD_VALUES, ROUND_OFF
 from ..sampling.scatter import SCRAMBLINGS
 from .hierarchy import MultilevelEstimate
 from .samples.lagrange import map_size
@@ -27,6 +27,7 @@ def foreseen_counts(estimate: MultilevelEstimate, aim: float) -> np.ndarray:
     costs = np.array([tier.work for tier in tiers])
     squares = np.array([budget.scaled(noise).ravel() ** 2 for noise in estimate.noises])
     bias = budget.scaled(budget.total).ravel() ** 2 - squares.sum(axis=0)
+    squares = squares.clip(max=1 / ROUND_OFF)  # A probability of 0 is allowed no error at all.
     room = (aim**2 - bias).clip(aim**2 / 3)
     variances = counts[:, None] * squares / room
     wanted = np.maximum(counts, estimate.approximation.least_counts)

@@ -8,6 +8,7 @@ import numpy as np
 from ..estimators.budget import Part
 from ..estimators.estimate import Estimate
 from ..estimators.finer.levels import DOUBTFUL, ENDLESS, FinerMeshes, geometric_sum
+from ..estimators.series_budget import SeriesBudget
 from ..policy.estimation import ESTIMATION
 from ..sampling.scatter import SCRAMBLINGS
 from .samples.discontinuous import Discontinuous
@@ -45,7 +46,11 @@ def checked_on_finer_meshes[E: Estimate](
         refine(levels[-1])
     *graded, halving = changes
     budget = estimate.budget
-    if budget.share(halving) > DOUBTFUL and finer.deepen():
+    assert isinstance(budget, SeriesBudget)
+    # Under an offset a mean may change much within its tolerance, but its deviation is then unsure.
+    largest = np.broadcast_to(halving.max(axis=0), halving.shape)
+    is_probability = budget.is_probability[:, None]
+    if budget.share(np.where(is_probability, halving, largest)) > DOUBTFUL and finer.deepen():
         refine(levels[-2])
         halving = np.maximum(halving, changes[-1])
 

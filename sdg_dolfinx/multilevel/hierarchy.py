@@ -125,7 +125,7 @@ class MultilevelEstimate(Estimate[Hierarchy]):
             Part.SAMPLING: np.linalg.norm(noises, axis=0),
         }
         # Sums of squares and Krylov spaces keep fewer digits than a solve.
-        floor = RESOLVED * (100 if job.model.evolution or not job.goals else 1)
+        floor = RESOLVED * (10 if job.model.evolution or not job.goals else 1)
         noise = floor * (top.summands if job.goals else sizes)
         budget = SeriesBudget.summed(
             tolerance, job.goals, values, parts, noise, margins=telescope.margins

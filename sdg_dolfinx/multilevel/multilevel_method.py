@@ -131,6 +131,8 @@ class Multilevel:
             return self._smoother(estimate) or self._finer(estimate)
         if not self._has_descended:
             return Continued(MultilevelPlan(descends=True))
+        if budget.excess_of_numbers > 1:
+            return self._finer(estimate)
         return self._more_samples(estimate)
 
     def refine(self, estimate: MultilevelEstimate, plan: MultilevelPlan) -> Sequence[int]:

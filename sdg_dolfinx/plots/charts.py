@@ -32,32 +32,47 @@ def convergence(solution: Result, ax: Axes | None = None, *, relative: bool = Tr
     require_solution(solution)
     ax = axes(ax)
     history = solution.history
-    if solution.goals:
-        ax.loglog(history.dofs, history.error_goal, "k.-")
-        ax.set(title="largest relative error of the goals", xlabel="unknowns")
-        ax.grid(alpha=0.3)
-        return ax
-    ax.set_title(f"estimated {'relative' if relative else 'energy'} error")
-    if not (history.eta > 0).any():
-        return remark(ax, "the estimate is zero" if len(history) else "no history")
-    norm = np.where(history.energy_norm > 0, history.energy_norm, np.nan) if relative else 1.0
-    ax.loglog(history.dofs, history.eta / norm, "o-", color="0.75", lw=5, label=r"$\eta$ energy")
-    curves = [(history[name] / norm, style, label) for name, (style, label) in PARTS.items()]
-    if relative:
-        curves += [(history.error_mean, "k.-", "mean"), (history.error_std, "C4.-", "std")]
+    curves = _error_curves(solution, relative)
+    ax.set_title(f"estimated {'relative' if relative or solution.goals else 'energy'} error")
+    if not curves:
+        if not len(history):
+            return remark(ax, "no history")
+        is_unknown = np.isnan(history.eta).all() and not (relative or solution.goals)
+        return remark(ax, "the energy was not estimated" if is_unknown else "the estimate is zero")
+    is_sampled = history.samples > 0
+    unknowns = np.where(is_sampled, history.spatial_dofs * history.samples, history.dofs)
     for values, style, label in curves:
-        shown = values > RESOLVED * history.eta / norm
-        if shown.any():
-            ax.loglog(history.dofs, np.where(shown, values, np.nan), style, label=label)
-    ax.set_xlabel("unknowns")
+        is_total = {"color": "0.75", "lw": 5} if style == "o-" else {}
+        ax.loglog(unknowns, values, style, label=label, **is_total)
+    ax.set_xlabel("unknowns of all samples" if is_sampled.any() else "unknowns")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
-    least = history.dofs.min()
-    most = history.dofs.max()
+    least, most = unknowns.min(), unknowns.max()
     if most < 10 * least:
         ax.set_xticks([least, most], [f"{least:,}", f"{most:,}"])
+    low, high = ax.get_ylim()
+    if high < 4 * low:  # Else a change in the last digits would look like a trend.
+        ax.set_ylim(low / 2, high * 2)
     ax.grid(alpha=0.3)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False)
     return ax
+
+
+def _error_curves(solution: Result, relative: bool) -> list[tuple[np.ndarray, str, str]]:
+    """Return those of the history that are known and not zero, with their styles and labels."""
+    history = solution.history
+    if solution.goals:
+        return [(history.error_goal, "k.-", "worst goal")] * bool((history.error_goal > 0).any())
+    norm = np.where(history.energy_norm > 0, history.energy_norm, np.nan) if relative else 1.0
+    curves = [(history.eta / norm, "o-", r"$\eta$ energy")]
+    curves += [(history[name] / norm, style, label) for name, (style, label) in PARTS.items()]
+    if relative:
+        curves += [(history.error_mean, "k.-", "mean"), (history.error_std, "C4.-", "std")]
+    floor = RESOLVED * np.nan_to_num(history.eta / norm)
+    return [
+        (np.where(values > floor, values, np.nan), style, label)
+        for values, style, label in curves
+        if (values > floor).any()
+    ]
 
 
 def indices(solution: Result, ax: Axes | None = None) -> Axes:

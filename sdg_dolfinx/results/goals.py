@@ -32,8 +32,12 @@ class GoalQuantity(Quantity):
 
     def outcome(self) -> str:
         """Return the moments with their errors, in words. Internal."""
-        mean = f"mean {self.mean:.6g} (error {self.error.mean:.1e})"
-        return f"{mean}, std {self.std:.6g} (error {self.error.std:.1e})" if self.varies else mean
+        mean = f"mean {self.mean:.6g} (relative error {self.error.mean:.1e})"
+        return (
+            f"{mean}, std {self.std:.6g} (relative error {self.error.std:.1e})"
+            if self.varies
+            else mean
+        )
 
     def __repr__(self) -> str:
         """Show the name, the moments and their relative errors."""
@@ -75,7 +79,7 @@ class GoalProbability:
             return f"{self.value:.4g} (error not estimated yet)"
         if self.is_bound:
             return f"below {self.bound:.2g}"
-        return f"{self.value:.4g} (error {self.error:.1e})"
+        return f"{self.value:.4g} (relative error {self.error:.1e})"
 
     def __float__(self) -> float:
         """Return the value."""

@@ -39,7 +39,6 @@ from .dynamics import ChaosInTime, GalerkinDynamics, Spaces, spaces_of
 from .readings_in_time import FieldReading, GoalReading, chaos_of
 
 SHOWN = 1 - ESTIMATION.saturation  # Of an error, by the next larger space.
-FLOOR = 100 * RESOLVED  # Of a solution: what a Krylov space cannot tell from zero.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -198,10 +197,9 @@ class GalerkinInTime(Galerkin):
             Part.TIME: own.distance(read(u, earlier=True)),
             Part.SAMPLING: own.noise,
         }
-        largest = np.max([np.abs(modes[0]) for modes in u.modes(u.at(self._watch.course))], axis=0)
-        summands = Functionals(numbers_of(goals), u.dynamics.space).summands(largest)
+        noise = Functionals(numbers_of(goals), u.dynamics.space).summands(self._noise(u))
         budget = SeriesBudget.summed(
-            self._target.tolerance, goals, own.values, parts, FLOOR * summands, margins=own.margins
+            self._target.tolerance, goals, own.values, parts, noise, margins=own.margins
         )
         sizes = np.abs(read(richer).modes).max(axis=1).T[:, None]
         return _Compared(budget, shares[:, None], sizes, own.modes)
@@ -219,12 +217,21 @@ class GalerkinInTime(Galerkin):
             Part.POLYNOMIALS: own.distance(richer) / SHOWN,
             Part.TIME: own.distance(u, earlier=True),
         }
-        noise = FLOOR * np.hypot(*own.values).max(axis=1)
+        space = u.dynamics.space
+        noise = np.sqrt(total(space.mesh.comm, [space.squared_norms(self._noise(u)).sum()]))
         budget = SeriesBudget.summed(
             self._target.tolerance, (), own.values, parts, noise, is_energy=self._is_energy
         )
         no_numbers = np.empty((0, len(self._times), 0))
         return _Compared(budget, cell_shares, self._sizes(richer).T[None], no_numbers)
+
+    def _noise(self, u: ChaosInTime) -> np.ndarray:
+        """Return what cannot be told from zero, (owned cells, size).
+
+        A Krylov space holds u − u(0), and keeps two digits fewer of that than a solve would.
+        """
+        start, *later = (modes[0] for modes in u.modes(u.at(np.r_[0, self._watch.course])))
+        return RESOLVED * (np.abs(start) + 100 * np.abs(later - start).max(axis=0))
 
     def _sizes(self, u: ChaosInTime) -> np.ndarray:
         """Return the L² norms of the modes, (indices, times)."""

@@ -2,6 +2,9 @@
 
 import pytest
 
+import sdg_dolfinx as sdg
+
+from .families import case_of
 from .trials import USUAL, trial
 
 QUICK = {"time": (14, 18, 23), "wells": (2, 6, 7, 16, 19, 20, 22)}
@@ -26,3 +29,19 @@ def test_an_arrival_that_the_first_mesh_smears_away_is_found(seed):
     found = trial(seed, "time")
     assert found.converged, found
     assert found.true <= USUAL, found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [60034, 60054])
+def test_an_offset_hides_no_error_of_the_deviation(seed):
+    found = trial(seed, "time")
+    assert found.converged, found
+    assert found.true <= USUAL, found
+
+
+@pytest.mark.slow
+def test_a_well_that_the_first_mesh_smears_is_not_taken_to_be_harmless():
+    case, _ = case_of(60070, "time")
+    series = sdg.solve(case.problem, atol=0.05, seed=1, **case.options)
+    assert series.converged
+    assert series.goals[0].value[-1] == pytest.approx(0.518, abs=USUAL * 0.05)

@@ -105,3 +105,13 @@ def test_a_flow_on_another_mesh_is_refused():
         sdg.solve(plume)
     with pytest.raises(ValueError, match="unsolved problem; use `solve`"):
         sdg.discretise(plume)
+
+
+def test_the_convergence_of_a_sampled_field_is_drawn():
+    mesh = rectangle([0, 0], [1, 1], [2, 2])
+    source = sdg.parameter(chaospy.Uniform(1, 2))
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=1, source=source, bcs=[sdg.Dirichlet(0)])
+    (solution,) = sdg.solve(problem, times=[1], method="sampling", rtol=0.2)
+    mean, std = sdg.plots.convergence(solution).lines
+    np.testing.assert_array_equal(std.get_ydata(), solution.history.error_std)
+    assert mean.get_xdata()[-1] > mean.get_xdata()[0]

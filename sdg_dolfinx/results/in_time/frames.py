@@ -97,6 +97,8 @@ def _of_hierarchy(step: Step, settings: Settings) -> Frames:
             "error": making.UNKNOWN,
             "norm": making.UNKNOWN,
         }
+        if shared["converged"]:
+            flow["reason"] = "the plume's tolerance is met; that of the heads was not checked"
     common = of_stage(model.last, last, not (model.flows or model.evolution))
     numbers = modes.of_goals(budget.values) if job.goals else np.empty(0)
     times = model.times

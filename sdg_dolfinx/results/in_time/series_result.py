@@ -24,9 +24,13 @@ class GoalCurve(GoalQuantity):
         """Return the largest mean and the largest errors, in words. Internal."""
         peak = self.mean[np.abs(self.mean).argmax()]
         of_mean, of_std = np.max(self.error.mean), np.max(self.error.std)
-        mean = f"mean up to {peak:.6g} (error {of_mean:.1e})"
+        mean = f"mean up to {peak:.6g} (relative error {of_mean:.1e})"
         varies = np.any(self.varies)
-        return f"{mean}, std up to {self.std.max():.6g} (error {of_std:.1e})" if varies else mean
+        return (
+            f"{mean}, std up to {self.std.max():.6g} (relative error {of_std:.1e})"
+            if varies
+            else mean
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
