@@ -8,17 +8,16 @@ import re
 import sys
 import time
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 from . import adaptive, apply, cubes, examples, finer_meshes, galerkin, quantities
 from .aquifer import contests
 from .measure import OUTPUT, Row
-from .race import graded, heats, large
+from .race import heats
 
 BENCHMARKS = {
-    "script": graded.rows,
-    "race": heats.rows,
-    "large": large.rows,
+    **{f"race-{name}": partial(heats.rows, name) for name in heats.COURSES},
     "examples": examples.rows,
     "check": adaptive.check_rows,
     "space": finer_meshes.rows,
@@ -27,6 +26,7 @@ BENCHMARKS = {
     "apply": apply.rows,
     "solve": galerkin.solve_rows,
     "scaling": galerkin.scaling_rows,
+    "cube": cubes.run_rows,
     "cubes": cubes.rows,
     "quantities": quantities.rows,
     "iterations": galerkin.iteration_rows,
@@ -43,7 +43,7 @@ TABLE = re.compile(r"(?<=<!-- table -->\n).*(?=<!-- end of table -->)", re.DOTAL
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    choices = f"any of {', '.join(BENCHMARKS)}; aquifer means all its parts"
+    choices = f"any of {', '.join(BENCHMARKS)}; race and aquifer mean all their parts"
     parser.add_argument("names", nargs="*", metavar="NAME", help=choices)
     parser.add_argument(
         "--publish", action="store_true", help=f"run nothing; copy the last results into {PAGE}"

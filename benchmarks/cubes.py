@@ -1,4 +1,4 @@
-"""3D: how the cost of a step in the unit cube grows with the cells."""
+"""3D: what a run in the unit cube costs, and how the cost of a step grows with the cells."""
 
 import time
 
@@ -8,7 +8,7 @@ import dolfinx
 
 import sdg_dolfinx as sdg
 
-from .measure import at_most, figure, isolated, peak_memory
+from .measure import Row, at_most, figure, isolated, peak_memory, timed
 
 DIVISIONS = (12, 26)  # 10,368 and 105,456 tetrahedra.
 RTOL = 1e-6
@@ -30,6 +30,22 @@ def rows():
             ("memory", "growth", "GB", 11),
         ]
     ]
+
+
+def run_rows():
+    isolated(warm_up)
+    found = isolated(whole_run)
+    return [
+        Row("The cube: time", f"{figure(found['seconds'])} s"),
+        at_most("The cube: peak memory", found["peak"], 2.5, "", unit=" GB"),
+        at_most("The cube: unknowns", found["dofs"], 4_000_000, "", unit=""),
+    ]
+
+
+def whole_run():
+    seconds, solution = timed(lambda: sdg.solve(cube(4)))
+    assert solution.converged
+    return {"seconds": seconds, "peak": peak_memory(), "dofs": solution.num_dofs}
 
 
 def cube(divisions, terms=None):

@@ -1,1 +1,1 @@
-"""One call of `solve` against tuned rivals, to the same true error."""
+"""One call of `solve` against plain DOLFINx. Only `heats.py` imports the package."""

@@ -1,83 +1,166 @@
-"""The races on example 2, and their rows of the table."""
+"""The race on each course, and its rows of the table."""
 
-import sys
-from dataclasses import asdict, replace
-from math import inf
+import json
+import time
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
+from mpi4py import MPI
+
+import chaospy
+import dolfinx
 import numpy as np
 
 import sdg_dolfinx as sdg
 
-from ..measure import OUTPUT, at_least, figure, isolated, typical
-from .course import Course, Moments
-from .levels import SLOWEST
-from .reference import Effort, reference
-from .rivals import Rivals
+from ..measure import OUTPUT, REPEATS, Row, at_least, figure, isolated
+from . import careful, picture, rivals
+from .course import CYLINDER_MESH, Cylinder, Moments, Plume, Square
+from .reference import reference
+from .runs import Run
+from .tuning import Tuner
 
-# The reference of each course. Those of the wide ones are not good enough for rtol = 1e-3.
-EFFORTS = {
-    Course(0.03, 1e-2): Effort(1 / 14, 4, 56, 256),
-    Course(0.03, 1e-4): Effort(1 / 28, 3, 56, 256),
-    Course(0.15, 1e-2): Effort(1 / 8, 3, 28, 2048),
-    Course(0.15, 1e-4): Effort(1 / 14, 3, 28, 2048),
-    Course(0.29, 1e-2): Effort(1 / 8, 3, 28, 8192),
+COURSES = {
+    "narrow": Square(0.03, 1e-2),
+    "narrow-thin": Square(0.03, 1e-4),
+    "wide": Square(0.15, 1e-2),
+    "wide-thin": Square(0.15, 1e-4),
+    "cylinder": Cylinder(),
+    "plume": Plume(),
 }
-NARROW = 0.03
-TIGHT = 1e-3
-LIMIT = 40.0  # Seconds: a rival that needs more is stopped.
-OWN_MESHES = ("multilevel", "sparse_grid", "perturbation")
+LOOSE = 0.03  # This tolerance is only drawn.
+USUAL = 0.01
+TIGHT = 0.001  # On the first course alone.
+TUNED = {
+    "script": rivals.sobol_settings,
+    "chaospy": rivals.chaospy_settings,
+    "multilevel": rivals.multilevel_settings,
+}
+TARGETS = {("script", USUAL): 0.5, ("script", TIGHT): 3}  # Of our speed, on the square.
+TARGETS |= {("careful", USUAL): 5, ("careful", TIGHT): 5}
+LIMIT = 20  # A rival is given so many times our seconds.
+SHORT = 2.0  # Seconds. A shorter run is repeated.
 
 
-def rows():
-    heats = [(course, 1e-2) for course in EFFORTS]
-    heats += [(course, TIGHT) for course in EFFORTS if course.deviation == NARROW]
-    found = []
-    for course, rtol in heats:
-        result = isolated(race, asdict(course), rtol)
-        print(course, rtol, result, file=sys.stderr)
-        found += _rows(course, rtol, result)
-    return found
+class Finish(NamedTuple):
+    """The processor time of a run, its true error, its work, and whether it reached its goal."""
+
+    seconds: float
+    error: float
+    work: str
+    finished: bool = True
 
 
-def race(settings, rtol):
-    """Return the seconds and the true error of `solve`, and how each rival finishes."""
-    course = Course(**settings)
-    true, doubt = _true_moments(course)
-    sdg.solve(course.example(), rtol=0.1)  # Compiles.
-    seconds, solution = typical(lambda: sdg.solve(course.example(), rtol=rtol))
+def rows(name):
+    """Race on one course, and draw the last results of all."""
+    result = isolated(race, name)
+    _file_of(name).write_text(json.dumps(result, indent=1))
+    files = filter(lambda file: file.exists(), map(_file_of, COURSES))
+    picture.draw([json.loads(file.read_text()) for file in files], OUTPUT / "race.png")
+    for heat in result["heats"]:
+        if heat["rtol"] != LOOSE:
+            yield from _rows(COURSES[name], heat, result["doubt"])
+
+
+def race(name):
+    """Return how `solve` and each rival finish, at each tolerance."""
+    course = COURSES[name]
+    true, doubt = reference(course)
+    tuner = Tuner(course, true)
+    heats = []
+    for rtol in (LOOSE, USUAL, TIGHT) if name == "narrow" else (LOOSE, USUAL):
+        sdg.solve(problem(course), rtol=rtol)  # Compiles.
+        ours = _typical(partial(_ours, course, true, rtol))
+        limit = LIMIT * ours.seconds
+        finishes = {"solve": ours}
+        for rival, settings in TUNED.items():
+            setting, seed = tuner.cheapest(settings(course), ours.error, limit)
+            finish = _typical(partial(_tuned, course, true, setting, seed))
+            finishes[rival] = finish._replace(finished=finish.error <= ours.error)
+        if rtol != LOOSE:
+            finishes["careful"] = _typical(partial(_careful, course, true, rtol, limit))
+        finishes = {who: finish._asdict() for who, finish in finishes.items()}
+        heats.append({"rtol": rtol, "limit": limit, "finishes": finishes})
+    return {"title": course.title, "doubt": doubt, "heats": heats}
+
+
+def problem(course):
+    """Return a course as a user of the package states it."""
+    match course:
+        case Square(deviation, viscosity):
+            return sdg.examples.convectivity(kappa=3**0.5 * deviation, viscosity=viscosity)
+        case Cylinder():
+            mesh, _, _ = sdg.read_mesh(CYLINDER_MESH)
+            along, across = _parameters(course.SPREAD)
+            data = {"velocity": (1 + along, across)}
+        case Plume():
+            mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+            s, d1, d2 = _parameters(course.SPREAD)
+            velocity = (1 + s) * (lambda x: -x[1]) + d1, (1 + s) * (lambda x: x[0]) + d2
+            data = {"velocity": velocity, "source": lambda x: course.source(x, np.exp)}
+    bcs = [sdg.Dirichlet(value, where) for value, where in course.walls]
+    return sdg.ConvectionDiffusion(mesh, diffusion=course.viscosity, bcs=bcs, **data)
+
+
+def _parameters(spreads):
+    return [sdg.parameter(chaospy.Uniform(-spread, spread)) for spread in spreads]
+
+
+def _ours(course, true, rtol):
+    start = time.process_time()
+    solution = sdg.solve(problem(course), rtol=rtol)
+    seconds = time.process_time() - start
     assert solution.converged
-    values = solution.at(course.probes)
+    probes, _ = course.quadrature
+    values = solution.at(probes)
     error = course.error(Moments(values.mean, values.variance), true)
-    rivals = Rivals(course, true, doubt, error, solution.mesh, LIMIT)
-    finishes = {name: asdict(getattr(rivals, name)()) for name in ("sobol", *OWN_MESHES)}
-    return {"seconds": seconds, "error": error, "doubt": doubt, "rivals": finishes}
+    return Finish(seconds, error, f"{solution.num_dofs:,} unknowns")
 
 
-def _true_moments(course):
-    """Return the reference and its error. It is kept, as it does not depend on the package."""
-    path = OUTPUT / f"reference-{course.deviation}-{course.viscosity}.npz"
-    if not path.exists():
-        moments, doubt = reference(course, EFFORTS[course])
-        np.savez(path, moments=moments, doubt=doubt)
-    with np.load(path) as kept:
-        return Moments(*kept["moments"]), float(kept["doubt"])
+def _tuned(course, true, setting, seed):
+    run = Run(course)
+    error = course.error(setting.moments(run, seed), true)
+    work = ", ".join(f"{count:,} on {course.words(grid)}" for grid, count in setting.solves.items())
+    return Finish(run.seconds, error, f"{type(setting).__name__}: {work}")
 
 
-def _rows(course, rtol, result):
-    ours = result["seconds"]
-    times = {name: finish["seconds"] for name, finish in result["rivals"].items()}
-    listed = ", ".join(f"{figure(t)} s" if t < inf else "–" for t in times.values())
-    details = (
-        f"{figure(ours)} s against {listed}; error {result['error']:.1e} ± {result['doubt']:.0e}"
-    )
-    target = 3 if course.deviation == NARROW and rtol == TIGHT else SLOWEST
-    what = f"Race at {course}, rtol {rtol:g}: speed over Sobol"
-    yield _speed(what, times["sobol"], result, target, details)
+def _careful(course, true, rtol, limit):
+    run = Run(course)
+    finish = Finish(limit, 1.0, "no result")
+    try:
+        for grid, count, moments in careful.results(run, rtol, limit):
+            work = f"up to {careful.SCRAMBLINGS} × {count:,} on {course.words(grid)}"
+            finish = Finish(run.seconds, course.error(moments, true), work)
+    except careful.OutOfTimeError:
+        return finish._replace(seconds=limit, finished=False)
+    return finish._replace(seconds=run.seconds)
 
 
-def _speed(what, theirs, result, target, details):
-    """Return a row, which is only a bound if the rival was stopped."""
-    if theirs < inf:
-        return at_least(what, theirs / result["seconds"], target, details)
-    row = at_least(what, LIMIT / result["seconds"], target, details)
-    return replace(row, measured=f"over {row.measured}", met=row.met or None)
+def _typical(contest):
+    """Return the median of several finishes, unless the first is long."""
+    finishes = [contest()]
+    while len(finishes) < REPEATS and finishes[0].seconds < SHORT:
+        finishes.append(contest())
+    return sorted(finishes)[len(finishes) // 2]
+
+
+def _file_of(name):
+    return OUTPUT / f"finishes-{name}.json"
+
+
+def _rows(course, heat, doubt):
+    finishes = {who: Finish(**finish) for who, finish in heat["finishes"].items()}
+    ours = finishes.pop("solve")
+    title = f"{course.title}, rtol {heat['rtol']:g}"
+    details = f"error {ours.error:.1e} ± {doubt:.0e}; {ours.work}"
+    yield Row(f"{title}: `solve`", f"{figure(ours.seconds)} s", details)
+    for rival, theirs in finishes.items():
+        what = f"{title}: speed over {picture.RIVALS[rival]}"
+        speed = theirs.seconds / ours.seconds if theirs.finished else LIMIT
+        took = f"{figure(theirs.seconds)} s" if theirs.finished else "stopped"
+        details = f"{took}, error {theirs.error:.1e}; {theirs.work}"
+        row = Row(what, f"{figure(speed)}×", details)
+        if isinstance(course, Square) and (target := TARGETS.get((rival, heat["rtol"]))):
+            row = at_least(what, speed, target, details)
+        yield row if theirs.finished else replace(row, measured=f"over {LIMIT}×")

@@ -1,7 +1,8 @@
-"""The true moments of a `Course`, by continuous elements in SciPy that share no code with `solve`.
+"""The true moments of each course, by solvers that share no code with the package.
 
-Sobol' points estimate only what the moments differ from those of the linearised solution, whose
-variance is summed term by term.
+On the square, continuous elements in SciPy resolve the layers, and need no stabilisation. Sobol'
+points estimate only what the moments differ from those of the linearised solution, whose variance
+is summed term by term. The other courses have few variables, and take a tensor Gauss rule.
 """
 
 from dataclasses import dataclass
@@ -14,8 +15,10 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from tests.verification.elements import Data, Elements, axis_factors
 from tests.verification.truth import Axis, graded
 
-from .course import SOURCE, Moments
-from .levels import sobol_points
+from ..measure import OUTPUT
+from .course import Cylinder, Grid, Moments, Plume, Square
+from .rivals import Gauss
+from .runs import Run, sobol_points
 
 RTOL = 1e-4  # Of a sample's distance from the solution for the mean data.
 SEEDS = (1001, 1002)  # The rivals have others.
@@ -31,14 +34,42 @@ class Effort:
     samples: int
 
 
-def reference(course, effort):
+EFFORTS = {
+    Square(0.03, 1e-2): Effort(1 / 14, 4, 56, 256),
+    Square(0.03, 1e-4): Effort(1 / 16, 3, 40, 64),
+    Square(0.15, 1e-2): Effort(1 / 8, 3, 28, 2048),
+    Square(0.15, 1e-4): Effort(1 / 12, 3, 28, 1024),
+}
+RULES = {  # The reference, and a poorer one in mesh and rule to judge it by.
+    Cylinder(): (Gauss(Grid(2, 4, 2), (3, 8)), Gauss(Grid(2, 3, 2), (4, 7))),
+    Plume(): (Gauss(Grid(64, 4, 3), (4, 5, 5)), Gauss(Grid(48, 4, 3), (3, 4, 4))),
+}
+
+
+def reference(course):
+    """Return the true moments and an estimate of their error. Both are kept in a file."""
+    path = OUTPUT / f"reference-{course.name}.npz"
+    if not path.exists():
+        moments, doubt = _by_gauss(course) if course in RULES else _by_sobol(course)
+        np.savez(path, moments=moments, doubt=doubt)
+    with np.load(path) as kept:
+        return Moments(*kept["moments"]), float(kept["doubt"])
+
+
+def _by_gauss(course):
+    true, poorer = (rule.moments(Run(course), seed=0) for rule in RULES[course])
+    return true, course.error(poorer, true)
+
+
+def _by_sobol(course):
     """Return the moments, and their error as the two scramblings show it."""
+    effort = EFFORTS[course]
     solver = _Solver(course, effort)
     terms = effort.orders**2
     linear = sum(solver.at_probes(solver.linear(xi)) ** 2 for xi in np.eye(terms)) / 3
     halves = []
     for seed in SEEDS:
-        sums = np.zeros((4, len(course.probes)))
+        sums = np.zeros((4, len(linear)))
         points = sobol_points(terms, effort.samples // 2, seed)
         for xi in chain(points, -points):  # That removes the noise of third order.
             first, whole = map(solver.at_probes, solver.changes(xi))
@@ -57,7 +88,7 @@ class _Solver:
         lines = graded(effort.spacing, {1: course.viscosity / 3}, ratio=2.0)
         axis = Axis(lines, effort.degree)
         self._space = Elements((axis, axis))
-        mean = Data(course.viscosity, (1, 1), source=SOURCE)
+        mean = Data(course.viscosity, (1, 1), source=course.SOURCE)
         self._inverse = self._space.inverse(self._space.matrix(mean))
         self.centre = self._inverse(self._space.load(mean))
 

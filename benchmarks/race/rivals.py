@@ -1,214 +1,186 @@
-"""The rivals. Each is tuned against the reference at no charge, and pays for its solves alone."""
+"""The rivals that are tuned, each as a list of settings.
 
+A setting has its finest `grid`, the `solves` that it takes on each grid, the `seeds` that it is
+tried with, and `moments(run, seed)`.
+"""
+
+import heapq
 from dataclasses import dataclass
-from functools import cache, cached_property
-from math import inf
-from statistics import median
+from functools import cache
+from itertools import combinations, pairwise, product
+from math import prod
 
+import chaospy
 import numpy as np
 
-from ..cases import leading_indices
-from .course import Course, Moments
-from .levels import Level, interpolated, needed_terms, own_meshes, sobol_points
-from .sparse_grid import as_points, smolyak_rule
+from .course import Grid, Moments
 
-SEEDS = range(3)  # Scramblings, of whose errors the median counts.
-FEWEST = 4  # Samples on a level.
-MOST_LEVELS = 5
-FEW_TERMS = 16  # They show cheaply that most meshes are too coarse.
+SEEDS = (0, 1, 2)  # Scramblings, of whose errors the median counts.
+COUNTS = sorted(base * 2**k for base in (2, 3) for k in range(2, 13))  # Of Sobol' points.
+THINNINGS = (4, 16)  # The points of one level over those of the next.
+SHARES = (0.25, 0.5, 0.75)  # The polynomials of a regression over its points.
+MOST_POLYNOMIALS = 1024
+FEW_VARIABLES = 8  # Beyond that, a sparse rule has too few nodes or far too many.
+UNIFORM = chaospy.Uniform(-1, 1)
 
 
 @dataclass(frozen=True)
-class Finish:
-    """The seconds to the goal, which are infinite if it was not reached, and what that took."""
+class Sobol:
+    """The sample moments at scrambled Sobol' points."""
 
-    seconds: float = inf
-    work: str = ""
+    grid: Grid
+    count: int
+    seeds = SEEDS
+
+    @property
+    def solves(self):
+        return {self.grid: self.count}
+
+    def moments(self, run, seed):
+        return run.sampled(self.grid, self.count, seed)
 
 
-@dataclass(frozen=True, eq=False)
-class Rivals:
-    """The rivals on one course.
+@dataclass(frozen=True)
+class Multilevel:
+    """Multilevel quasi-Monte Carlo: M₀(N₀) + Σ (M_l(N_l) − M_{l−1}(N_l)), for both moments M.
 
-    Attributes:
-        course: The course.
-        true: Its reference.
-        doubt: The error of that.
-        goal: The true error of `solve`, which they have to reach.
-        mesh: The last mesh of `solve`.
-        limit: The seconds beyond which a rival is stopped.
+    All levels take the first points of one scrambling, so a coarse solve serves two of them.
     """
 
-    course: Course
-    true: Moments
-    doubt: float
-    goal: float
-    mesh: object
-    limit: float
+    grids: tuple[Grid, ...]
+    counts: tuple[int, ...]
+    seeds = SEEDS
 
-    def sobol(self):
-        """Scrambled Sobol' points on our mesh; the number is interpolated between powers of two.
+    @property
+    def grid(self):
+        return self.grids[-1]
 
-        Where our error is nearly all the mesh's, they may level off just above it. It then does to
-        come as near as the reference can tell.
-        """
-        level = Level(self.course, self.mesh, self._terms, self.goal)
-        samples = _Samples([level], 0)
-        finish = self._sobol(level, samples, self.goal)
-        if finish.seconds < inf:
-            return finish
-        return self._sobol(level, samples, self.goal + self.doubt)
+    @property
+    def solves(self):
+        return dict(zip(self.grids, self.counts, strict=True))
 
-    def _sobol(self, level, samples, goal):
-        count = FEWEST
-        before = inf
-        while (error := median(map(self._error, samples.estimates(count)))) > goal:
-            if level.seconds(count) > self.limit:
-                return Finish()
-            before = error
-            count *= 2
-        count = interpolated(count, before, error, goal)
-        return Finish(level.seconds(count), f"{count:,.0f} solves, {level.terms} terms")
+    def moments(self, run, seed):
+        total = np.array(run.sampled(self.grids[0], self.counts[0], seed))
+        for (coarse, fine), count in zip(pairwise(self.grids), self.counts[1:], strict=True):
+            total += np.subtract(run.sampled(fine, count, seed), run.sampled(coarse, count, seed))
+        return Moments(*total)
 
-    def multilevel(self):
-        """Multilevel quasi-Monte Carlo on its own meshes, with the best coarsest and finest."""
 
-        def best(top, limit):
-            firsts = range(max(top + 1 - MOST_LEVELS, 0), top + 1)
-            finishes = []
-            for first in firsts:
-                limit = min([limit, *(finish.seconds for finish in finishes)])
-                finishes.append(self._multilevel(first, top, limit))
-            return min(finishes, key=lambda finish: finish.seconds)
+@dataclass(frozen=True)
+class Gauss:
+    """chaospy's tensor Gauss rule, with so many nodes in each variable."""
 
-        return self._on_own_meshes(best)
+    grid: Grid
+    nodes: tuple[int, ...]
+    seeds = (0,)
 
-    def sparse_grid(self):
-        """A Smolyak grid on its own mesh, whose indices are ranked by the measured responses."""
-        return self._on_own_meshes(self._sparse_grid)
+    @property
+    def solves(self):
+        return {self.grid: prod(self.nodes)}
 
-    def perturbation(self):
-        """First-order perturbation on its own mesh."""
+    def moments(self, run, seed):
+        orders = tuple(count - 1 for count in self.nodes)
+        return run.quadrature(self.grid, *_rule(orders, self.grid.terms, sparse=False))
 
-        def perturb(top, _limit):
-            seconds, moments, _ = self._linearised(self._meshes[top][0], self._terms)
-            reached = self._error(moments) <= self.goal
-            return Finish(seconds, f"{self._levels[top].cells:,} cells") if reached else Finish()
 
-        return self._on_own_meshes(perturb)
+@dataclass(frozen=True)
+class Smolyak:
+    """chaospy's sparse Gauss rule."""
 
-    @cached_property
-    def _terms(self):
-        return needed_terms(self.course, self.mesh, self.goal)
+    grid: Grid
+    order: int
+    seeds = (0,)
 
-    @cached_property
-    def _meshes(self):
-        return own_meshes(self.course, self.goal, self.limit)
+    @property
+    def solves(self):
+        _, weights = _rule(self.order, self.grid.terms, sparse=True)
+        return {self.grid: len(weights)}
 
-    @cached_property
-    def _levels(self):
-        return [Level(self.course, mesh, self._terms, self.goal) for mesh, _ in self._meshes]
+    def moments(self, run, seed):
+        return run.quadrature(self.grid, *_rule(self.order, self.grid.terms, sparse=True))
 
-    @cached_property
-    def _linearised(self):
-        """A function of a mesh and the terms; a new `Level` has nothing assembled yet."""
-        return cache(lambda mesh, terms: Level(self.course, mesh, terms, self.goal).linearised())
 
-    @cached_property
-    def _differences(self):
-        """A function of a level, and of whether it is the coarsest in use."""
-        return cache(lambda k, first: _Samples(self._levels[k - (not first) : k + 1], k + 1))
+@dataclass(frozen=True)
+class Regression(Sobol):
+    """Least squares at Sobol' points, on the most important products of chaospy's polynomials.
 
-    def _is_too_coarse(self, mesh):
-        """Return whether the linearised solution there is further than the goal from ours."""
+    The variance is that of the fit plus the mean square of its residual. NumPy forms the products
+    and solves the normal equations, which is much quicker than `chaospy.fit_regression`.
+    """
 
-        def distance(terms):
-            theirs, ours = (self._linearised(each, terms)[1] for each in (mesh, self.mesh))
-            return self.course.error(theirs, ours)
+    polynomials: int
 
-        return (
-            distance(min(FEW_TERMS, self._terms)) > self.goal or distance(self._terms) > self.goal
-        )
+    def moments(self, run, seed):
+        points = run.points(self.count, seed)
+        u = run.solutions(self.grid, points)
+        indices = _leading_indices(run.course, self.grid.terms)[: self.polynomials]
+        psi = _polynomials(int(indices.max()))(points[:, : self.grid.terms].T)
+        with run.charged():
+            factors = (psi[index[index > 0], index > 0] for index in indices)
+            basis = np.array([each.prod(axis=0) for each in factors])
+            coefficients = np.linalg.solve(basis @ basis.T, basis @ u)
+            residuals = u - basis.T @ coefficients
+        deviations = np.vstack([coefficients[1:], residuals / self.count**0.5])
+        return run.at_probes(self.grid, coefficients[0], deviations, np.ones(len(deviations)))
 
-    def _on_own_meshes(self, method):
-        """Return the first finish on a mesh that may be fine enough, with the time to make it."""
-        for top, (mesh, meshing) in enumerate(self._meshes):
-            if meshing > self.limit or self._is_too_coarse(mesh):
+
+def sobol_settings(course):
+    return [Sobol(grid, count) for grid, count in product(course.grids, COUNTS)]
+
+
+def chaospy_settings(course):
+    settings = [
+        Regression(grid, count, int(share * count))
+        for grid, count, share in product(course.grids, COUNTS, SHARES)
+        if share * count <= MOST_POLYNOMIALS
+    ]
+    if len(course.importance) > FEW_VARIABLES:
+        return settings
+    reach = np.log(course.importance.max()) / np.log(course.importance)
+    shapes = [tuple(max(round(most * each), 2) for each in reach) for most in range(2, 9)]
+    settings += [Gauss(grid, nodes) for grid, nodes in product(course.grids, shapes)]
+    return settings + [Smolyak(grid, order) for grid, order in product(course.grids, (1, 2, 3))]
+
+
+def multilevel_settings(course):
+    """Return all hierarchies of two or three grids, each with twice the unknowns of the last."""
+    grids = sorted(course.grids, key=course.unknowns)
+    settings = []
+    for levels in (2, 3):
+        for chosen in combinations(grids, levels):
+            if any(course.unknowns(b) < 2 * course.unknowns(a) for a, b in pairwise(chosen)):
                 continue
-            finish = method(top, self.limit - meshing)
-            if finish.seconds < inf:
-                return Finish(meshing + finish.seconds, finish.work)
-        return Finish()
-
-    def _multilevel(self, first, top, limit):
-        """Double the samples of the level with the most scatter for its cost."""
-        levels = [self._differences(k, k == first) for k in range(first, top + 1)]
-        counts = dict.fromkeys(levels, FEWEST)
-        while (seconds := sum(level.seconds(n) for level, n in counts.items())) <= limit:
-            parts = {level: level.estimates(n) for level, n in counts.items()}
-            wholes = sum(parts.values())
-            if median(self._error(whole) for whole in wholes) <= self.goal:
-                return Finish(seconds, f"{self._levels[top].cells:,} cells, {[*counts.values()]}")
-            scatters = {level: self._scatter(part) for level, part in parts.items()}
-            if sum(scatters.values()) < (self.goal / 3) ** 2:
-                break  # The mesh is too coarse.
-            counts[max(levels, key=lambda k: scatters[k] / k.seconds(counts[k]))] *= 2
-        return Finish()
-
-    def _sparse_grid(self, top, limit):
-        level = self._levels[top]
-        _, _, modes = self._linearised(self._meshes[top][0], self._terms)
-        responses = np.mean(modes**2, axis=1)
-        weights = responses / np.mean(self.true.mean**2)
-        solved = {}
-        count = level.terms + 1
-        errors = [inf, inf]
-        while level.seconds(len(rule := smolyak_rule(leading_indices(weights, count)))) <= limit:
-            new = [node for node in rule if node not in solved]
-            solved.update(zip(new, level.values(as_points(new, level.terms)), strict=True))
-            values = np.array([solved[node] for node in rule])
-            shares = np.array([*rule.values()])
-            mean = shares @ values
-            errors.append(self._error((mean, shares @ (values - mean) ** 2)))
-            if errors[-1] <= self.goal:
-                return Finish(level.seconds(len(rule)), f"{level.cells:,} cells, {len(rule)} nodes")
-            if errors[-1] > 0.95 * errors[-3]:
-                break  # The mesh is too coarse, or polynomials do not converge.
-            count = int(1.5 * count)
-        return Finish()
-
-    def _error(self, moments):
-        return self.course.error(Moments(*moments), self.true)
-
-    def _scatter(self, estimates):
-        """Return the mean squared error that the scramblings of one level show."""
-        noise = estimates - estimates.mean(axis=0)
-        return sum(self._error(self.true + part) ** 2 for part in noise) / (len(noise) - 1)
+            for count, thinning in product(COUNTS, THINNINGS):
+                counts = tuple(count // thinning**level for level in range(levels))
+                if counts[-1] >= 2:
+                    settings.append(Multilevel(chosen, counts))
+    return settings
 
 
-class _Samples:
-    """The moments on the last of one or two levels, less those on the other, at the same points."""
+@cache
+def _rule(order, terms, sparse):
+    law = chaospy.Iid(UNIFORM, terms)
+    nodes, weights = chaospy.generate_quadrature(order, law, rule="gaussian", sparse=sparse)
+    return nodes.T, weights
 
-    def __init__(self, levels, stream):
-        self._levels = levels
-        self._stream = stream
-        self._sums = {0: 0.0}  # (scramblings, levels, first and second power, probes), by count.
 
-    def seconds(self, count):
-        return sum(level.seconds(count) for level in self._levels)
+@cache
+def _polynomials(degree):
+    return chaospy.generate_expansion(degree, UNIFORM, normed=True)
 
-    def estimates(self, count):
-        """Return the mean and the variance for each scrambling, (scramblings, 2, probes)."""
-        if count not in self._sums:
-            done = max(self._sums)
-            self._sums[count] = self._sums[done] + np.array(
-                [self._add(s, done, count) for s in SEEDS]
-            )
-        mean, square = np.moveaxis(self._sums[count], 2, 0) / count
-        moments = np.stack([mean, square - mean**2], axis=2)
-        return moments[:, -1] - moments[:, :-1].sum(axis=1)
 
-    def _add(self, seed, start, stop):
-        points = sobol_points(self._levels[0].terms, stop, len(SEEDS) * self._stream + seed)[start:]
-        solutions = (level.values(points) for level in self._levels)
-        return [[values.sum(axis=0), (values**2).sum(axis=0)] for values in solutions]
+@cache
+def _leading_indices(course, terms):
+    """Return degrees (indices, terms), by the product of importance ** degree, largest first."""
+    order = np.argsort(-course.importance[:terms], kind="stable")
+    cost = -np.log(course.importance[order])
+    chosen = [np.zeros(terms, dtype=int)]
+    waiting = [(cost[0], (0,))]
+    while len(chosen) < MOST_POLYNOMIALS:
+        total, ranks = heapq.heappop(waiting)
+        chosen.append(np.bincount(order[list(ranks)], minlength=terms))
+        *rest, last = ranks
+        heapq.heappush(waiting, (total + cost[last], (*ranks, last)))
+        if last + 1 < terms:
+            heapq.heappush(waiting, (total - cost[last] + cost[last + 1], (*rest, last + 1)))
+    return np.array(chosen)
