@@ -37,8 +37,8 @@ class Effort:
 EFFORTS = {
     Square(0.03, 1e-2): Effort(1 / 14, 4, 56, 256),
     Square(0.03, 1e-4): Effort(1 / 16, 3, 40, 64),
-    Square(0.15, 1e-2): Effort(1 / 8, 3, 28, 2048),
-    Square(0.15, 1e-4): Effort(1 / 12, 3, 28, 1024),
+    Square(0.15, 1e-2): Effort(1 / 8, 3, 28, 1024),
+    Square(0.15, 1e-4): Effort(1 / 12, 3, 28, 512),
 }
 RULES = {  # The reference, and a poorer one in mesh and rule to judge it by.
     Cylinder(): (Gauss(Grid(2, 4, 2), (3, 8)), Gauss(Grid(2, 3, 2), (4, 7))),

@@ -17,7 +17,8 @@ from .course import Grid, Moments
 
 SEEDS = (0, 1, 2)  # Scramblings, of whose errors the median counts.
 COUNTS = sorted(base * 2**k for base in (2, 3) for k in range(2, 13))  # Of Sobol' points.
-THINNINGS = (4, 16)  # The points of one level over those of the next.
+THINNINGS = (4, 16, 64)  # The points of one level over those of the next.
+FEWEST = 4  # Points on the finest level.
 SHARES = (0.25, 0.5, 0.75)  # The polynomials of a regression over its points.
 MOST_POLYNOMIALS = 1024
 FEW_VARIABLES = 8  # Beyond that, a sparse rule has too few nodes or far too many.
@@ -143,18 +144,29 @@ def chaospy_settings(course):
 
 
 def multilevel_settings(course):
-    """Return all hierarchies of two or three grids, each with twice the unknowns of the last."""
-    grids = sorted(course.grids, key=course.unknowns)
     settings = []
-    for levels in (2, 3):
-        for chosen in combinations(grids, levels):
-            if any(course.unknowns(b) < 2 * course.unknowns(a) for a, b in pairwise(chosen)):
-                continue
-            for count, thinning in product(COUNTS, THINNINGS):
-                counts = tuple(count // thinning**level for level in range(levels))
-                if counts[-1] >= 2:
-                    settings.append(Multilevel(chosen, counts))
+    for finest, count, thinning in product(course.grids, COUNTS, THINNINGS):
+        for grids in _hierarchies(course, finest):
+            counts = tuple(count // thinning**level for level in range(len(grids)))
+            if counts[-1] >= FEWEST:
+                settings.append(Multilevel(grids, counts))
     return settings
+
+
+def _hierarchies(course, finest):
+    """Yield two or three grids, each with at least four times the unknowns of the one before.
+
+    All keep the terms of the finest. Those cost little, and the levels then differ much less.
+    """
+    coarser = []
+    above = finest
+    for grid in sorted(course.grids, key=course.unknowns, reverse=True):
+        if 4 * course.unknowns(grid) <= course.unknowns(above):
+            above = grid._replace(terms=finest.terms)
+            coarser.insert(0, above)
+    for size in (1, 2):
+        for chosen in combinations(coarser, size):
+            yield (*chosen, finest)
 
 
 @cache
