@@ -15,7 +15,7 @@ import numpy as np
 import sdg_dolfinx as sdg
 
 from ..measure import OUTPUT, REPEATS, Row, at_least, figure, isolated
-from . import careful, picture, rivals
+from . import careful, picture
 from .course import CYLINDER_MESH, Cylinder, Moments, Plume, Square
 from .reference import reference
 from .runs import Run
@@ -32,11 +32,6 @@ COURSES = {
 LOOSE = 0.03  # This tolerance is only drawn.
 USUAL = 0.01
 TIGHT = 0.001  # On the first course alone.
-TUNED = {
-    "script": rivals.sobol_settings,
-    "chaospy": rivals.chaospy_settings,
-    "multilevel": rivals.multilevel_settings,
-}
 TARGETS = {("script", USUAL): 0.5, ("script", TIGHT): 3}  # Of our speed, on the square.
 TARGETS |= {("careful", USUAL): 5, ("careful", TIGHT): 5}
 LIMIT = 20  # A rival is given so many times our seconds.
@@ -74,8 +69,7 @@ def race(name):
         ours = _typical(partial(_ours, course, true, rtol))
         limit = LIMIT * ours.seconds
         finishes = {"solve": ours}
-        for rival, settings in TUNED.items():
-            setting, seed = tuner.cheapest(settings(course), ours.error, limit)
+        for rival, (setting, seed) in tuner.tuned(ours.error, limit).items():
             finish = _typical(partial(_tuned, course, true, setting, seed))
             finishes[rival] = finish._replace(finished=finish.error <= ours.error)
         if rtol != LOOSE:

@@ -143,9 +143,17 @@ def chaospy_settings(course):
     return settings + [Smolyak(grid, order) for grid, order in product(course.grids, (1, 2, 3))]
 
 
-def multilevel_settings(course):
+def multilevel_settings(course, single):
+    """Return the settings near the best `single` level, as all would take too long to try.
+
+    The finest grid is that one or the next. The coarsest level bears nearly all the variance, so it
+    takes at least half as many points.
+    """
+    ranked = sorted(course.grids, key=course.unknowns)
+    tops = ranked[ranked.index(single.grid) :][:2]
+    enough = [count for count in COUNTS if 2 * count >= single.count]
     settings = []
-    for finest, count, thinning in product(course.grids, COUNTS, THINNINGS):
+    for finest, count, thinning in product(tops, enough, THINNINGS):
         for grids in _hierarchies(course, finest):
             counts = tuple(count // thinning**level for level in range(len(grids)))
             if counts[-1] >= FEWEST:

@@ -3,6 +3,7 @@
 import json
 
 from ..measure import OUTPUT
+from .rivals import chaospy_settings, multilevel_settings, sobol_settings
 from .runs import Run
 
 TIMED_SOLVES = 4
@@ -26,7 +27,17 @@ class Tuner:
         self._path = OUTPUT / f"tuning-{course.name}.json"
         self._kept = json.loads(self._path.read_text()) if self._path.exists() else {}
 
-    def cheapest(self, settings, goal, limit):
+    def tuned(self, goal, limit):
+        """Return the setting and the seed of each rival."""
+        course = self._course
+        single, seed = self._cheapest(sobol_settings(course), goal, limit)
+        return {
+            "script": (single, seed),
+            "chaospy": self._cheapest(chaospy_settings(course), goal, limit),
+            "multilevel": self._cheapest(multilevel_settings(course, single), goal, limit),
+        }
+
+    def _cheapest(self, settings, goal, limit):
         """Return the first setting whose median error reaches the goal, and the seed of that.
 
         If none does within about `limit` seconds, return the best of those that were tried.
