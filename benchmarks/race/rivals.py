@@ -125,22 +125,22 @@ class Regression(Sobol):
         return run.at_probes(self.grid, coefficients[0], deviations, np.ones(len(deviations)))
 
 
-def sobol_settings(course):
-    return [Sobol(grid, count) for grid, count in product(course.grids, COUNTS)]
+def sobol_settings(grids):
+    return [Sobol(grid, count) for grid, count in product(grids, COUNTS)]
 
 
-def chaospy_settings(course):
+def chaospy_settings(course, grids):
     settings = [
         Regression(grid, count, int(share * count))
-        for grid, count, share in product(course.grids, COUNTS, SHARES)
+        for grid, count, share in product(grids, COUNTS, SHARES)
         if share * count <= MOST_POLYNOMIALS
     ]
     if len(course.importance) > FEW_VARIABLES:
         return settings
     reach = np.log(course.importance.max()) / np.log(course.importance)
     shapes = [tuple(max(round(most * each), 2) for each in reach) for most in range(2, 9)]
-    settings += [Gauss(grid, nodes) for grid, nodes in product(course.grids, shapes)]
-    return settings + [Smolyak(grid, order) for grid, order in product(course.grids, (1, 2, 3))]
+    settings += [Gauss(grid, nodes) for grid, nodes in product(grids, shapes)]
+    return settings + [Smolyak(grid, order) for grid, order in product(grids, (1, 2, 3))]
 
 
 def multilevel_settings(course, single):
@@ -150,7 +150,8 @@ def multilevel_settings(course, single):
     takes at least half as many points.
     """
     ranked = sorted(course.grids, key=course.unknowns)
-    tops = ranked[ranked.index(single.grid) :][:2]
+    finer = ranked[ranked.index(single.grid) :]
+    tops = [grid for grid in finer if any(_hierarchies(course, grid))][:2]
     enough = [count for count in COUNTS if 2 * count >= single.count]
     settings = []
     for finest, count, thinning in product(tops, enough, THINNINGS):

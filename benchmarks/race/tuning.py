@@ -30,10 +30,11 @@ class Tuner:
     def tuned(self, goal, limit):
         """Return the setting and the seed of each rival."""
         course = self._course
-        single, seed = self._cheapest(sobol_settings(course), goal, limit)
+        grids = self._worth_trying(goal)
+        single, seed = self._cheapest(sobol_settings(grids), goal, limit)
         return {
             "script": (single, seed),
-            "chaospy": self._cheapest(chaospy_settings(course), goal, limit),
+            "chaospy": self._cheapest(chaospy_settings(course, grids), goal, limit),
             "multilevel": self._cheapest(multilevel_settings(course, single), goal, limit),
         }
 
@@ -42,9 +43,8 @@ class Tuner:
 
         If none does within about `limit` seconds, return the best of those that were tried.
         """
-        grids = self._worth_trying(goal)
         tried = []
-        for setting in sorted((s for s in settings if s.grid in grids), key=self._seconds):
+        for setting in sorted(settings, key=self._seconds):
             if tried and self._seconds(setting) > limit:
                 break
             error, seed = self._recalled("trials", setting, self._trial)
