@@ -8,6 +8,7 @@ import re
 import sys
 import time
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 from . import (
@@ -24,12 +25,10 @@ from . import (
 )
 from .aquifer import contests
 from .measure import OUTPUT, Row
-from .race import graded, heats, large
+from .race import heats
 
 BENCHMARKS = {
-    "script": graded.rows,
-    "race": heats.rows,
-    "large": large.rows,
+    **{f"race-{name}": partial(heats.rows, name) for name in heats.COURSES},
     "start": start.rows,
     "examples": examples.rows,
     "overhead": overhead.rows,
@@ -40,6 +39,7 @@ BENCHMARKS = {
     "apply": apply.rows,
     "solve": galerkin.solve_rows,
     "scaling": galerkin.scaling_rows,
+    "cube": cubes.run_rows,
     "cubes": cubes.rows,
     "first-mesh": first_mesh.rows,
     "quantities": quantities.rows,
@@ -51,23 +51,16 @@ BENCHMARKS = {
     "aquifer-modflow-time": contests.modflow_time_rows,
     "aquifer-singles": contests.single_rows,
 }
-PAGE = Path("docs/performance.md")
-TABLE = re.compile(r"(?<=<!-- table -->\n).*(?=<!-- end of table -->)", re.DOTALL)
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    choices = f"any of {', '.join(BENCHMARKS)}; aquifer means all its parts"
+    choices = f"any of {', '.join(BENCHMARKS)}; race and aquifer mean all their parts"
     parser.add_argument("names", nargs="*", metavar="NAME", help=choices)
-    parser.add_argument(
-        "--publish", action="store_true", help=f"run nothing; copy the last results into {PAGE}"
-    )
     arguments = parser.parse_args()
     unknown = [name for name in arguments.names if not parts(name)]
     if unknown:
         parser.error(f"no benchmark is called {unknown[0]}; choose from {', '.join(BENCHMARKS)}")
-    if arguments.publish:
-        return publish()
     OUTPUT.mkdir(parents=True, exist_ok=True)
     names = [part for name in arguments.names for part in parts(name)] or list(BENCHMARKS)
     for name in names:
@@ -111,14 +104,6 @@ def machine():
     details = Path("/proc/cpuinfo")
     named = details.exists() and re.search(r"model name\s*: (.*)", details.read_text())
     return f"{os.cpu_count()} cores of an {named[1] if named else platform.machine()} processor"
-
-
-def publish():
-    missing = [name for name in BENCHMARKS if name not in finished()]
-    if missing:
-        sys.exit(f"nothing was published: first run python -m benchmarks {' '.join(missing)}")
-    results = table(BENCHMARKS)
-    PAGE.write_text(TABLE.sub(lambda _: results, PAGE.read_text("utf-8")), "utf-8")
 
 
 main()
