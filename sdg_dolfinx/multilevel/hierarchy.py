@@ -1,7 +1,7 @@
 """The tiers of a run, and the estimate of their error. Everything is collective."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -152,8 +152,14 @@ class MultilevelEstimate(Estimate[Hierarchy]):
 
     @property
     def sure_bias(self) -> float:
-        """The mesh's share of the tolerance, beyond 1.5 standard errors of noise."""
+        """The mesh's share of the tolerance, beyond 1.5 standard errors of noise.
+
+        A probability counts as large as it may be, since a few samples can miss its event.
+        """
         top = self.approximation.tiers[-1]
         noise = self.telescope.noise(self.telescope.terms[-1], top.count, is_scaled=True)
         noise *= 0.75 * self.approximation.level.shortfall
-        return self.budget.share(np.maximum(self.budget.of(Part.SPATIAL) - noise, self.unresolved))
+        budget = self.budget
+        unseen = budget.of(Part.SAMPLING) * budget.is_probability[:, None]
+        generous = replace(budget, values=(budget.values + unseen))
+        return generous.share(np.maximum(budget.of(Part.SPATIAL) - noise, self.unresolved))

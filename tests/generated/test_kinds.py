@@ -31,6 +31,13 @@ def test_an_arrival_that_the_first_mesh_smears_away_is_found(seed):
     assert found.true <= USUAL, found
 
 
+def test_an_event_that_the_first_samples_miss_costs_no_refinement():
+    case, rtol = case_of(70054, "time")
+    series = sdg.solve(case.problem, rtol=rtol, max_dofs=20_000, **case.options)
+    assert series.converged
+    assert case.errors(series)[1] <= USUAL * rtol
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [60034, 60054])
 def test_an_offset_hides_no_error_of_the_deviation(seed):

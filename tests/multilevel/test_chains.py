@@ -115,3 +115,15 @@ def test_the_convergence_of_a_sampled_field_is_drawn():
     mean, std = sdg.plots.convergence(solution).lines
     np.testing.assert_array_equal(std.get_ydata(), solution.history.error_std)
     assert mean.get_xdata()[-1] > mean.get_xdata()[0]
+
+
+def test_a_small_probability_in_time():
+    """u = f x (1 − x) / 2 at a late time."""
+    source = sdg.parameter(chaospy.Uniform(1, 2))
+    ends = [sdg.Dirichlet(0, at(0)), sdg.Dirichlet(0, at(1))]
+    mesh = rectangle([0, 0], [1, 1], [2, 2])
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=1, source=source, bcs=ends)
+    risk = sdg.Probability(sdg.PointValue([0.5, 0.4]), above=1.98 / 8)
+    series = sdg.solve(problem, times=[2], target=risk, rtol=0.3)
+    assert series.converged
+    assert series.goals[0].value == pytest.approx([0.02], rel=0.3)
