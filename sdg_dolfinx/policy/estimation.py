@@ -72,8 +72,8 @@ class Multilevel:
             sampled whole. Neither polynomials nor more terms would catch up.
         lost_variance: The share that a whole field may lack: in negative eigenvalues of its
             embedding, or beyond its first KL terms if those are to stand for it.
-        waves: Those of a whole field that a cell sees at first, for each degree. It would take the
-            arithmetic mean over shorter ones, which a flow does not.
+        waves: Those of a whole field that a cell sees at first, for each degree: Nyquist's limit.
+            It would take the arithmetic mean over shorter ones, which a flow does not.
         nodes_a_wave: Of the grid on which the shortest is summed and interpolated.
         bandwidth: Of its deviation: the step of a probability is smoothed so much in the
             corrections, whose few samples would otherwise miss it.
@@ -82,7 +82,7 @@ class Multilevel:
 
     rough: float = 0.1
     lost_variance: float = 1e-3
-    waves: float = 0.3
+    waves: float = 0.5
     nodes_a_wave: float = 5.0
     bandwidth: float = 0.3
     time: float = 0.2
