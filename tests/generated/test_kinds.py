@@ -8,7 +8,7 @@ from .families import case_of
 from .trials import USUAL, trial
 
 QUICK = {"time": (14, 18, 23), "wells": (2, 6, 7, 16, 19, 20, 22)}
-SLOW = {"time": (0, 2, 3, 4, 6, 8, 15, 17, 19, 20), "wells": (0, 1, 3, 4, 9, 10, 14, 17, 24)}
+SLOW = {"time": (0, 2, 3, 4, 6, 8, 15, 17, 19, 20), "wells": (0, 1, 3, 4, 9, 10, 14, 17, 24, 70041)}
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,9 @@ class SampledEstimate(Estimate[Ensemble]):
         budget = self.budget
         rest = budget.total - budget.of(Part.TAILS)
         squares = rest**2 - budget.of(Part.SAMPLING | Part.COMPRESSION) ** 2
-        return budget.share(np.sqrt(squares.clip(0)))
+        # A goal's total may hold its parts as a sum, and not in squares.
+        summed = sum(budget.of(part) for part in Part.SPATIAL | Part.STOCHASTIC)
+        return budget.share(np.minimum(np.sqrt(squares.clip(0)), summed))
 
 
 def sampled_estimate(
