@@ -39,6 +39,7 @@ class Estimate[U: Discrete]:
         cell_shares: Of the squared spatial error of each component, (*components, owned cells).
         in_space: What one more degree has shown; None if the estimate is only a bound.
         shortfall: How many times as much error finer meshes have shown, for each goal.
+        uncalibrated: The estimator's own budget, before earlier checks raised it.
         solves: How many solves at given ξ the step has taken.
         remark: What a user should hear of them.
         obstacle: Why no further step can meet the target, if that is known.
@@ -49,6 +50,7 @@ class Estimate[U: Discrete]:
     cell_shares: np.ndarray
     in_space: SpatialError | None = None
     shortfall: np.ndarray | float = 1.0
+    uncalibrated: Budget | None = None
     solves: int = 0
     remark: str = ""
     obstacle: str = ""

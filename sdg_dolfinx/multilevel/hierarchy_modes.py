@@ -4,6 +4,7 @@ The samples are those of the coarsest level. They are shifted and scaled, point 
 their means and deviations are the multilevel estimates; each goal has its own shift and scale.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,7 @@ from ..ratios import ratios
 from ..sampling.design import first_terms
 from .hierarchy import Hierarchy
 from .statistics.telescope import Telescope
-from .statistics.tier import Tier
+from .statistics.tier import Side, Tier
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +106,7 @@ class HierarchyModes:
 
         Each term takes a share of that in proportion to its variance.
         """
-        moments = [_outflow_moments(tier, stage) for tier in self._hierarchy.tiers]
-        mean, variance = np.sum(moments, axis=0)
+        mean, variance = _outflow_moments(self._hierarchy.tiers, stage)
         sketched = self._sketched[len(self._sketched) // 2 + stage]
         modes = np.einsum("mr,rtc->tmc", self._mixtures, sketched, optimize=True)
         modes *= np.sqrt(ratios(variance.clip(0), (modes**2).sum(axis=1)))[:, None]
@@ -121,13 +121,23 @@ class HierarchyModes:
         return np.concatenate([mean[:, None], modes], axis=1)
 
 
-def _outflow_moments(tier: Tier, stage: int) -> np.ndarray:
-    """Return what a tier adds to the mean and the variance, (2, times, columns)."""
-    found = []
-    for side in tier.sides:
+def _outflow_moments(tiers: Sequence[Tier], stage: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the variance, each (times, columns).
+
+    The few samples of a tier may have another variance than all, and its change is scaled with it.
+    """
+
+    def moments(tier: Tier, side: Side) -> tuple[np.ndarray, np.ndarray]:
         mean, square = side.summed(tier.comm, stage).outflow / tier.weights.sum()
-        found.append(np.array([mean, square - mean**2]))
-    return found[0] - sum(found[1:])
+        return mean, square - mean**2
+
+    base, *others = tiers
+    mean, variance = moments(base, base.fine)
+    for tier in others:
+        (fine_mean, fine), (coarse_mean, coarse) = (moments(tier, side) for side in tier.sides)
+        mean = mean + fine_mean - coarse_mean
+        variance = variance + (fine - coarse) * ratios(variance, coarse).clip(0.25, 4)
+    return mean, variance
 
 
 def _orthonormal(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:

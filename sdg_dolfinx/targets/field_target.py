@@ -54,9 +54,10 @@ class FieldTarget:
         return FieldRemainders(u)
 
     def changes(self, estimate: Estimate, levels: Levels) -> dict[Part, np.ndarray]:
-        """Return those of the whole field."""
-        assert isinstance(estimate.budget, FieldBudget)
-        return field_changes(estimate.budget, levels)
+        """Return those of the whole field. Their factor must not come on top of an earlier one."""
+        budget = estimate.uncalibrated or estimate.budget
+        assert isinstance(budget, FieldBudget)
+        return field_changes(budget, levels)
 
     def completed[E: Estimate](self, estimate: E, seed: int) -> E:
         """Return the estimate, which lacks nothing."""

@@ -31,7 +31,7 @@ class Calibration:
         for parts, factors in self._factors.items():
             own = estimate.at_singular_points if parts is Part.SINGULAR else budget.of(parts)
             budget = budget.raised(parts, factors * own)
-        return replace(estimate, budget=budget)
+        return replace(estimate, budget=budget, uncalibrated=estimate.budget)
 
     def learn(self, estimated: Estimate, checked: Estimate, largest: float = 30.0) -> None:
         """Take in what a check has raised the components that it failed.
