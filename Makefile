@@ -31,7 +31,8 @@ test: SELECTION := not slow
 # On several ranks, `make test` leaves out the long runs whose parts other tests hold.
 test: NOT_ON_TWO := --ignore-glob '*_layers.py' --ignore tests/whole_runs/test_wide_laws.py \
 	--ignore tests/in_time/test_references.py --ignore tests/in_time/test_random_columns.py
-test: NOT_ON_THREE := $(addprefix --ignore tests/,whole_runs in_time sites multilevel/test_aquifer.py)
+test: NOT_ON_THREE := $(addprefix --ignore tests/,whole_runs in_time sites flux fields) \
+	--ignore tests/multilevel/test_aquifer.py
 test-slow: SELECTION := slow or not slow
 test test-slow: lint
 	$(BIN)/python $(PYTEST) -n 2 -m "$(SELECTION)"

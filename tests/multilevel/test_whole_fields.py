@@ -61,7 +61,7 @@ def test_the_covariance_is_that_of_the_model(dim, covariance, cutoff):
     np.testing.assert_allclose(xi[0] @ values / len(values), mode, atol=0.1)
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.5])
+@pytest.mark.parametrize("noise", [pytest.param(0.0, marks=pytest.mark.slow), 0.5])
 def test_the_variance_is_that_of_kriging(noise):
     mesh = box(2)
     sites = np.array([[0.5, 0.5], [0.6, 0.5], [2.1, 0.3]])
