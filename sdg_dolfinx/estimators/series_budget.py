@@ -36,6 +36,11 @@ def with_layers(
     return np.sqrt(squares), ratios(of_cells, squares[..., None])
 
 
+def are_probabilities(goals: Sequence[Goal]) -> np.ndarray:
+    """Return a mask of the quantities. With no goals, the one quantity is the field."""
+    return np.array([isinstance(goal, Probability) for goal in goals] or [False])
+
+
 def margins_of(goals: Sequence[Goal], mean: np.ndarray, std: np.ndarray) -> np.ndarray:
     """Return the errors that the numbers of probabilities may have, (goals, times).
 
@@ -87,7 +92,7 @@ class SeriesBudget(Budget):
         ]
         total = np.linalg.norm([np.sum(biases, axis=0), *others], axis=0)
         margins = np.maximum(margins, noise[:, None])
-        noise = noise * np.array([not isinstance(goal, Probability) for goal in goals] or [True])
+        noise = noise * ~are_probabilities(goals)
         return cls(
             tolerance=tolerance,
             parts=parts,
@@ -102,7 +107,7 @@ class SeriesBudget(Budget):
     @property
     def is_probability(self) -> np.ndarray:
         """A mask of the quantities."""
-        return np.array([isinstance(goal, Probability) for goal in self.goals] or [False])
+        return are_probabilities(self.goals)
 
     @property
     def norms(self) -> np.ndarray:

@@ -38,6 +38,7 @@ def checked_on_finer_meshes[E: Estimate](
         mesh = finer.steps[len(changes)].mesh
         mesh = mesh if mesh.comm.size == 1 else mesh.replica()
         levels.append(Level(job, mesh, level.degree, Discontinuous))
+        del levels[:-2]  # No coarser one is needed again.
         tier = Tier(tiers[0].comm, levels[-1], coarse, job.randomness.stream(seed, 1))
         tier.grow(SCRAMBLINGS)
         changes.append(Telescope(tiers, None if job.goals else mesh).sure_change(tier))

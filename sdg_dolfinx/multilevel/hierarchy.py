@@ -7,8 +7,7 @@ import numpy as np
 
 from ..estimators.budget import Part, Tolerance
 from ..estimators.estimate import Estimate
-from ..estimators.goals.definitions import Probability
-from ..estimators.series_budget import SeriesBudget, with_layers
+from ..estimators.series_budget import SeriesBudget, are_probabilities, with_layers
 from ..galerkin.system import SpatialSystem
 from ..policy.estimation import ESTIMATION
 from ..policy.machine import RESOLVED
@@ -107,9 +106,7 @@ class MultilevelEstimate(Estimate[Hierarchy]):
         spread = ratios(values[1].max(axis=1), sizes)[:, None]
         spatial = telescope.change(telescope.terms[-1]) / (1 - ESTIMATION.saturation)
         spatial *= hierarchy.level.shortfall
-        is_moment = np.array(
-            [[not isinstance(goal, Probability)] for goal in job.goals] or [[True]]
-        )
+        is_moment = ~are_probabilities(job.goals)[:, None]
         spatial[1] *= is_random | ~is_moment
         unresolved = telescope.sure_change(hierarchy.probe) if hierarchy.probe else 0 * spatial
         shares = ratios(top.shares, top.shares.sum(axis=1, keepdims=True))
@@ -161,5 +158,5 @@ class MultilevelEstimate(Estimate[Hierarchy]):
         noise *= 0.75 * self.approximation.level.shortfall
         budget = self.budget
         unseen = budget.of(Part.SAMPLING) * budget.is_probability[:, None]
-        generous = replace(budget, values=(budget.values + unseen))
+        generous = replace(budget, values=budget.values + unseen)
         return generous.share(np.maximum(budget.of(Part.SPATIAL) - noise, self.unresolved))
