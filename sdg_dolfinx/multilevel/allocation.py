@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..mesh.refined import RefinedMesh
+from ..policy.adaptivity import SHARES
 from ..policy.machine import HELD_VALUES, ROUND_OFF
 from ..sampling.scatter import SCRAMBLINGS
 from .hierarchy import MultilevelEstimate
@@ -72,3 +73,19 @@ def pays(estimate: MultilevelEstimate, tier: Tier) -> bool:
     split = of_change * np.sqrt(tier.work) + alone * np.sqrt(tier.coarse.level.work)
     margin = 0.75  # So few samples may well understate a variance.
     return bool(split < margin * alone * np.sqrt(tier.fine.level.work))
+
+
+def is_detour(estimate: MultilevelEstimate, lower: Tier, upper: Tier) -> bool:
+    """Return whether one tier would cost less than two that meet in a level, and show no more bias.
+
+    Its variance is taken to be the sum of theirs.
+    """
+    assert lower.coarse
+    telescope, budget = estimate.telescope, estimate.budget
+    deviations = [
+        budget.share(telescope.noise(telescope.term(tier), tier.count)) * np.sqrt(tier.count)
+        for tier in (lower, upper)
+    ]
+    direct = np.hypot(*deviations) * np.sqrt(lower.coarse.level.work + upper.fine.level.work)
+    is_cheaper = direct < np.dot(deviations, np.sqrt([lower.work, upper.work]))
+    return bool(is_cheaper and budget.share(telescope.sure_change(lower)) < SHARES.space / 2)

@@ -20,20 +20,18 @@ from .statistics.tier import Tier
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """The tiers from the coarsest up. The last is that of one more degree, on the result's mesh.
+    """The terms of the telescoping sum.
 
-    That degree sees more of a whole field, and may resolve it as poorly. So a tier `probe`, which
-    is no part of the sum, has one more degree with the same waves.
+    Attributes:
+        tiers: From the coarsest up. The last is that of one more degree, on the result's mesh.
+        level: That of the result: the product's scheme at the user's degree.
+        probe: One more degree sees more of a whole field, and may resolve it as poorly. So this
+            tier, which is no part of the sum, has one more degree with the same waves.
     """
 
     tiers: Sequence[Tier]
+    level: Level
     probe: Tier | None = None
-
-    @property
-    def level(self) -> Level:
-        """That of the result."""
-        assert self.tiers[-1].coarse
-        return self.tiers[-1].coarse.level
 
     @property
     def job(self) -> Job:
@@ -147,15 +145,14 @@ class MultilevelEstimate(Estimate[Hierarchy]):
         """Whether that is so, and the errors are within their tolerance."""
         return self.has_enough_samples and super().is_met
 
-    @property
-    def sure_bias(self) -> float:
-        """The mesh's share of the tolerance, beyond 1.5 standard errors of noise.
+    def sure_bias(self, standard_errors: float) -> float:
+        """Return the mesh's share of the tolerance, beyond so many standard errors of noise.
 
         A probability counts as large as it may be, since a few samples can miss its event.
         """
         top = self.approximation.tiers[-1]
         noise = self.telescope.noise(self.telescope.terms[-1], top.count, is_scaled=True)
-        noise *= 0.75 * self.approximation.level.shortfall
+        noise *= standard_errors / 2 * self.approximation.level.shortfall
         budget = self.budget
         unseen = budget.of(Part.SAMPLING) * budget.is_probability[:, None]
         generous = replace(budget, values=budget.values + unseen)

@@ -28,7 +28,7 @@ from ..policy.estimation import LEVELS
 from ..policy.machine import HELD_VALUES, NOISE
 from ..sampling.ensemble import PILOT_SAMPLES
 from ..sampling.scatter import SCRAMBLINGS
-from .allocation import GROWTH, cheaper_levels, foreseen_counts, next_counts, pays
+from .allocation import GROWTH, cheaper_levels, foreseen_counts, is_detour, next_counts, pays
 from .finer_check import checked_on_finer_meshes
 from .hierarchy import Hierarchy, MultilevelEstimate
 from .samples.continuous import Continuous
@@ -48,12 +48,14 @@ class MultilevelPlan:
         mesh: A finer one.
         counts: More samples on each tier.
         descends: Whether to put cheaper levels underneath.
+        restores: Whether to put back the level of the user's degree, which was left out.
         job: With a tighter tolerance in time, or fewer waves. All then starts afresh.
     """
 
     mesh: RefinedMesh | None = None
     counts: Sequence[int] = ()
     descends: bool = False
+    restores: bool = False
     job: Job | None = None
 
 
@@ -79,6 +81,7 @@ class Multilevel:
         self._has_descended = False
         self._cheap: dict[tuple[RefinedMesh, int], Tier] = {}  # Bases outlive a refinement.
         self._tiers: list[Tier] = []
+        self._detour: list[Tier] = []  # The two tiers that the last stands for, if it does.
         self._solves = 0
         self._cells_tried = 0
         self._probe: Tier | None = None
@@ -93,7 +96,7 @@ class Multilevel:
         self._job.options.petsc.warn_of_unused(self._comm)
         if self._probe:
             self._grow(self._probe, SCRAMBLINGS)
-        return Hierarchy(tuple(self._tiers), self._probe)
+        return self._hierarchy
 
     def estimate(self, hierarchy: Hierarchy) -> MultilevelEstimate:
         """Take the bias from the last tier, and the sampling error from all."""
@@ -120,14 +123,15 @@ class Multilevel:
         """Lower the bias until it leaves room to the samples, and then their error."""
         budget = estimate.budget
         aim = self._aim(estimate) / SHARES.aim
+        bias = self._sure_bias(estimate)
         if estimate.obstacle:
             return Stopped(estimate.obstacle)
-        if budget.share(Part.TIME) > max(LEVELS.time * aim, estimate.sure_bias):
+        if budget.share(Part.TIME) > max(LEVELS.time * aim, bias):
             if self._job.rtol_in_time <= NOISE:
                 return Stopped("the error in time stays too large in the largest Krylov space")
             tighter = replace(self._job, rtol_in_time=self._job.rtol_in_time / 30)
             return Continued(MultilevelPlan(job=tighter))
-        if estimate.sure_bias > SHARES.space * aim or not len(self._job.model.variables):
+        if bias > SHARES.space * aim or not len(self._job.model.variables):
             return self._smoother(estimate) or self._finer(estimate)
         if not self._has_descended:
             return Continued(MultilevelPlan(descends=True))
@@ -139,7 +143,10 @@ class Multilevel:
         """Change the tiers, and return the counts that they are to have."""
         if plan.descends:
             self._descend(estimate)
-            return Hierarchy(self._tiers).least_counts.tolist()
+        if plan.restores:
+            self._tiers[-1:], self._detour = self._detour, []
+        if plan.descends or plan.restores:
+            return self._hierarchy.least_counts.tolist()
         if plan.job:
             self._job = plan.job
             self._cheap.clear()
@@ -153,12 +160,16 @@ class Multilevel:
         """Return the estimate, which lacks nothing."""
         return estimate
 
+    @property
+    def _hierarchy(self) -> Hierarchy:
+        return Hierarchy(tuple(self._tiers), self._level, self._probe)
+
     def _start(self) -> None:
         """Make the two tiers of the last mesh."""
         self._has_descended = not len(self._job.model.variables)
-        self._tiers = []  # Frees the earlier ones first.
+        self._tiers, self._detour = [], []  # Frees the earlier ones first.
         degree = self._job.options.degree
-        level = Level(self._job, self._meshes[-1], degree, Discontinuous)
+        self._level = level = Level(self._job, self._meshes[-1], degree, Discontinuous)
         enriched = Level(self._job, self._meshes[-1], degree + 1, Discontinuous)
         self._tiers = [self._base(level), self._tier(enriched, level, stream=1, marks=True)]
         self._probe = self._probe_of(level) if self._job.randomness.fields else None
@@ -194,6 +205,25 @@ class Multilevel:
             self._tiers[:1] = [base, tier]
         level = self._tiers[0].fine.level
         self._cheap = {(level.mesh, level.degree): self._tiers[0]} if len(self._tiers) > 2 else {}
+        self._shorten(estimate)
+
+    def _shorten(self, estimate: MultilevelEstimate) -> None:
+        """Let continuous elements stand for the user's degree, if they are about as accurate.
+
+        The last tier then shows their error, so `_finer` first takes this back.
+        """
+        *_, lower, upper = self._tiers
+        if not lower.coarse:
+            return
+        cheap = lower.coarse.level
+        is_alike = cheap.mesh is self._level.mesh and cheap.degree == self._level.degree
+        if is_alike and is_detour(estimate, lower, upper):
+            self._detour = [lower, upper]
+            self._tiers[-2:] = [self._tier(upper.fine.level, cheap, stream=1, marks=True)]
+
+    def _sure_bias(self, estimate: MultilevelEstimate) -> float:
+        """Ask for a surer sign once a finer mesh would discard many samples."""
+        return estimate.sure_bias(standard_errors=3 if self._has_descended else 1.5)
 
     def _aim(self, estimate: MultilevelEstimate) -> float:
         """Return the share of the allowed error to aim at; with no tolerance, half the present."""
@@ -208,7 +238,9 @@ class Multilevel:
         """
         level = estimate.approximation.level
         unresolved = estimate.budget.share(estimate.unresolved)
-        if 2 * unresolved < estimate.sure_bias or level.mesh.num_cells < 2 * self._cells_tried:
+        if 2 * unresolved < self._sure_bias(estimate):
+            return None
+        if level.mesh.num_cells < 2 * self._cells_tried:
             return None
         job = replace(self._job, waves=self._job.waves * 2 / 3)
         smoother = Level(job, level.mesh, level.degree, Discontinuous)
@@ -222,6 +254,8 @@ class Multilevel:
         return None
 
     def _finer(self, estimate: MultilevelEstimate) -> Continued[MultilevelPlan] | Stopped:
+        if self._detour:
+            return Continued(MultilevelPlan(restores=True))
         space = estimate.approximation.level.space
         indicators = estimate.cell_indicators * divisible(space.mesh)
         if indicators.sum() <= estimate.cell_indicators.sum() / 1000:
@@ -242,7 +276,7 @@ class Multilevel:
         wanted = foreseen_counts(estimate, self._aim(estimate))
         counts = next_counts(tiers, wanted)
         if counts == [tier.count for tier in tiers]:  # What is left is bias, or its noise.
-            if estimate.sure_bias > SHARES.space / 2:
+            if self._sure_bias(estimate) > SHARES.space / 2:
                 return self._finer(estimate)
             counts[-1] *= 2
         sizes = [sum(side.level.space.num_dofs for side in tier.sides) for tier in tiers]

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx.linalg.kernels.lane_lu import LanePattern
 from sdg_dolfinx.mesh.root import gather_root
 from sdg_dolfinx.multilevel.samples.whole_field import WholeField
 from sdg_dolfinx.sampling.design import first_terms
@@ -91,19 +90,3 @@ def test_a_field_that_cannot_be_embedded_says_what_it_lacks():
         solution = sdg.solve(problem, target=sdg.Integral(), rtol=0.02)
     assert solution.goals[0].mean == pytest.approx(0.035144, rel=0.02)  # The square's torsion.
     assert "not stationary" in solution.uncounted[0]
-
-
-def test_matrices_in_lanes_are_solved_as_dense_ones():
-    rng = np.random.default_rng(2)
-    joined = rng.random((40, 40)) < 0.05
-    rows, columns = np.nonzero(joined | joined.T | np.eye(40, dtype=bool))
-    pattern = LanePattern(rows, columns)
-    rows, columns = pattern.numbers[rows], pattern.numbers[columns]
-    dense = np.zeros((5, 40, 40))
-    dense[:, rows, columns] = rng.standard_normal((5, len(rows))) + 10 * (rows == columns)
-    values = np.zeros((pattern.size, 5))
-    values[pattern.places(rows, columns)] = dense[:, rows, columns].T
-    x = rng.standard_normal((5, 40))
-    loads = pattern.times(values, x)
-    np.testing.assert_allclose(loads, np.einsum("sij,sj->si", dense, x), atol=1e-12)
-    np.testing.assert_allclose(pattern.solve(pattern.factorised(values), loads), x, atol=1e-12)

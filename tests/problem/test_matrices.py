@@ -6,7 +6,7 @@ import ufl
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.chaos.laws import chaospy
-from sdg_dolfinx.problem.tensors import inverses
+from sdg_dolfinx.problem.tensors import inverses, least_eigenvalues
 from tests.problem.reading import POINTS, READER, X
 
 A = np.array([[1.0, 2.0], [3.0, 4.0]])
@@ -58,3 +58,14 @@ def test_inverses_of_symmetric_matrices(dim):
     matrices = factors @ factors.swapaxes(2, 3) + np.eye(dim)
     products = inverses(matrices) @ matrices
     np.testing.assert_allclose(products, np.broadcast_to(np.eye(dim), products.shape), atol=1e-13)
+
+
+@pytest.mark.parametrize("unit", [1e-120, 1.0, 1e120])
+def test_the_least_eigenvalue_in_3d_is_right_also_if_it_is_double_or_tiny(unit):
+    rng = np.random.default_rng(5)
+    values = 10 ** rng.uniform(-6, 0, (400, 3)) * rng.choice([-1, 1, 1, 1], (400, 3))
+    values[::2, 1] = values[::2, 0]
+    values[::8, 2] = values[::8, 0]
+    turns, _ = np.linalg.qr(rng.standard_normal((400, 3, 3)))
+    matrices = unit * (turns * values[:, None]) @ turns.mT
+    np.testing.assert_allclose(least_eigenvalues(matrices) / unit, values.min(axis=1), rtol=1e-4)

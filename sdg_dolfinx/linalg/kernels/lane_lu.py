@@ -1,63 +1,51 @@
-"""Sparse LU of many matrices with one pattern, side by side in vector lanes.
+"""Sparse LU of many matrices with one symmetric pattern, side by side in vector lanes.
 
-The pattern is symmetric, and is analysed once. There is no pivoting, so the matrices must be
-coercive. Their values are one array (entries of the factors, matrices).
+There is no pivoting. The matrices are factorised in groups of `LANES`, whose factors stay in the
+cache.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.sparse import csc_array, eye_array
-from scipy.sparse.csgraph import laplacian
-from scipy.sparse.linalg import splu
 
 from ..._internals import compiled
+from .simd import DOUBLE_BYTES, LANES, add_lane_products, aligned
+
+ENTRY = DOUBLE_BYTES * LANES  # The bytes of one entry of a group.
 
 
-class LanePattern:
-    """The factors' pattern for the entries at some rows and columns, in an order of little fill.
+class LaneLU:
+    """The pattern of the factors, for the sorted rows of a pattern in an order of little fill."""
 
-    Attributes:
-        numbers: The place of each unknown in that order, which vectors must be in.
-        size: How many entries the factors have.
-        work: How many products it takes to make them.
-    """
-
-    def __init__(self, rows: np.ndarray, columns: np.ndarray) -> None:
-        graph = csc_array((np.ones(len(rows)), (rows, columns)))
-        count, _ = graph.shape
-        definite = csc_array(laplacian(graph) + eye_array(count))
-        factors = splu(
-            definite, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
-        self.numbers = factors.perm_c.astype(np.int64)
-        order = np.argsort(self.numbers)
-        ordered = graph[order][:, order]
-        below = _fill(ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64))
+    def __init__(self, starts: np.ndarray, columns: np.ndarray) -> None:
+        count = len(starts) - 1
+        below = _fill(starts, columns)
         above = below % count * count + below // count
-        self._keys = np.sort(np.r_[below, above, np.arange(count) * (count + 1)])
-        self._starts = np.searchsorted(self._keys, np.arange(count + 1) * count).astype(np.uint64)
-        self._columns = (self._keys % count).astype(np.uint32)
-        self._diagonal = self.places(np.arange(count), np.arange(count)).astype(np.uint64)
-        self.size = len(self._keys)
-        self.work = float(np.sum((self._starts[1:] - self._diagonal).astype(float) ** 2))
+        diagonal = np.arange(count) * (count + 1)
+        keys = np.sort(np.r_[below, above, diagonal])
+        self._matrix = starts.astype(np.uint64), columns.astype(np.uint32)
+        self._factors = (
+            np.searchsorted(keys, np.arange(count + 1) * count).astype(np.uint64),
+            np.searchsorted(keys, diagonal).astype(np.uint64),
+            (keys % count).astype(np.uint32),
+        )
 
-    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return where the entries at some rows and columns of the new order stand."""
-        return np.searchsorted(self._keys, rows * len(self.numbers) + columns)
+    def factorised(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the solver for loads (matrices, unknowns), of values (entries, matrices)."""
+        _, diagonal, columns = self._factors
+        groups = -(-values.shape[1] // LANES)
+        if spare := groups * LANES - values.shape[1]:
+            values = np.pad(values, [(0, 0), (0, spare)], mode="edge")
+        lu = aligned(groups, len(columns), LANES)
+        _factorise(*self._matrix, values, *self._factors, lu, aligned(len(diagonal), LANES))
 
-    def factorised(self, values: np.ndarray) -> np.ndarray:
-        """Overwrite matrices with their factors, and return those."""
-        _factorise(self._starts, self._diagonal, self._columns, values)
-        return values
+        def solve(loads: np.ndarray) -> np.ndarray:
+            x = np.zeros((len(diagonal), groups * LANES))
+            x[:, : len(loads)] = loads.T
+            _solve(*self._factors, lu, x)
+            return x.T[: len(loads)]
 
-    def solve(self, factors: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """Return the solutions for loads (matrices, unknowns)."""
-        x = np.array(loads.T, order="C")
-        _solve(self._starts, self._diagonal, self._columns, factors, x)
-        return x.T
-
-    def times(self, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """Return the products of matrices with vectors (matrices, unknowns)."""
-        return _times(self._starts, self._columns, values, np.ascontiguousarray(vectors.T)).T
+        return solve
 
 
 @compiled
@@ -81,59 +69,73 @@ def _fill(starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
 
 @compiled
 def _factorise(
-    starts: np.ndarray, diagonal: np.ndarray, columns: np.ndarray, values: np.ndarray
+    own_starts: np.ndarray,
+    own_columns: np.ndarray,
+    values: np.ndarray,
+    starts: np.ndarray,
+    diagonal: np.ndarray,
+    columns: np.ndarray,
+    factors: np.ndarray,
+    row: np.ndarray,
 ) -> None:
-    """Eliminate row after row. The diagonal of U is stored inverted."""
-    lanes = values.shape[1]
+    """Eliminate row after row, with the one in hand in full. The diagonal of U is inverted."""
     one = np.uint64(1)
-    row = np.empty((len(diagonal), lanes))
-    factor = np.empty(lanes)
-    for i in range(len(diagonal)):
-        for entry in range(starts[i], starts[i + 1]):
-            j = columns[entry]
-            for lane in range(lanes):
-                row[j, lane] = values[entry, lane]
-        for entry in range(starts[i], diagonal[i]):
-            k = columns[entry]
-            pivot = diagonal[k]
-            for lane in range(lanes):
-                factor[lane] = row[k, lane] * values[pivot, lane]
-                row[k, lane] = factor[lane]
-            for later in range(pivot + one, starts[k + one]):
-                j = columns[later]
-                for lane in range(lanes):
-                    row[j, lane] -= factor[lane] * values[later, lane]
-        for lane in range(lanes):
-            row[i, lane] = 1 / row[i, lane]
-        for entry in range(starts[i], starts[i + 1]):
-            j = columns[entry]
-            for lane in range(lanes):
-                values[entry, lane] = row[j, lane]
+    row0 = np.intp(row.ctypes.data)
+    row[:] = 0
+    for group in range(len(factors)):
+        lu = factors[group]
+        lu0 = np.intp(lu.ctypes.data)
+        first = np.uint64(group * LANES)
+        for i in range(len(diagonal)):
+            for entry in range(own_starts[i], own_starts[i + 1]):
+                for lane in range(LANES):
+                    row[own_columns[entry], lane] = values[entry, first + np.uint64(lane)]
+            for entry in range(starts[i], diagonal[i]):
+                k = columns[entry]
+                for lane in range(LANES):
+                    lu[entry, lane] = row[k, lane] * lu[diagonal[k], lane]
+                    row[k, lane] = 0
+                factor = (lu0 + np.intp(entry) * ENTRY,)
+                for later in range(diagonal[k] + one, starts[k + one]):
+                    target = (row0 + columns[later] * ENTRY,)
+                    add_lane_products(target, lu0 + np.intp(later) * ENTRY, factor, (-1.0,), 1, 1)
+            for lane in range(LANES):
+                row[i, lane] = 1 / row[i, lane]
+            for entry in range(diagonal[i], starts[i + 1]):
+                for lane in range(LANES):
+                    lu[entry, lane] = row[columns[entry], lane]
+                    row[columns[entry], lane] = 0
 
 
 @compiled
 def _solve(
-    starts: np.ndarray, diagonal: np.ndarray, columns: np.ndarray, lu: np.ndarray, x: np.ndarray
+    starts: np.ndarray,
+    diagonal: np.ndarray,
+    columns: np.ndarray,
+    factors: np.ndarray,
+    x: np.ndarray,
 ) -> None:
-    count, lanes = x.shape
-    sums = np.empty(lanes)
-    for step in range(2 * count):
-        is_forward = step < count
-        i = step if is_forward else 2 * count - 1 - step
-        first = starts[i] if is_forward else diagonal[i] + np.uint64(1)
-        sums[:] = x[i]
-        for entry in range(first, diagonal[i] if is_forward else starts[i + 1]):
-            j = columns[entry]
-            for lane in range(lanes):
-                sums[lane] -= lu[entry, lane] * x[j, lane]
-        for lane in range(lanes):
-            x[i, lane] = sums[lane] if is_forward else sums[lane] * lu[diagonal[i], lane]
+    """Overwrite loads (unknowns, groups × lanes) with the solutions."""
+    count = len(x)
+    stride = x.strides[0]
+    for group in range(len(factors)):
+        lu0 = np.intp(factors[group].ctypes.data)
+        x0 = np.intp(x.ctypes.data) + group * ENTRY
+        for step in range(2 * count):
+            is_forward = step < count
+            i = step if is_forward else 2 * count - 1 - step
+            first = starts[i] if is_forward else diagonal[i] + np.uint64(1)
+            for entry in range(first, diagonal[i] if is_forward else starts[i + 1]):
+                known = (x0 + columns[entry] * stride,)
+                factor = lu0 + np.intp(entry) * ENTRY
+                add_lane_products((x0 + i * stride,), factor, known, (-1.0,), 1, 1)
+            for lane in range(0 if is_forward else LANES):
+                x[i, group * LANES + lane] *= factors[group, diagonal[i], lane]
 
 
 @compiled
-def _times(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray
-) -> np.ndarray:
+def times(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the products of matrices (entries, matrices) with vectors (unknowns, matrices)."""
     y = np.zeros(x.shape)
     for i in range(len(x)):
         for entry in range(starts[i], starts[i + 1]):

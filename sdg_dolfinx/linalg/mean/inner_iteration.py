@@ -22,6 +22,7 @@ class InnerIteration:
         matrix: The matrix.
         options: The user's options.
         limit: The iterations after which a solve has failed.
+        is_rough: Whether any solve is to stop short of `INNER_RTOL`. A trial then finds how early.
 
     Attributes:
         iterations: Their number in all the solves so far.
@@ -30,7 +31,9 @@ class InnerIteration:
         LinearSolveError: The matrix has no such preconditioner, or a trial solve failed.
     """
 
-    def __init__(self, matrix: Blocks, options: PetscOptions, limit: int) -> None:
+    def __init__(
+        self, matrix: Blocks, options: PetscOptions, limit: int, *, is_rough: bool = True
+    ) -> None:
         mesh = matrix.pattern.mesh
         size = matrix.pattern.size
         PETSc.garbage_cleanup(mesh.comm)
@@ -58,7 +61,7 @@ class InnerIteration:
             self._ksp.setFromOptions()
             self._ksp.setUp()
         self._amplification = 1.0
-        if self._rtol_is_ours:
+        if self._rtol_is_ours and is_rough:
             source = np.zeros((mesh.num_owned, size))
             source[:, 0] = mesh.volumes[: mesh.num_owned]
             self._amplification = max(self._rough_error(source) / ROUGH_RTOL, 1.0)

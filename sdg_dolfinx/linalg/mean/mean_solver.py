@@ -13,6 +13,7 @@ from .inner_iteration import InnerIteration
 from .inner_ksp import INNER_RTOL, InnerKsp
 
 ITERATED_SIZE = 2**15  # In 3D, a matrix with more unknowns is not factorised at first.
+ONE_SOLVE = 5  # In full, as solves to two digits. For it alone, half that size is not factorised.
 UNKNOWNS_PER_ITERATION = 450  # In 3D, to factorise costs one iteration for each so many unknowns.
 # Smaller factors (1 GB) are made for however few solves: on a mesh that is graded into layers,
 # they take a fraction of what `factor_cost` foresees, and the iteration takes longer.
@@ -26,14 +27,15 @@ STALLED = 300  # Iterations of a solve that usually takes tens: factors take ove
 HOPELESS = 5000  # ... and else it goes on up to so many.
 
 
-def is_iterated(dim: int, unknowns: int, options: PetscOptions) -> bool:
-    """Return whether a mean matrix starts with the iteration, however many solves are to come."""
-    return dim == 3 and unknowns > ITERATED_SIZE and _may_iterate(options)
+def is_iterated(dim: int, unknowns: int, options: PetscOptions, solves: float = inf) -> bool:
+    """Return whether a mean matrix is so large that it starts with the iteration."""
+    limit = ITERATED_SIZE if solves > ONE_SOLVE else ITERATED_SIZE / 2
+    return dim == 3 and unknowns > limit and _may_iterate(options)
 
 
 def starts_iterating(dim: int, cells: int, size: int, options: PetscOptions, solves: float) -> bool:
     """Return whether it does for so many solves to two digits, with blocks of a size."""
-    if is_iterated(dim, cells * size, options):
+    if is_iterated(dim, cells * size, options, solves):
         return True
     is_cheaper = SET_UP + ITERATIONS_PER_SOLVE * solves < _price(dim, cells, size)
     is_heavy = factor_values(dim, cells, size) > ITERATED_VALUES
@@ -86,7 +88,7 @@ class MeanSolver:
         shape = (mesh.dim, mesh.num_cells, mean.pattern.size)
         cost = factor_cost(*shape)
         self._values = factor_values(*shape)
-        self._is_large = is_iterated(mesh.dim, mesh.num_cells * mean.pattern.size, options)
+        self._is_large = is_iterated(mesh.dim, mesh.num_cells * mean.pattern.size, options, solves)
         self._price = cost if self._is_large else _price(*shape)
         self._inner: InnerIteration | InnerKsp
         has_no_room = self._values > HEAVY_VALUES and _may_iterate(options) and self._lacking()
@@ -94,8 +96,9 @@ class MeanSolver:
             self._inner = InnerKsp(mean, options)
             return
         patience = STALLED if self._is_large else min(STALLED, ceil(cost))
+        limit = HOPELESS if self._lacking() else patience
         try:
-            self._inner = InnerIteration(mean, options, HOPELESS if self._lacking() else patience)
+            self._inner = InnerIteration(mean, options, limit, is_rough=solves != ONE_SOLVE)
         except LinearSolveError as error:
             self._fall_back(str(error))
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...galerkin.balance.accounts import ZONE_TERMS
 from ...galerkin.balance.ledger import DIVERGENCE, REACTION, SINKS, SOURCES
+from ...linalg.shared_pattern import Solve
 from ...mesh import simplex
 from ...problem.checked import CheckedProblem
 from ...ratios import ratios
@@ -38,9 +39,7 @@ class Continuous:
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
         self.elements = elements = Elements(stage.mesh, stage.degree)
-        self.work = (
-            20 + (elements.dofs.size + 2 * len(elements.dofs)) / 5 + elements.pattern.work / 4000
-        )
+        self.work = 20 + (elements.dofs.size + 2 * len(elements.dofs)) / 5 + elements.pattern.work
         root = stage.mesh.root
         self.is_dirichlet, self.is_exterior, self.is_exchanging = (
             elements.side_points.look_up(mask)[:, None]
@@ -92,7 +91,7 @@ class ContinuousSystems:
         self._alpha = self._penalty + self._condition(problem, "robin")
         self._upwind = self._streamlines(diagonal.sum(axis=1))
         self._K = self._stiffness()
-        self._factors: dict[float, np.ndarray] = {}
+        self._solvers: dict[float, Solve] = {}
 
     def stiffness(self, v: np.ndarray) -> np.ndarray:
         """Return K v."""
@@ -103,12 +102,11 @@ class ContinuousSystems:
         return self._elements.pattern.times(self._M, v)
 
     def solve(self, load: np.ndarray, shift: float) -> np.ndarray:
-        """Return (K + shift M)⁻¹ load. With no shift the problem is steady, and K is used up."""
-        pattern = self._elements.pattern
-        if shift not in self._factors:
+        """Return (K + shift M)⁻¹ load."""
+        if shift not in self._solvers:
             matrices = self._K + shift * self._M if shift else self._K
-            self._factors[shift] = pattern.factorised(matrices)
-        return pattern.solve(self._factors[shift], load)
+            self._solvers[shift] = self._elements.pattern.factorised(matrices)
+        return self._solvers[shift](load)
 
     def load(self, problem: CheckedProblem) -> np.ndarray:
         """Return the load of one of the stage's problems."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from math import inf
 
 from mpi4py import MPI
 
@@ -14,7 +15,7 @@ from ...galerkin.loads import LOAD_DATA, without_loads
 from ...galerkin.symbols import FormData
 from ...linalg.blocks import Blocks
 from ...linalg.kronecker import KroneckerSum
-from ...linalg.mean.mean_solver import MeanSolver, factor_values
+from ...linalg.mean.mean_solver import ONE_SOLVE, MeanSolver, factor_values
 from ...mesh import simplex
 from ...problem.checked import CheckedProblem
 from ...problem.stages.model import Model
@@ -98,7 +99,8 @@ class DiscontinuousSystem:
         """Return (K + shift M)⁻¹ load."""
         if shift not in self._solvers:
             matrix = self._matrix.plus(shift, self._mass) if shift else self._matrix
-            self._solvers[shift] = MeanSolver(matrix, self._space.options.petsc)
+            solves = inf if shift else ONE_SOLVE
+            self._solvers[shift] = MeanSolver(matrix, self._space.options.petsc, solves)
         u = np.empty((1, *self._space.shape))
         self._solvers[shift].solve(load.reshape(u.shape), u, np.arange(1))
         return u.reshape(1, -1)

@@ -5,10 +5,10 @@ from functools import cache, cached_property
 import basix
 import dolfinx
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 
 from ...galerkin.balance.accounts import Accounts
-from ...linalg.kernels.lane_lu import LanePattern
+from ...linalg.shared_pattern import SharedPattern
 from ...mesh import simplex
 from ...mesh.points import barycentric_gradients
 from ...mesh.refined import RefinedMesh
@@ -30,7 +30,7 @@ class Elements:
         side_weights: (sides, points).
         side_values: (sides, points, local).
         side_gradients: (sides, dim, points, local).
-        pattern: Of the factors.
+        pattern: Of the matrices.
         dofs: The unknowns of each cell, (cells, local).
     """
 
@@ -61,7 +61,7 @@ class Elements:
         self.side_gradients = np.einsum("sra,srpl->sapl", inverses[self.side_cells], derivatives)
 
         dofs = dolfinx.fem.functionspace(mesh.dolfinx_mesh, ("P", degree)).dofmap.list
-        self.pattern = LanePattern(*_pairs(dofs))
+        self.pattern = SharedPattern(*_pairs(dofs))
         self.dofs = self.pattern.numbers[dofs]
         self.size = len(self.pattern.numbers)
         self._to_matrix = summing(self.pattern.places(*_pairs(self.dofs)), self.pattern.size)
@@ -69,7 +69,7 @@ class Elements:
         self._map = cache(self._cell_map)
 
     def matrices(self, terms: dict[str, np.ndarray], on_sides: np.ndarray | None) -> np.ndarray:
-        """Return the values (entries, samples) of the factors' pattern.
+        """Return the values (entries, samples) of the pattern.
 
         Args:
             terms: Coefficients (samples, components, cells, points), as `_cell_map` names them.
@@ -132,6 +132,8 @@ def _pairs(dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(dofs, local, axis=1).ravel(), np.tile(dofs, local).ravel()
 
 
-def summing(places: np.ndarray, size: int) -> csr_array:
+def summing(places: np.ndarray, size: int) -> csc_array:
     """Return the map that adds entries into some places of a vector."""
-    return csr_array((np.ones(len(places)), (places, np.arange(len(places)))), (size, len(places)))
+    return csc_array(
+        (np.ones(len(places)), places, np.arange(len(places) + 1)), (size, len(places))
+    )
