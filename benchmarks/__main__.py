@@ -47,6 +47,8 @@ BENCHMARKS = {
     "aquifer-steady": contests.steady_rows,
     "aquifer-script": contests.script_rows,
     "aquifer-modflow": contests.modflow_rows,
+    "aquifer-ranks": contests.rank_rows,
+    "aquifer-box": contests.box_rows,
     "aquifer-time": contests.time_rows,
     "aquifer-modflow-time": contests.modflow_time_rows,
     "aquifer-singles": contests.single_rows,

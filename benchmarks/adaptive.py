@@ -1,7 +1,8 @@
-"""Whole runs of example 2: on two ranks, the price of the check, and the choice of method."""
+"""Whole runs of the examples: on two ranks, the price of the check, and the choice of method."""
 
 import time
 import warnings
+from functools import partial
 from math import inf
 from unittest.mock import patch
 
@@ -10,31 +11,37 @@ from mpi4py import MPI
 import sdg_dolfinx as sdg
 from sdg_dolfinx.adapt.methods import galerkin_method
 
-from .measure import at_least, at_most, figure, isolated, medians, timed, typical
+from .measure import (
+    COMMUNICATORS,
+    WAYS_TO_RUN,
+    at_most,
+    figure,
+    gain_of_two_ranks,
+    isolated,
+    medians,
+    timed,
+    typical,
+)
 
 LONG_RUNS = {"auto": 5e-4, "isotropic": 1.1e-3}  # The rtol that takes over ten seconds, ...
 LONG_BUDGET = 3 * 10**7  # ... and the `max_dofs` that has room for it.
 CHECKED = [(0.03, 1e-2), (0.03, 2e-3), (0.15, 1e-2)]  # Deviation and rtol.
-CHOSEN = [(0.03, None), (0.15, None), (0.29, None), (0.5, 3)]  # Deviation and terms.
-CHOSEN_RTOL = 0.02
+CHOSEN = {  # The example, its keywords, and the rtol.
+    "example 1": ("diffusivity", {}, 0.01),
+    "example 2": ("convectivity", {}, 0.01),
+    "example 2 at 15 %": ("convectivity", {"kappa": 0.26}, 0.02),
+    "example 2 at 29 %": ("convectivity", {"kappa": 0.5}, 0.02),
+    "example 2 at 50 %, 3 terms": ("convectivity", {"kappa": 0.866, "terms": 3}, 0.02),
+    "example 3": ("both", {}, 0.01),
+    "example 4": ("jump", {}, 0.01),
+}
 METHODS = ("auto", "galerkin", "sampling")
 
 
 def rank_rows():
-    found = []
     for refinement, rtol in LONG_RUNS.items():
-        one, two = (medians(run, refinement, rtol, ranks=ranks) for ranks in (1, 2))
-        apart = medians(run, refinement, rtol, "apart", ranks=2)
-        most = 2 * one["seconds"] / apart["seconds"]
-        what = f"Speed on 2 ranks over 1, {refinement} refinement"
-        details = f"{figure(two['seconds'])} s against {figure(one['seconds'])} s"
-        details += f"; two separate runs gain {figure(most)}×"
-        found.append(at_least(what, one["seconds"] / two["seconds"], 1.7, details))
-    details = f"{one['steps']} steps, to {one['dofs']:,} unknowns"
-    return [
-        *found,
-        at_most("That run over its last step", one["seconds"] / one["last"], 4, details),
-    ]
+        seconds = [isolated(run, refinement, rtol, way, ranks=n) for way, n in WAYS_TO_RUN]
+        yield gain_of_two_ranks(f"Example 2, {refinement} refinement", 0.85, *seconds)
 
 
 def check_rows():
@@ -52,27 +59,18 @@ def check_rows():
 
 
 def method_rows():
-    return [
-        at_most(
-            f"Automatic over the quicker method, at {100 * deviation:.0f} %"
-            + (f", {terms} terms" if terms else ""),
-            times["auto"] / min(times["galerkin"], times["sampling"]),
-            1.5,
-            ", ".join(f"{name} {figure(t)} s" for name, t in times.items() if t < inf),
-        )
-        for deviation, terms in CHOSEN
-        for times in [isolated(times_of_methods, deviation, terms)]
-    ]
+    for name in CHOSEN:
+        times = isolated(times_of_methods, name)
+        quicker = min(times["galerkin"], times["sampling"])
+        details = ", ".join(f"{method} {figure(t)} s" for method, t in times.items() if t < inf)
+        what = f"Automatic over the quicker method, on {name}"
+        yield at_most(what, times["auto"] / quicker, 1.3, details)
 
 
-def run(refinement, rtol, ranks="together"):
-    """Time a run. Ranks that each make their own show what the machine's cores can give."""
-    comm = {"together": MPI.COMM_WORLD, "apart": MPI.COMM_SELF}[ranks]
+def run(refinement, rtol, way):
     options = {"rtol": rtol, "refinement": refinement, "max_dofs": LONG_BUDGET}
     _compile(refinement=refinement)
-    seconds, solution = timed(lambda: sdg.solve(_example(comm=comm), **options))
-    steps = {"steps": len(solution.history), "last": float(solution.history[-1].seconds)}
-    return {"seconds": seconds, "dofs": solution.num_dofs, **steps}
+    return timed(lambda: sdg.solve(_example(comm=COMMUNICATORS[way]), **options))[0]
 
 
 def checked_run(deviation, rtol):
@@ -90,24 +88,23 @@ def checked_run(deviation, rtol):
     return {"seconds": seconds, "check": sum(times), "solves": int(solution.history.solves.sum())}
 
 
-def times_of_methods(deviation, terms):
+def times_of_methods(name):
     """Return the seconds of each; infinite if it does not converge in twice those of "auto"."""
-    _compile()
-    _compile(method="sampling")
+    example, keywords, rtol = CHOSEN[name]
+    problem = partial(getattr(sdg.examples, example), **keywords)
+    for method in METHODS[1:]:
+        sdg.solve(problem(terms=3), rtol=0.2, method=method)  # Compiles.
     times = {}
     for method in METHODS:
-        times[method] = _time_to_converge(deviation, terms, method, times.get("auto", inf))
+        times[method] = _time_to_converge(problem, rtol, method, 2 * times.get("auto", inf))
     return times
 
 
-def _time_to_converge(deviation, terms, method, limit):
+def _time_to_converge(problem, rtol, method, limit):
     def solve():
-        start = time.perf_counter()
+        end = time.perf_counter() + limit
         return sdg.solve(
-            _example(deviation, terms),
-            rtol=CHOSEN_RTOL,
-            method=method,
-            callback=lambda _: time.perf_counter() - start > 2 * limit,
+            problem(), rtol=rtol, method=method, callback=lambda _: time.perf_counter() > end
         )
 
     with warnings.catch_warnings(action="ignore", category=sdg.ConvergenceWarning):
@@ -115,8 +112,8 @@ def _time_to_converge(deviation, terms, method, limit):
     return seconds if solution.converged else inf
 
 
-def _example(deviation=0.03, terms=None, comm=MPI.COMM_WORLD):
-    return sdg.examples.convectivity(kappa=3**0.5 * deviation, terms=terms, comm=comm)
+def _example(deviation=0.03, comm=MPI.COMM_WORLD):
+    return sdg.examples.convectivity(kappa=3**0.5 * deviation, comm=comm)
 
 
 def _compile(**options):

@@ -11,12 +11,13 @@ from .measure import at_most, figure, isolated, timed
 
 RELEASE = "4df7eff"
 EXAMPLES = [
-    ("diffusivity",),
-    ("convectivity",),
-    ("jump", "half"),
-    ("jump", "rectangles"),
-    ("both",),
+    ("diffusivity", {}),
+    ("convectivity", {}),
+    ("jump", {"partition": "half"}),
+    ("jump", {"partition": "rectangles"}),
+    ("both", {}),
 ]
+WIDE = ("convectivity", {"kappa": 0.5}, 0.02)  # A deviation of 29 %, and the rtol.
 
 
 def rows():
@@ -25,15 +26,21 @@ def rows():
         archive = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
         pairs = [_in_turn(run, folder, *example) for example in EXAMPLES]
-        fixed_then, fixed_now = _in_turn(fixed_mesh, folder)
+        wide = _in_turn(run, folder, *WIDE)
+        fixed = _in_turn(fixed_mesh, folder)
     then, now = zip(*pairs, strict=True)
     ratio = sum(each["seconds"] for each in now) / sum(each["seconds"] for each in then)
     details = f"{_listed(now)} against {_listed(then)}"
     row = at_most(f"The five examples: time over that of commit {RELEASE}", ratio, 1.05, details)
     yield replace(row, met=row.met and all(each["converged"] for each in now))
-    details = f"{_listed([fixed_now])} against {_listed([fixed_then])}"
-    ratio = fixed_now["seconds"] / fixed_then["seconds"]
-    yield at_most("The same for a solve on a fixed mesh", ratio, 1.05, details)
+    yield _compared("`both`", *pairs[-1], 0.33)
+    yield _compared("example 2 at 29 %", *wide, 0.33)
+    yield _compared("a solve on a fixed mesh", *fixed, 1.05)
+
+
+def _compared(what, then, now, target):
+    details = f"{_listed([now])} against {_listed([then])}"
+    return at_most(f"The same for {what}", now["seconds"] / then["seconds"], target, details)
 
 
 def _in_turn(function, folder, *arguments):
@@ -52,14 +59,14 @@ def fixed_mesh(folder):
     return {"seconds": timed(cases.sdg.solve_galerkin, guess)[0], "converged": True}
 
 
-def run(folder, name, *arguments):
+def run(folder, name, keywords, rtol=0.01):
     """Solve an example with the package in a folder."""
     sys.path.insert(0, folder)
     sdg = importlib.import_module("sdg_dolfinx")
     example = getattr(sdg.examples, name)
     warnings.simplefilter("ignore", sdg.ConvergenceWarning)
-    sdg.solve(example(*arguments, terms=3), rtol=0.05)  # Compiles.
-    seconds, solution = timed(lambda: sdg.solve(example(*arguments)))
+    sdg.solve(example(**keywords, terms=3), rtol=0.05)  # Compiles.
+    seconds, solution = timed(lambda: sdg.solve(example(**keywords), rtol=rtol))
     return {"seconds": seconds, "converged": solution.converged}
 
 

@@ -24,10 +24,10 @@ def _row(name, runs):
     return at_most(f"The check in space adds, to {name}", share, 25, details, unit=" %")
 
 
-def example(name, *arguments):
+def example(name, keywords):
     make = getattr(sdg.examples, name)
-    sdg.solve(make(*arguments, terms=3), rtol=0.05)  # Compiles.
-    return _timed_run(make(*arguments))
+    sdg.solve(make(**keywords, terms=3), rtol=0.05)  # Compiles.
+    return _timed_run(make(**keywords))
 
 
 def cube():

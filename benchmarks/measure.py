@@ -21,6 +21,10 @@ LAUNCHER = ("HYDI_", "HYDRA_", "MPI_LOCAL", "OMPI_", "ORTE_", "PMI_", "PMIX_", "
 SETTINGS = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 SETTINGS |= dict.fromkeys(["OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"], "1")
 
+# Two ranks that each make their own run show what the machine's cores can give.
+COMMUNICATORS = {"together": MPI.COMM_WORLD, "apart": MPI.COMM_SELF}
+WAYS_TO_RUN = [("together", 1), ("together", 2), ("apart", 2)]
+
 
 @dataclass(frozen=True)
 class Row:
@@ -44,6 +48,14 @@ def at_least(what, value, target, details, unit="×"):
 
 def at_most(what, value, target, details, unit="×"):
     return Row(what, figure(value) + unit, details, f"≤ {target:,}{unit}", bool(value <= target))
+
+
+def gain_of_two_ranks(what, share, one, together, apart):
+    """Return the row for the seconds on one rank, on two, and of two separate runs side by side."""
+    gain, most = one / together, 2 * one / apart
+    details = f"{figure(together)} s against {figure(one)} s, a gain of {figure(gain)}×"
+    details += f"; two separate runs gain {figure(most)}×"
+    return at_least(f"{what}: gain of 2 ranks over that of 2 runs", gain / most, share, details)
 
 
 def timed(function, *arguments):

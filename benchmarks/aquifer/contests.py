@@ -10,10 +10,22 @@ import numpy as np
 import sdg_dolfinx as sdg
 from tests.multilevel import aquifer
 
-from ..measure import Row, at_least, at_most, figure, isolated, peak_memory, timed
+from ..measure import (
+    COMMUNICATORS,
+    WAYS_TO_RUN,
+    Row,
+    at_least,
+    at_most,
+    figure,
+    gain_of_two_ranks,
+    isolated,
+    peak_memory,
+    timed,
+)
 from . import modflow, monte_carlo, script, site
 
 RTOL, RTOL_IN_TIME, RTOL_OF_SINGLES, RTOL_TO_COMPILE = 0.02, 0.03, 0.01, 0.2
+RTOL_IN_3D = 0.05
 SCRIPT_SAMPLES = (6000, 60, 10)
 RUNS, RUNS_IN_TIME, SINGLES = 50, 6, 5
 # The sizes of MODFLOW's cells with its numbers of time steps, the cheapest first.
@@ -48,6 +60,17 @@ def modflow_rows():
     runs = monte_carlo.sobol_runs(script.steady, RTOL)
     speed, details = _speed(ours(RTOL), runs, tried[-1])
     yield Row("Aquifer: speed over MODFLOW with Sobol points", f"{figure(speed)}×", details)
+
+
+def rank_rows():
+    seconds = [isolated(run_on_ranks, way, ranks=n) for way, n in WAYS_TO_RUN]
+    yield gain_of_two_ranks("Aquifer", 0.9, *seconds)
+
+
+def box_rows():
+    seconds, peak = isolated(run_box)
+    what = f"Aquifer in 3D at rtol {RTOL_IN_3D}: time with compilation"
+    yield at_most(what, seconds, 600, f"{figure(peak)} GB", " s")
 
 
 def time_rows():
@@ -89,20 +112,24 @@ def single(field):
     mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [(0, 0), site.SIZE], field.shape)
     K = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
     K.interpolate(lambda x: site.MEDIAN * np.exp(field[*(x[:2] // script.COARSEST).astype(int)]))
+    plume = _plume(mesh, K, aquifer.square(*site.SOURCE, site.LEAK))
+    series = sdg.solve(plume, times=site.TIMES, target=aquifer.receptor, rtol=RTOL_OF_SINGLES)
+    assert series.converged
+    return series.goals[0].mean
+
+
+def _plume(mesh, K, source):
     heads = [sdg.Dirichlet(site.DROP, aquifer.at(0)), sdg.Dirichlet(0, aquifer.at(site.SIZE[0]))]
     q = sdg.ConvectionDiffusion(mesh, diffusion=K, bcs=heads).flux_field
-    plume = sdg.ConvectionDiffusion(
+    return sdg.ConvectionDiffusion(
         mesh,
         diffusion=sdg.dispersion(q, longitudinal=site.ALONG, transverse=site.ACROSS),
         velocity=q,
         reaction=site.REACTION,
-        source=aquifer.square(*site.SOURCE, site.LEAK),
+        source=source,
         storage=site.POROSITY,
         bcs=[sdg.Dirichlet(0, aquifer.at(0))],
     )
-    series = sdg.solve(plume, times=site.TIMES, target=aquifer.receptor, rtol=RTOL_OF_SINGLES)
-    assert series.converged
-    return series.goals[0].mean
 
 
 @cache
@@ -129,6 +156,30 @@ def run_ours(rtol, times):
         "excess": aquifer.excess(goal, right, rtol),
         "errors": _errors(goal.mean, goal.std, right),
     }
+
+
+def run_on_ranks(way):
+    def solve(rtol):
+        _, plume = aquifer.flow_and_plume(COMMUNICATORS[way])
+        return sdg.solve(plume, target=aquifer.receptor, rtol=rtol)
+
+    solve(RTOL_TO_COMPILE)
+    return timed(solve, RTOL)[0]
+
+
+def run_box():
+    """The same aquifer is 500 m wide and deep. Leak and receptor are cubes of 100 m."""
+
+    def cube(x0, value):
+        return lambda x: value * (abs(x.T - [x0, 250, 250]) < 50).all(axis=1)
+
+    mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [(0, 0, 0), (1000, 500, 500)], [10, 5, 5])
+    K = sdg.lognormal_field(mesh, sdg.Exponential(100), median=site.MEDIAN, log_std=1)
+    plume = _plume(mesh, K, cube(150, site.LEAK))
+    receptor = sdg.Integral(cube(550, 1e-6))
+    seconds, solution = timed(lambda: sdg.solve(plume, target=receptor, rtol=RTOL_IN_3D))
+    assert solution.converged
+    return seconds, peak_memory()
 
 
 def run_script(counts):

@@ -220,6 +220,7 @@ class Multilevel:
         if is_alike and is_detour(estimate, lower, upper):
             self._detour = [lower, upper]
             self._tiers[-2:] = [self._tier(upper.fine.level, cheap, stream=1, marks=True)]
+            self._grow(self._tiers[-1], upper.count)
 
     def _sure_bias(self, estimate: MultilevelEstimate) -> float:
         """Ask for a surer sign once a finer mesh would discard many samples."""

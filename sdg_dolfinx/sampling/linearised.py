@@ -97,10 +97,10 @@ class Linearised:
             bundle = Bundle(changes, np.arange(len(changes)), -np.ones(len(changes)))
             space.products().add_each(responses, bundle, u)
         space.mean_solver.solve(responses, responses, np.arange(len(responses)))
-        outflow = [
-            self._ledger.of(of_operator, self._u) + self._ledger.of(of_load, v, flows=False)
-            for v, (of_operator, of_load) in zip(responses, parts, strict=True)
-        ]
+        # In two passes, as the ledger keeps what it has made of the last velocity.
+        outflow = [self._ledger.of(of_operator, self._u) for of_operator, _ in parts]
+        for row, v, (_, of_load) in zip(outflow, responses, parts, strict=True):
+            row += self._ledger.of(of_load, v, flows=False)
         return self._outcomes(responses, outflow)
 
     def _of_operator(self, change: FormData) -> FormData:

@@ -102,6 +102,11 @@ class Batch:
     chosen: slice
     _known: dict[tuple[Input, Band], Synthesis] = field(default_factory=dict)
 
+    @property
+    def is_early(self) -> bool:
+        """Whether they all lie in the first block of their stream."""
+        return self.keys[-1][-1] == 0
+
     def synthesis(self, source: Input, band: Band) -> Synthesis:
         """Return the samples of a whole field in one band."""
         if (source, band) not in self._known:

@@ -15,12 +15,13 @@ from ...galerkin.loads import LOAD_DATA, without_loads
 from ...galerkin.symbols import FormData
 from ...linalg.blocks import Blocks
 from ...linalg.kronecker import KroneckerSum
+from ...linalg.mean.inner_ksp import INNER_RTOL
 from ...linalg.mean.mean_solver import ONE_SOLVE, MeanSolver, factor_values
 from ...mesh import simplex
 from ...problem.checked import CheckedProblem
 from ...problem.stages.model import Model
 from ...sampling.matrices import ONE
-from ...transient.indicators import missed_layers
+from ...transient.indicators import ADJOINT_RTOL, missed_layers
 from .batches import Batch
 from .realiser import Fluxes
 from .stage import Stage
@@ -75,11 +76,13 @@ class DiscontinuousSystem:
         self._operator = without_loads(space.scheme | own | selected)
         self._matrix = space.assembled(self._operator)
         self._solvers: dict[float, MeanSolver] = {}
+        self._steady_rtol = INNER_RTOL
 
     def transposed(self) -> "DiscontinuousSystem":
-        """Return the system of the adjoints."""
+        """Return the system of the adjoints, whose steady solves may be rough."""
         adjoint = DiscontinuousSystem(self._scheme, self._data)
         adjoint._matrix = self._matrix.transposed
+        adjoint._steady_rtol = ADJOINT_RTOL**2
         return adjoint
 
     def form_data(self, problem: CheckedProblem | None) -> FormData:
@@ -102,7 +105,8 @@ class DiscontinuousSystem:
             solves = inf if shift else ONE_SOLVE
             self._solvers[shift] = MeanSolver(matrix, self._space.options.petsc, solves)
         u = np.empty((1, *self._space.shape))
-        self._solvers[shift].solve(load.reshape(u.shape), u, np.arange(1))
+        rtol = INNER_RTOL if shift else self._steady_rtol
+        self._solvers[shift].solve(load.reshape(u.shape), u, np.arange(1), rtol)
         return u.reshape(1, -1)
 
     def load(self, problem: CheckedProblem) -> np.ndarray:

@@ -104,6 +104,7 @@ class Level:
         self.space = self.schemes[-1].stage.space
         self.functionals = Functionals(numbers_of(job.goals), self.space)
         self._watch = Watch(model, job.goals)
+        self._early: dict[tuple[object, ...], Outputs] = {}
         solves = 1 if model.evolution is None else FIRST_SIZE / 2
         self.work = sum(each.work for each in self.schemes) + (solves - 1) * self.schemes[-1].work
         self.batch = int(np.clip(2 ** np.rint(np.log2(CACHED_VALUES / self.space.num_dofs)), 1, 64))
@@ -118,7 +119,18 @@ class Level:
         return max(1.0, *(each.stage.realiser.shortfall(more) / 2 for each in self.schemes))
 
     def solve(self, batch: Batch, *, marks: int = 0) -> Outputs:
-        """Return the solutions. The first `marks` show where a degree less would err."""
+        """Return the solutions. The first `marks` show where a degree less would err.
+
+        Those of a stream's first few samples are kept, as several tiers may ask for them.
+        """
+        if not batch.is_early:
+            return self._solve(batch, marks)
+        key = (*batch.keys, batch.chosen, marks)
+        if key not in self._early:
+            self._early[key] = self._solve(batch, marks)
+        return self._early[key]
+
+    def _solve(self, batch: Batch, marks: int) -> Outputs:
         heads, discharges = [], []
         valid = np.ones(batch.draws.count, dtype=bool)
         fluxes: dict[UnsolvedFlux, tuple[RefinedMesh, np.ndarray]] = {}
