@@ -6,7 +6,7 @@ field up to a cut-off takes the first numbers of the same noise as the field up 
 """
 
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from itertools import product
 from math import prod
 
@@ -15,7 +15,7 @@ from scipy import fft
 from scipy.sparse import csr_array
 
 from ..policy.estimation import LEVELS
-from ..policy.machine import HELD_VALUES
+from ..policy.machine import CACHED_VALUES, HELD_VALUES, batches
 from ..ratios import ratios
 from .covariances import Array
 from .numerical.unit_covariance import UnitCovariance
@@ -51,16 +51,20 @@ class Band:
     def on_grid(self, noise: Array) -> Array:
         """Return fields (samples, nodes) for noise (at least count, samples), to be interpolated.
 
-        The nodes are those of the first half of the last axis, which the real FFT gives.
+        The FFT goes axis by axis, so as to skip the frequencies and the nodes that are not used.
         """
-        weights = np.zeros((noise.shape[1], *self.shape))
-        weights[:, *self.frequencies.T] = noise[: len(self.amplitudes)].T * self._undamped
-        sums = fft.rfftn(weights, axes=range(1, weights.ndim))
+        reach = np.abs(self.frequencies).max(axis=0)
+        sums = np.zeros((noise.shape[1], *(2 * reach + 1)))
+        sums[:, *(self.frequencies + reach).T] = noise[: len(self.amplitudes)].T * self._undamped
+        for n, nodes, shift in zip(self.shape, self._nodes, reach, strict=True):
+            transform = fft.fft if np.iscomplexobj(sums) else fft.rfft
+            phases = np.exp(2j * np.pi * shift / n * np.arange(nodes))
+            sums = transform(np.moveaxis(sums, 1, -1), n)[..., :nodes] * phases
         return (sums.real - sums.imag).reshape(len(sums), -1)
 
     def interpolation(self, x: Array) -> csr_array:
         """Return the multilinear map from the nodes to points (n, dim)."""
-        shape = (*self.shape[:-1], self.shape[-1] // 2 + 1)
+        shape = self._nodes
         place = ((x - self.lower) / self.periods * self.shape).clip(0)
         first = np.minimum(place.astype(int), np.array(shape) - 2)
         corners = np.array(list(product((0, 1), repeat=len(shape))))
@@ -74,7 +78,7 @@ class Band:
         """Return the derivatives (sums, count) of weights (sums, n) @ Z(x) by the noise."""
         found = []
         for on_nodes in weights @ self.interpolation(x):
-            on_grid = on_nodes.reshape(*self.shape[:-1], -1)
+            on_grid = on_nodes.reshape(self._nodes)
             sums = fft.fftn(on_grid, self.shape)[*self.frequencies.T]
             found.append((sums.real - sums.imag) * self._undamped)
         return np.array(found)
@@ -85,6 +89,11 @@ class Band:
         return (np.cos(phases) + np.sin(phases)) * self.amplitudes[:count]
 
     @property
+    def _nodes(self) -> tuple[int, ...]:
+        """The part of the grid that covers the domain: half of each axis."""
+        return tuple(n // 2 + 1 for n in self.shape)
+
+    @cached_property
     def _undamped(self) -> Array:
         """The amplitudes over the factor by which interpolation damps them."""
         return self.amplitudes / (np.sinc(self.frequencies / self.shape) ** 2).prod(axis=1)
@@ -171,15 +180,19 @@ class Embedding:
         nodes *= min(HELD_VALUES / nodes.prod(), 1) ** (1 / len(nodes))
         shape = np.maximum([fft.next_fast_len(int(n)) for n in nodes], least)
         lags = [fft.fftfreq(n) * period for n, period in zip(shape, self._periods, strict=True)]
-        lag = np.stack(np.meshgrid(*lags, indexing="ij"), axis=-1).reshape(-1, len(shape))
         middle = self._lower + self._sides / 2
-        covariance = self._spectrum.covariance(middle + lag / 2, middle - lag / 2).reshape(shape)
+        covariance = np.empty(shape)
+        for rows in batches(len(covariance), covariance[0].size, CACHED_VALUES):
+            grid = np.stack(np.meshgrid(lags[0][rows], *lags[1:], indexing="ij"), axis=-1)
+            half = grid.reshape(-1, len(shape)) / 2
+            covariance[rows].flat = self._spectrum.covariance(middle + half, middle - half)
         # Lags beyond the box are free. To fade them out keeps S positive (Helgason et al., 2014).
         fades = [
             _fade(np.abs(x) / side, period / side / 2)
             for x, side, period in zip(lags, self._sides, self._periods, strict=True)
         ]
-        return fft.fftn(covariance * reduce(np.multiply.outer, fades)).real / covariance.size
+        covariance *= reduce(np.multiply.outer, fades)
+        return fft.fftn(covariance).real / covariance.size
 
 
 def _fade(lags: Array, end: float) -> Array:

@@ -18,7 +18,7 @@ from .statistics.tier import Tier
 
 
 def checked_on_finer_meshes[E: Estimate](
-    estimate: E, level: Level, tiers: Sequence[Tier], seed: int
+    estimate: E, level: Level, tiers: Sequence[Tier], seed: int, count: int = SCRAMBLINGS
 ) -> tuple[E, int]:
     """Return an estimate raised to what those show beyond their noise, and the solves (collective).
 
@@ -27,6 +27,7 @@ def checked_on_finer_meshes[E: Estimate](
         level: The scheme on that mesh.
         tiers: Their sum is that solution.
         seed: The user's.
+        count: Of the samples on each mesh.
     """
     job = level.job
     finer = FinerMeshes(estimate)
@@ -40,7 +41,7 @@ def checked_on_finer_meshes[E: Estimate](
         levels.append(Level(job, mesh, level.degree, Discontinuous))
         del levels[:-2]  # No coarser one is needed again.
         tier = Tier(tiers[0].comm, levels[-1], coarse, job.randomness.stream(seed, 1))
-        tier.grow(SCRAMBLINGS)
+        tier.grow(count)
         changes.append(Telescope(tiers, None if job.goals else mesh).sure_change(tier))
 
     for _ in finer.steps:
@@ -65,4 +66,4 @@ def checked_on_finer_meshes[E: Estimate](
         beyond = singular**2 - estimate.at_singular_points**2
         budget = budget.raised(Part.SINGULAR, np.sqrt(beyond.clip(0)))
     budget = budget.raised(Part.SPATIAL, singular + halving / (1 - ESTIMATION.saturation))
-    return replace(estimate, budget=budget), 2 * SCRAMBLINGS * len(changes)
+    return replace(estimate, budget=budget), 2 * count * len(changes)

@@ -6,6 +6,7 @@ Every rank holds the meshes whole, and takes the same decisions.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 
 from mpi4py import MPI
@@ -23,7 +24,7 @@ from ..estimators.budget import Part
 from ..mesh.refined import RefinedMesh
 from ..mesh.refinement import divisible
 from ..parallel import bulk
-from ..policy.adaptivity import SHARES
+from ..policy.adaptivity import SHARES, STEPS
 from ..policy.estimation import LEVELS
 from ..policy.machine import HELD_VALUES, NOISE
 from ..sampling.ensemble import PILOT_SAMPLES
@@ -110,8 +111,13 @@ class Multilevel:
 
     def check(self, estimate: MultilevelEstimate) -> MultilevelEstimate:
         """Compare with solves on finer meshes, and look at what the fields lack."""
-        level = estimate.approximation.level
-        checked, solves = checked_on_finer_meshes(estimate, level, self._tiers, self._settings.seed)
+        on_finer_meshes = partial(
+            checked_on_finer_meshes, estimate, self._level, self._tiers, self._settings.seed
+        )
+        checked, solves = on_finer_meshes()
+        if not checked.is_met and self._may_be_chance(checked):
+            checked, more = on_finer_meshes(min(self._tiers[-1].count, PILOT_SAMPLES))
+            solves += more
         self._calibration.learn(estimate, checked)
         remark = "" if checked.is_met else "finer meshes show more error than was estimated"
         obstacle = self._lack(estimate)
@@ -132,7 +138,7 @@ class Multilevel:
             tighter = replace(self._job, rtol_in_time=self._job.rtol_in_time / 30)
             return Continued(MultilevelPlan(job=tighter))
         if bias > SHARES.space * aim or not len(self._job.model.variables):
-            return self._smoother(estimate) or self._finer(estimate)
+            return self._second_look(estimate) or self._smoother(estimate) or self._finer(estimate)
         if not self._has_descended:
             return Continued(MultilevelPlan(descends=True))
         if budget.excess_of_numbers > 1:
@@ -154,6 +160,8 @@ class Multilevel:
             self._meshes.append(plan.mesh)
         if plan.job or plan.mesh:
             self._start()
+        elif self._probe and estimate.unresolved.any():  # That too may be chance.
+            self._grow(self._probe, min(2 * self._probe.count, PILOT_SAMPLES))
         return plan.counts
 
     def finish(self, estimate: MultilevelEstimate) -> MultilevelEstimate:
@@ -230,6 +238,19 @@ class Multilevel:
         """Return the share of the allowed error to aim at; with no tolerance, half the present."""
         budget = estimate.budget
         return SHARES.aim * (1 if budget.tolerance else budget.share(budget.total) / 2) or 1
+
+    def _may_be_chance(self, estimate: MultilevelEstimate) -> bool:
+        """Return whether the bias is so near its tolerance that a few samples may feign it."""
+        budget = estimate.budget
+        is_near = budget.share(budget.of(Part.SPATIAL) - estimate.unresolved) < STEPS.near
+        return is_near and len(self._job.model.variables) > 0
+
+    def _second_look(self, estimate: MultilevelEstimate) -> Continued[MultilevelPlan] | None:
+        """Return twice the samples on the last tier, if its few may show a bias by chance."""
+        *others, top = self._tiers
+        if top.count >= PILOT_SAMPLES or not self._may_be_chance(estimate):
+            return None
+        return Continued(MultilevelPlan(counts=[*(tier.count for tier in others), 2 * top.count]))
 
     def _smoother(self, estimate: MultilevelEstimate) -> Continued[MultilevelPlan] | None:
         """Return fewer waves of the whole fields, if the cells do not resolve those that they see.

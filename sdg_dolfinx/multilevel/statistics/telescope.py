@@ -187,6 +187,9 @@ class Telescope:
         if is_scaled:
             shares = ratios(own.influences[1] @ self._weights, own.variance @ self._weights)
             influences[:, 1] -= shares[..., None] * term.difference("variance")
+            # The jackknife: a row that holds most of the variance would hide its own scatter.
+            rows = len(shares)
+            influences[:, 1] *= (rows / (rows - 1 - shares).clip(1))[..., None]
         # Where a variance is round-off, as under an offset, it may be far below its own error.
         variance = np.maximum(own.variance, np.abs(influences[:, 1]).mean(axis=0) / count)
         std = np.maximum(self.std, np.sqrt(variance) / 2)
