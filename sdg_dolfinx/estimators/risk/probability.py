@@ -158,6 +158,8 @@ class Event:
             is_spent = count >= MOST_POINTS or 2 * trial.solves > MOST_SOLVES
             if sampling <= SHARES.space * allowed or is_coarse or is_absent or is_spent:
                 return ProbabilityEstimate(value, trial.spatial_error(), sampling, trial.solves)
+            if count == LEAST_SAMPLES:
+                trial.refit()
             count *= 2
 
 
@@ -170,6 +172,7 @@ class _Trial:
         # A tail is more sensitive to the truncation of a field than a deviation is.
         terms = {z: min(max(n, 8 * FIRST_TERMS), z.num_terms) for z, n in design.terms.items()}
         self._event = event
+        self._surrogate = event.surrogate
         self._short = Sequence(variables, design, (event.seed, Stream.PROBABILITY))
         self._long = Sequence(
             variables, replace(design, terms=terms), (event.seed, Stream.PROBABILITY)
@@ -196,7 +199,7 @@ class _Trial:
         for start in range(len(self._all_weights), guided, SEARCH_POINTS):
             points = self._short.take(start, min(start + SEARCH_POINTS, guided))
             self._all_weights = np.r_[self._all_weights, points.weights]
-            self._all_guessed = np.r_[self._all_guessed, self._event.surrogate(points.draws)]
+            self._all_guessed = np.r_[self._all_guessed, self._surrogate(points.draws)]
         new = self._all_guessed[len(self._values) : count]
         self._values = np.r_[self._values, new]
         self._is_solved = np.r_[self._is_solved, np.zeros(len(new), dtype=bool)]
@@ -217,6 +220,30 @@ class _Trial:
             # It cannot tell where the diffusion is positive, so then it decides no point.
             is_doubtful |= not is_valid.all()
             wanted = np.flatnonzero(is_doubtful)
+
+    def refit(self, points_a_slope: int = 4) -> None:
+        """Add a linear fit of its misses to the surrogate, if that halves them.
+
+        A run may have ended with few variables, and the band of doubt is then wide.
+        """
+        event = self._event
+        chosen = np.flatnonzero(self._is_solved & (self._values > -np.inf))
+        variables = event.sampler.space.problem.variables
+        places = [
+            variables.locate(v) for v in event.design.leading[: len(chosen) // points_a_slope]
+        ]
+
+        def linear(draws: Draws) -> np.ndarray:
+            return np.array([np.ones(draws.count), *(draws.values[z][k] for z, k in places)]).T
+
+        misses = (self._values - self._guessed)[chosen]
+        terms = linear(self._short.take(0, len(self._values)).draws)[chosen]
+        slopes, *_ = np.linalg.lstsq(terms, misses)
+        if 2 * np.linalg.norm(misses - terms @ slopes) >= np.linalg.norm(misses):
+            return
+        self._surrogate = lambda draws: event.surrogate(draws) + linear(draws) @ slopes
+        self._all_guessed += linear(self._short.take(0, len(self._all_guessed)).draws) @ slopes
+        self._values = np.where(self._is_solved, self._values, self._guessed)
 
     def estimate(self) -> tuple[float, float]:
         """Return the probability, and a bound on its sampling error."""
