@@ -53,11 +53,22 @@ class Subdivision:
         carried_cells = 2**12  # At a time: bounds the memory of their restriction matrices.
         for start in range(0, len(self._parents), carried_cells):
             part = slice(start, start + carried_cells)
-            shapes, shape = np.unique(self._corners[part], axis=0, return_inverse=True)
-            restrictions = simplex.restrictions(degree, shapes)[shape.ravel()]
+            shapes, shape = _distinct(self._corners[part])
+            restrictions = simplex.restrictions(degree, shapes)[shape]
             by_cell = coefficients[:, self._parents[part]].transpose(1, 0, 2)
             children[:, part] = (by_cell @ restrictions).transpose(1, 0, 2)
         return self.mesh.distribute(children, axis=1)
+
+
+def _distinct(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct corners of some pieces, and the number of each piece's among them.
+
+    They are compared as bytes, which is many times quicker than `np.unique` along an axis.
+    """
+    rows = np.ascontiguousarray(corners).reshape(len(corners), -1)
+    keys = rows.view(np.dtype((np.void, rows[0].nbytes))).ravel()
+    _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
+    return corners[first], numbers
 
 
 def halved_pieces(coarse: RefinedMesh, marked: np.ndarray) -> Pieces:

@@ -1,7 +1,7 @@
 """Data that can be sampled anywhere in the domain: deterministic, and affine in the variables."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from math import prod
 from typing import Any
@@ -39,17 +39,19 @@ class Field:
         evaluate: Gives values (size, simplices, points), or (size, 1, 1) if constant.
         size: 1 for a scalar, else the number of components.
         cellwise: Whether the two sides of a facet may give different values.
+        is_constant: Whether it is known to have one value everywhere.
     """
 
     evaluate: Callable[[MeshPoints], np.ndarray]
     size: int = 1
     cellwise: bool = False
+    is_constant: bool = False
 
     @classmethod
     def constant(cls, value: float | np.ndarray) -> "Field":
         """Return the field with one value."""
         values = np.array(value, dtype=float).reshape(-1, 1, 1)
-        return cls(lambda _: values, len(values))
+        return cls(lambda _: values, len(values), is_constant=True)
 
     def __call__(self, points: MeshPoints) -> np.ndarray:
         """Return the values, (size, simplices, points); they may be a read-only view."""
@@ -67,7 +69,12 @@ class Field:
 
     def _with(self, other: "Field", operation: np.ufunc) -> "Field":
         formula = Formula(operation, (self.evaluate, other.evaluate))
-        return Field(formula, max(self.size, other.size), self.cellwise or other.cellwise)
+        return Field(
+            formula,
+            max(self.size, other.size),
+            cellwise=self.cellwise or other.cellwise,
+            is_constant=self.is_constant and other.is_constant,
+        )
 
     def finite(self, name: str) -> "Field":
         """Return the field that refuses NaN and infinity, in the name of an argument."""
@@ -76,7 +83,7 @@ class Field:
             with np.errstate(all="ignore"):
                 return require_finite(name, self.evaluate(points), points)
 
-        return Field(evaluate, self.size, self.cellwise)
+        return replace(self, evaluate=evaluate)
 
     def within(self, region: np.ndarray) -> "Field":
         """Return the field on the cells or facets of the first mesh in a mask, zero elsewhere."""

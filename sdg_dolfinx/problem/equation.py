@@ -189,7 +189,8 @@ def read_stage(problem: ConvectionDiffusion, *, in_time: bool = False) -> Checke
         for n in CELL_DATA
         if n in OPERATOR_DATA & checked.data.keys() and may_be_narrow(getattr(problem, n))
     ]
-    rough = tuple(part for name in names for part in checked.data[name].fields)
+    parts = (part for name in names for part in checked.data[name].fields)
+    rough = tuple(part for part in parts if not part.is_constant)
     return replace(checked, surveys=surveys, rough_coefficients=rough)
 
 

@@ -62,7 +62,7 @@ class Iteration:
         residuals = loads - matrices.times(u, everyone)
         lost = self._masses(residuals)
         first = self._precondition(residuals, rtol / 4)
-        found = self._iterate(matrices, u, first, rtol)
+        found = self._iterate(matrices, u, first, rtol, balanced)
         u += found.change
         lost -= found.masses
         for k in found.unsolved:
@@ -76,9 +76,15 @@ class Iteration:
         return first
 
     def _iterate(
-        self, matrices: Matrices, u: np.ndarray, first: np.ndarray, rtol: float
+        self, matrices: Matrices, u: np.ndarray, first: np.ndarray, rtol: float, balanced: bool
     ) -> _Iterated:
-        """Return the changes of guesses u, whose preconditioned residuals are `first`."""
+        """Return the changes of guesses u, whose preconditioned residuals are `first`.
+
+        The last such residual z is added as it is, which takes no product, if that would have left
+        a share q < ½ of the one before. The error is then about q z / (1 − q), and is taken to be
+        2 q z, as q grows from step to step. The mass of that step is unknown, so a solution that is
+        to be `balanced` goes without it.
+        """
         limit = MOST_ITERATIONS[self._space.mesh.dim]
         metric = cell_metric(self._space, np.einsum("sck,sck->sc", first, first))
         metric = metric.repeat(u.shape[2], axis=1).reshape(u.shape)
@@ -89,6 +95,7 @@ class Iteration:
         active = np.flatnonzero(start > noise)
         metric = metric[active]  # This and z have rows for the active ones alone.
         z = first[active]
+        left = start[active]
         unsolved: list[int] = []
         iterations = 0
         for done in range(1, limit + 1):
@@ -101,19 +108,24 @@ class Iteration:
             weighted = metric * image
             length = self._inner(weighted, z) / self._inner(weighted, image)
             masses[active] += length * mass
+            q = self._sizes(metric, z - image) / left
             for row, k in enumerate(active):
                 change[k] += length[row] * z[row]
                 z[row] -= length[row] * image[row]
 
             # A long step shows an operator that is weaker than the mean, and so hides its error.
             left = self._sizes(metric, z)
-            error = left * np.maximum(np.abs(length), 1)
+            contracts = (q < 0.5) & (not balanced)
+            error = left * np.where(contracts, 2 * q, np.maximum(np.abs(length), 1))
             goal = np.maximum(rtol * self._sizes(metric, change[active]), noise[active])
             at_limit = error * (left / start[active]) ** (limit / done - 1)
             slow = ~(at_limit <= goal)
             unsolved += active[slow].tolist()
             goes_on = ~slow & (error > goal)
             if not goes_on.all():
+                ends = contracts & ~goes_on
+                change[active[ends]] += z[ends]
+                left = left[goes_on]
                 active = active[goes_on]
                 metric = metric[goes_on]
                 z = z[goes_on]

@@ -31,9 +31,9 @@ def field_changes(budget: FieldBudget, levels: Levels, samples: int = 4) -> dict
     valid = np.all([valid, *(each.valid for each in solved)], axis=0)
     if not valid.any():
         return {}
-    by_degree = _sizes(space.enriched, of_degree[valid])
-    deviation = _sizes(space, solved[0].values[valid])[STD]
-    finest = levels.samplers[-1].space
+    by_degree = _sizes(EnergyNorm(space.enriched), of_degree[valid])
+    deviation = _deviation(space, solved[0].values[valid])
+    finest = EnergyNorm(levels.samplers[-1].space)
 
     def error(change: np.ndarray, tail: float) -> np.ndarray:
         """`tail` is squared energy beyond the change. An unlucky ratio is held to the samples."""
@@ -56,12 +56,18 @@ def field_changes(budget: FieldBudget, levels: Levels, samples: int = 4) -> dict
     return {Part.SINGULAR: error(singular, tail), Part.SPATIAL: error(singular + halving, tail)}
 
 
-def _sizes(space: SpatialSystem, samples: np.ndarray) -> np.ndarray:
+def _sizes(norm: EnergyNorm, samples: np.ndarray) -> np.ndarray:
     """Return the L² norms of the samples' mean and deviation, and their mean energy norm."""
-    mean = samples.mean(axis=0)
+    space = norm.space
     squares = [
-        space.squared_norms(mean).sum(),
-        space.squared_norms(samples - mean).sum() / max(len(samples) - 1, 1),
-        EnergyNorm(space).in_cells(samples).sum() / len(samples),
+        space.squared_norms(samples.mean(axis=0)).sum(),
+        norm.in_cells(samples).sum() / len(samples),
     ]
-    return np.sqrt(total(space.mesh.comm, squares))
+    mean, energy = np.sqrt(total(space.mesh.comm, squares))
+    return np.array([mean, _deviation(space, samples), energy])
+
+
+def _deviation(space: SpatialSystem, samples: np.ndarray) -> float:
+    """Return the L² norm of the samples' deviation."""
+    square = space.squared_norms(samples - samples.mean(axis=0)).sum() / max(len(samples) - 1, 1)
+    return total(space.mesh.comm, square) ** 0.5

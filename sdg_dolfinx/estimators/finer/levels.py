@@ -29,6 +29,7 @@ from ...sampling.sampler import Sampler, Solved
 from ...sampling.scatter import SCRAMBLINGS
 from ...sampling.sequence import Sequence, Stream
 from ..estimate import Estimate
+from ..sampled.check import EVEN_IN
 
 ENDLESS = 0.99  # Stands for the ratio of changes that do not fall, as those of an infinite flux.
 # Of the tolerance: a halving shows only so much of the error at a front far thinner than a cell.
@@ -127,7 +128,8 @@ class Levels(FinerMeshes):
         self.samplers = [Sampler(space)]
         self.solves = 0
         self._kept: dict[tuple[Sampler, int, int, float], Solved] = {}
-        design = replace(first_design(space, 0), terms=terms, proposals={})
+        design = first_design(space, 0)
+        design = replace(design, terms=terms, leading=design.leading[:EVEN_IN], proposals={})
         self._sequence = Sequence(space.problem.variables, design, (seed, Stream.LEVELS))
         super().__init__(estimate)
 

@@ -26,6 +26,7 @@ from ..budget import Part
 from ..estimate import GalerkinEstimate
 
 REFUTED = "solves at given ξ show more error than was estimated"
+EVEN_IN = 32  # Variables with Sobol' coordinates; the few points of a check gain nothing from more.
 
 Noisy = tuple[np.ndarray, np.ndarray]  # Absolute errors, and their standard errors.
 
@@ -178,16 +179,13 @@ def reaching_terms(u: Approximation) -> dict[Input, int]:
     return {z: max(first_terms(z), min(count, z.num_terms)) for z, count in reach.items()}
 
 
-def _design(u: Approximation, sobol_variables: int = 32) -> Design:
-    """Return points that are widest in the variables that the solution depends on the most.
-
-    So few points gain nothing from being even in more than `sobol_variables`.
-    """
+def _design(u: Approximation) -> Design:
+    """Return points that are widest in the variables that the solution depends on the most."""
     squares = total(u.space.mesh.comm, u.space.squared_norms(u.coefficients).sum(axis=1))
     known = dict.fromkeys(u.indices.variables, 0.0)
     for index, square in zip(u.indices.sparse, squares, strict=True):
         for variable in set(index):
             known[variable] += square
     design = first_design(u.space, RIGOURS[0].solves, known)
-    leading = design.leading[: max(sobol_variables, len(design.proposals))]
+    leading = design.leading[: max(EVEN_IN, len(design.proposals))]
     return replace(design, terms=reaching_terms(u), leading=leading)
