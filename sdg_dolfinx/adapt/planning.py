@@ -38,6 +38,8 @@ def plan(
 
     stretching = estimate if settings.refinement == "auto" else None
     marking = _with_needed_indices(estimate, marking, settings.theta_q)
+    if marking.indices and estimate.budget.excess(Part.SPATIAL) < STEPS.fine_enough:
+        marking = replace(marking, cells=np.zeros_like(marking.cells))
     step = enlarged(u, marking, stretching)
     if indices := _indices_to_go_first(estimate, step, settings):
         return Continued(enlarged(u, Marking(np.zeros_like(marking.cells), indices)))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf
 from typing import Protocol
 
 import numpy as np
@@ -11,9 +12,11 @@ from ..galerkin.approximation import Approximation
 from ..galerkin.system import SpatialSystem
 from ..mesh.cutting.singular import at_singularities
 from ..parallel import total
+from ..policy.estimation import ESTIMATION
 from ..ratios import ratios
 from .budget import Budget, Part
 from .field_budget import Error, FieldBudget
+from .moments import Change
 from .spatial import SpatialError
 
 
@@ -123,11 +126,22 @@ class GalerkinEstimate(Estimate[Approximation]):
         index_shares: Of the squared stochastic error of each component, (*components, candidates).
         extended: The budget that it would have with the candidates' modes, if the next step may
             count on taking such modes too.
+        is_provisional: Whether its spatial part is that of an earlier step, with fewer indices.
     """
 
     candidates: list[Index]
     index_shares: np.ndarray
     extended: Budget | None = None
+    is_provisional: bool = False
+
+    def foreseen_excess(self, count: int) -> float:
+        """Return that of the stochastic error with `count` indices, if it falls like 1 / count."""
+        return self.budget.excess(Part.STOCHASTIC) * len(self.approximation.indices) / count
+
+    def lacks_only_indices(self, count: int) -> bool:
+        """Return whether that error would still miss the tolerance, and dwarf the spatial one."""
+        spatial = self.budget.excess(Part.SPATIAL)
+        return max(1, ESTIMATION.dominance * spatial) < self.foreseen_excess(count) < inf
 
     @cached_property
     def indicators(self) -> Indicators:
@@ -144,10 +158,12 @@ class FieldEstimate(GalerkinEstimate):
 
     Attributes:
         by_cell: The squares of η_h, η_θ, η_q and η_z on each owned cell, (4, owned cells).
+        spatial_change: What one more degree changes in the moments, if the estimate is `sharp`.
     """
 
     budget: FieldBudget
     by_cell: np.ndarray
+    spatial_change: Change | None = None
 
     @property
     def error(self) -> Error:

@@ -44,7 +44,7 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True)
 class Window:
-    """The terms of a KL field that are looked at: twice as many as reach the last active one."""
+    """The terms of a KL field that are looked at: two or four times those that are active."""
 
     field: KarhunenLoeve
     variables: range
@@ -86,12 +86,13 @@ class Margin:
     Args:
         u: The Galerkin solution.
         energies: Of its modes, (indices, owned cells).
+        reach: Multiplies the windows and the ranked candidates, and so what one step can add.
 
     Attributes:
         candidates: The indices to measure the error on.
     """
 
-    def __init__(self, u: Approximation, energies: np.ndarray) -> None:
+    def __init__(self, u: Approximation, energies: np.ndarray, reach: int = 1) -> None:
         numbering = u.space.problem.variables
         self._indices = u.indices.sparse
         self._active = set(u.indices.variables)
@@ -103,7 +104,7 @@ class Margin:
             variables = numbering.of(source)
             if isinstance(source, KarhunenLoeve):
                 reached = numbering.terms_reached(source, u.indices)
-                count = max(ESTIMATION.least_window, 2 * reached)
+                count = max(ESTIMATION.least_window, 2 * reach * reached)
                 self._windows.append(Window(source, variables[:count]))
                 if not source.truncated:
                     self._truncated |= set(variables[:count]) - self._active
@@ -123,7 +124,7 @@ class Margin:
         powers = list(dict.fromkeys(powers + missing))
         for index in [*self._indices, *firsts, *powers]:
             self._take(scores, index)
-        ranked = self._best(scores, _num_ranked(self._indices))
+        ranked = self._best(scores, reach * _num_ranked(self._indices))
         self.candidates = firsts + powers + ranked
         self._scores = np.array(
             [0.0] * len(firsts + powers) + [self._take(scores, i) for i in ranked]

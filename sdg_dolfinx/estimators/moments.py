@@ -52,6 +52,7 @@ class Moments:
     Args:
         u: Its modes, (modes, owned cells, size).
         in_space: Its spatial error.
+        spatial: What one more degree changed, if `in_space` is that of a solution with fewer modes.
 
     Attributes:
         quadrature: The points.
@@ -60,13 +61,15 @@ class Moments:
         spatial: What one more degree changes in them.
     """
 
-    def __init__(self, u: np.ndarray, in_space: SpatialError) -> None:
+    def __init__(
+        self, u: np.ndarray, in_space: SpatialError, spatial: Change | None = None
+    ) -> None:
         fine = in_space.better.space
         self.quadrature = CellQuadrature(fine.mesh, fine.degree)
         self._in_layers = Split(*total(fine.mesh.comm, np.sum(in_space.layers, axis=1)))
         self.mean = self.quadrature.values(u[0])
         self.variance = self.quadrature.squares(u[1:])
-        self.spatial = self.change_to(in_space.better.values)
+        self.spatial = spatial or self.change_to(in_space.better.values)
 
     def widened(self, variance: np.ndarray) -> "Moments":
         """Return them with the variance of further modes, whose spatial error is not known."""

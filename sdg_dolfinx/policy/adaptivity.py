@@ -33,6 +33,8 @@ class Steps:
 
     Attributes:
         comparable_gain: Mesh and index set both grow if each gains this share of the other's gain.
+        fine_enough: Of the tolerance: a mesh with less error stands while indices are added. To
+            refine it would spare few of them, and a few marks may double a stretched mesh.
         small_step: Unknowns below which a step costs little more than its fixed overhead.
         least_growth: Of a larger step, so that a whole run costs a few times its last step.
         near: Times its tolerance: an error below this is a step or two from the end.
@@ -45,6 +47,7 @@ class Steps:
     """
 
     comparable_gain: float = 0.5
+    fine_enough: float = 0.5
     small_step: int = 50_000
     least_growth: float = 0.5
     near: float = 3.0

@@ -17,6 +17,11 @@ class Estimation:
         slow_degree: A chaos that needs this degree converges slowly, or has a heavy tail.
         nearly_linear: The share of higher-order indices up to which a solution is extended by
             the candidates' modes.
+        dominance: Times the spatial error: while the stochastic one is more, a step on the same
+            mesh keeps the last estimate in space.
+        outgrown: It does not once there are so many times the indices that it was made with.
+        far: Times its tolerance: a stochastic error above this takes twice the candidates, as
+            the usual ones would leave more than one step to go.
         cancellation: Of the root sum of squares of a goal's errors by cell: a smaller sum is luck.
         nonlinearity: The share of a remainder that one solve with the mean matrix misses, from
             which on the check takes more solves.
@@ -31,6 +36,9 @@ class Estimation:
     fastest_decay: float = 0.5
     slow_degree: int = 3
     nearly_linear: float = 0.15
+    dominance: float = 3.0
+    outgrown: int = 16
+    far: float = 2.0
     cancellation: float = 0.5
     nonlinearity: float = 0.25
     singular_exponent: float = 0.78

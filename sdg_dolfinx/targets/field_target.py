@@ -6,7 +6,13 @@ import numpy as np
 
 from .. import checks
 from ..estimators.budget import Part, Tolerance
-from ..estimators.estimate import Estimate, FieldEstimate, PublicEstimate, check_approximation
+from ..estimators.estimate import (
+    Estimate,
+    FieldEstimate,
+    GalerkinEstimate,
+    PublicEstimate,
+    check_approximation,
+)
 from ..estimators.field_budget import COUNTED, FieldBudget
 from ..estimators.finer.field_changes import field_changes
 from ..estimators.finer.levels import Levels
@@ -39,11 +45,14 @@ class FieldTarget:
         checks.choice("target", self.name, COUNTED)
         checks.choice("estimator", self.estimator, ESTIMATORS)
 
-    def estimate(self, u: Approximation, room: int) -> FieldEstimate:
+    def estimate(
+        self, u: Approximation, room: int, last: GalerkinEstimate | None = None
+    ) -> FieldEstimate:
         """Return what the estimator finds."""
         if self.estimator in BOUNDS:
             return BOUNDS[self.estimator](u, self.tolerance)
-        return hierarchical(u, self.name, self.tolerance, room)
+        assert last is None or isinstance(last, FieldEstimate)
+        return hierarchical(u, self.name, self.tolerance, room, last)
 
     def estimate_samples(self, ensemble: Ensemble, pilot: Pilot) -> SampledEstimate:
         """Return the errors of the samples' field."""

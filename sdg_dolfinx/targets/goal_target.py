@@ -21,7 +21,9 @@ from ..sampling.ensemble import Ensemble
 class GoalTarget(GoalSet):
     """The `Target` of some goals."""
 
-    def estimate(self, u: Approximation, room: int) -> GalerkinEstimate:
+    def estimate(
+        self, u: Approximation, room: int, last: GalerkinEstimate | None = None
+    ) -> GalerkinEstimate:
         """Return the errors of the goals, placed by their adjoints."""
         return goal_estimate(self, u)
 

@@ -25,8 +25,14 @@ class Target(Protocol):
     def observe(self) -> Observer:
         """Gives the numbers of a sample that the target is about, if it is not the whole field."""
 
-    def estimate(self, u: Approximation, room: int) -> GalerkinEstimate:
-        """Estimate the error of a Galerkin solution, to which `room` modes may be added."""
+    def estimate(
+        self, u: Approximation, room: int, last: GalerkinEstimate | None = None
+    ) -> GalerkinEstimate:
+        """Estimate the error of a Galerkin solution, to which `room` modes may be added.
+
+        The `last` estimate, if any, was made on the same mesh and foresaw that `u` would lack only
+        indices. The result may then be provisional.
+        """
 
     def estimate_samples(self, ensemble: Ensemble, pilot: Pilot) -> SampledEstimate:
         """Estimate the error of samples."""

@@ -7,7 +7,7 @@ import sdg_dolfinx as sdg
 from sdg_dolfinx.adapt.history import ROW
 from sdg_dolfinx.adapt.planning import observed_rate, plan
 from sdg_dolfinx.adapt.step import Continued, Settings, Stopped
-from sdg_dolfinx.estimators.budget import Tolerance
+from sdg_dolfinx.estimators.budget import Part, Tolerance
 from sdg_dolfinx.targets.field_target import FieldTarget
 from tests.fixed_mesh import square
 
@@ -64,3 +64,16 @@ def test_the_rate_of_a_power_law_is_found(u, rate):
     history.dofs = u.num_dofs // np.array([32, 8, 2])
     history.error_std = estimate.error.std * (u.num_dofs / history.dofs) ** rate
     assert observed_rate(estimate, history) == pytest.approx(rate)
+
+
+def test_a_mesh_that_is_well_within_the_tolerance_stands_while_indices_are_added():
+    mesh = square(4)
+    z = sdg.karhunen_loeve(mesh, sdg.SeparableExponential(0.5), mean=1.0, std=0.1)
+    problem = sdg.ConvectionDiffusion(mesh, diffusion=z, source=1, bcs=[sdg.Dirichlet(0)])
+    u = sdg.solve_galerkin(sdg.discretise(problem, sdg.IndexSet.total_degree(16, 1)))
+    estimate = sdg.estimate(u)
+    assert sdg.mark(estimate).cells.any()
+    print(estimate.budget.share(Part.SPATIAL), estimate.budget.share(Part.STOCHASTIC))
+    step = planned(u, excess=1.05).plan
+    assert step.refinement is None
+    assert len(step.indices) > len(u.indices)

@@ -10,6 +10,7 @@ import sdg_dolfinx as sdg
 from sdg_dolfinx.estimators.sampled.pilot import Pilot
 from sdg_dolfinx.galerkin import forms
 from sdg_dolfinx.galerkin.realisations import realisations
+from sdg_dolfinx.parallel import total
 from sdg_dolfinx.sampling.design import first_design
 from sdg_dolfinx.sampling.ensemble import Ensemble
 from sdg_dolfinx.sampling.matrices import Matrices
@@ -77,3 +78,16 @@ def test_a_pilot_that_takes_over_a_smaller_one_finds_the_same():
         np.testing.assert_allclose(
             grown.tails[source].change.variance, tail.change.variance, atol=1e-12
         )
+
+
+def test_a_rough_solution_is_as_near_the_exact_one_as_was_asked():
+    space = with_fixed_diffusion()
+    draws = draws_on(space)
+    sampler = Sampler(space)
+    rough, exact = (sampler.solve(draws, None, rtol).values for rtol in (0.02, 1e-9))
+    errors, changes = (
+        total(space.mesh.comm, space.squared_norms(exact - v).sum(axis=1)) ** 0.5
+        for v in (rough, sampler.mean_solution)
+    )
+    assert (errors / changes).mean() < 0.01
+    assert (errors / changes).max() < 0.03

@@ -31,6 +31,7 @@ class Galerkin:
         self._target = settings.target
         self._calibration = Calibration()
         self._rtol = RESOLVED
+        self._last: GalerkinEstimate | None = None  # Between two steps on the same mesh.
 
     def solve(self, guess: Approximation) -> Approximation:
         """Iterate until the algebraic error is far below the last step's error."""
@@ -38,9 +39,10 @@ class Galerkin:
 
     def estimate(self, u: Approximation) -> GalerkinEstimate:
         """Ask the target, and raise its estimate as far as earlier checks give reason to."""
-        may_extend = self._calibration.is_neutral and self._settings.strategy == "adaptive"
-        room = (self._settings.max_dofs - u.num_dofs) // u.space.num_dofs if may_extend else 0
-        return self._calibration.applied(self._target.estimate(u, room))
+        spare = self._settings.max_dofs - u.num_dofs
+        room = spare // u.space.num_dofs if self._may_spare_work else 0
+        last, self._last = self._last, None
+        return self._calibration.applied(self._target.estimate(u, room, last))
 
     def check(self, estimate: GalerkinEstimate) -> GalerkinEstimate:
         """Compare with solves at given ξ, on finer meshes and on this one; bounds need no check."""
@@ -74,11 +76,20 @@ class Galerkin:
         rtol = min(share * estimate.budget.algebraic_scale, SHARES.algebraic)
         condition = conditioning(guess.space.problem.variables, guess.indices.sparse)
         self._rtol = max(rtol / condition, FINAL_RTOL)
+        if self._may_spare_work and estimate.sharp and not plan.refinement:
+            self._last = estimate if estimate.lacks_only_indices(len(plan.indices)) else None
         return guess
 
     def finish(self, estimate: GalerkinEstimate) -> GalerkinEstimate:
         """Solve the last system in full, and compute what the target still lacks."""
+        if estimate.is_provisional:
+            estimate = self._target.estimate(estimate.approximation, room=0)
         return self._target.completed(_polished(estimate), self._settings.seed)
+
+    @property
+    def _may_spare_work(self) -> bool:
+        """Whether the estimator may take its shortcuts: not once a check has refuted it."""
+        return self._calibration.is_neutral and self._settings.strategy == "adaptive"
 
 
 def _polished(estimate: GalerkinEstimate) -> GalerkinEstimate:

@@ -41,10 +41,14 @@ class Corrected:
 
     @classmethod
     def of(
-        cls, u: Approximation, norm: EnergyNorm, in_space: SpatialError, in_chaos: StochasticError
+        cls,
+        u: Approximation,
+        norm: EnergyNorm,
+        in_space: SpatialError,
+        in_chaos: StochasticError,
+        moments: Moments,
     ) -> "Corrected":
-        """Return those of a solution and its two errors."""
-        moments = Moments(u.coefficients, in_space)
+        """Return those of a solution, its two errors and its moments."""
         shifted = moments.change_to(u.coefficients + in_chaos.shift)
         added = moments.quadrature.squares(in_chaos.candidates.values, in_chaos.multiplicity)
         missing = total(u.space.mesh.comm, in_chaos.parametric.sum() + in_chaos.truncation.sum())
@@ -104,4 +108,5 @@ class Corrected:
             candidates=candidates,
             index_shares=index_shares,
             by_cell=by_cell,
+            spatial_change=moments.spatial,
         )

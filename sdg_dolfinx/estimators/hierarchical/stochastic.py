@@ -77,13 +77,18 @@ class StochasticError:
         return np.array([of_energy, ratios(variances, self.multiplicity @ variances), of_energy])
 
 
-def stochastic_error(u: Approximation, norm: EnergyNorm, spatial_error: float) -> StochasticError:
-    """Solve at degree p with the candidates, no better than the L² `spatial_error` (collective)."""
+def stochastic_error(
+    u: Approximation, norm: EnergyNorm, spatial_error: float, reach: int
+) -> StochasticError:
+    """Solve at degree p with the candidates, no better than the deviation's `spatial_error`.
+
+    Collective. `reach` is that of the `Margin`.
+    """
     space = u.space
     comm = space.mesh.comm
     energies = norm.contents(u.coefficients)
     masses = total(comm, space.squared_norms(u.coefficients).sum(axis=1))
-    margin = Margin(u, energies)
+    margin = Margin(u, energies, reach)
     e = _change(u, margin, np.sqrt(masses[1:].sum()), spatial_error)
     shift = e[: len(u.indices)]
     candidates = Modes.of_chaos(space, margin.candidates, e[len(u.indices) :])
