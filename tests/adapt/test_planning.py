@@ -68,12 +68,12 @@ def test_the_rate_of_a_power_law_is_found(u, rate):
 
 def test_a_mesh_that_is_well_within_the_tolerance_stands_while_indices_are_added():
     mesh = square(4)
-    z = sdg.karhunen_loeve(mesh, sdg.SeparableExponential(0.5), mean=1.0, std=0.1)
+    z = sdg.karhunen_loeve(mesh, sdg.SeparableExponential(0.5), mean=1.0, std=0.03)
     problem = sdg.ConvectionDiffusion(mesh, diffusion=z, source=1, bcs=[sdg.Dirichlet(0)])
-    u = sdg.solve_galerkin(sdg.discretise(problem, sdg.IndexSet.total_degree(16, 1)))
+    u = sdg.solve_galerkin(sdg.discretise(problem, sdg.IndexSet.total_degree(24, 1)))
     estimate = sdg.estimate(u)
-    assert sdg.mark(estimate).cells.any()
-    print(estimate.budget.share(Part.SPATIAL), estimate.budget.share(Part.STOCHASTIC))
-    step = planned(u, excess=1.05).plan
+    spatial = estimate.budget.share(Part.SPATIAL) / estimate.error.std
+    assert planned(u, excess=0.8 / spatial).plan.refinement
+    step = planned(u, excess=0.45 / spatial).plan
     assert step.refinement is None
     assert len(step.indices) > len(u.indices)

@@ -60,9 +60,9 @@ def test_an_estimate_in_space_of_few_modes_does_not_stand_for_many(with_terms):
     assert len(found.in_space.better.values) == len(with_terms[40].indices)
 
 
-@pytest.mark.filterwarnings("ignore::sdg_dolfinx.ConvergenceWarning")
-@pytest.mark.parametrize("max_dofs", [10**7, 15_000])
-def test_a_run_spares_some_estimates_in_space_but_never_the_last(problem, max_dofs, monkeypatch):
+@pytest.fixture
+def counts(monkeypatch):
+    """The number of indices in each estimate in space."""
     counts = []
     one_degree_higher = estimator._one_degree_higher
 
@@ -71,7 +71,17 @@ def test_a_run_spares_some_estimates_in_space_but_never_the_last(problem, max_do
         return one_degree_higher(u)
 
     monkeypatch.setattr(estimator, "_one_degree_higher", counted)
-    solution = sdg.solve(problem, rtol=0.005, method="galerkin", max_dofs=max_dofs)
-    assert solution.converged == (max_dofs > 15_000)
+    return counts
+
+
+def test_a_run_that_stops_short_ends_with_a_full_estimate(problem, counts):
+    with pytest.warns(sdg.ConvergenceWarning):
+        solution = sdg.solve(problem, rtol=0.005, method="galerkin", max_dofs=15_000)
+    assert counts[-1] == len(solution.indices)
+
+
+def test_a_run_spares_some_estimates_in_space_but_not_the_last(problem, counts):
+    solution = sdg.solve(problem, rtol=0.005, method="galerkin")
+    assert solution.converged
     assert len(counts) < len(solution.history)
     assert counts[-1] > solution.history.num_indices[-2]

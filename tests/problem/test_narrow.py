@@ -102,3 +102,15 @@ def test_smooth_data_and_round_off_have_no_spots():
     )
     surveys = sdg.discretise(problem).space.problem.surveys
     assert [len(surveys[name][0].spots) for name in ("source", "dirichlet")] == [0, 0]
+
+
+def test_only_coefficients_that_vary_in_space_are_searched_for_jumps():
+    mesh = square(2)
+    z = sdg.karhunen_loeve(mesh, sdg.SeparableExponential(1.0), mean=1.0, std=0.1)
+
+    def searched(velocity):
+        problem = sdg.ConvectionDiffusion(mesh, diffusion=1, velocity=velocity, bcs=ZERO)
+        return len(sdg.discretise(problem).space.problem.rough_coefficients)
+
+    assert searched((2 * z, 0.5)) == 0
+    assert searched((z, lambda x: 1.0 * (x[0] > 0.3))) == 1  # The mean, not the factor of z.
