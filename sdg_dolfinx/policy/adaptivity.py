@@ -12,7 +12,8 @@ class Shares:
         algebraic: Left by a linear solve; so little that no estimate has to count it.
         space: The mesh's, under sampling. It leaves the larger share to the samples, whose cost
             grows faster.
-        bias: Mesh and truncation together, if a control variate makes the samples cheap.
+        bias: What mesh and truncation together aim at, if a control variate makes the samples
+            cheap. A mesh that misses this stands up to `aim`, as a new one costs a new pilot.
         truncation: The missing KL terms', while terms cost little beside a solve.
         costly_truncation: The same once they cost as much as the solves.
         compression: What the modes that hold the samples may lose of each.

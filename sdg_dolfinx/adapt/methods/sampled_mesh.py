@@ -24,7 +24,7 @@ from ..step import Settings, Stopped
 
 def is_too_coarse(estimate: SampledEstimate, allowed: float) -> bool:
     """Return whether the spatial error takes more than its share of what is `allowed`."""
-    has_room = estimate.approximation.suits_control and estimate.bias <= SHARES.bias * allowed
+    has_room = estimate.approximation.suits_control and estimate.bias <= SHARES.aim * allowed
     return estimate.budget.share(Part.SPATIAL) > SHARES.space * allowed and not has_room
 
 
