@@ -22,6 +22,7 @@ from . import (
     overhead,
     quantities,
     start,
+    unknowns,
 )
 from .aquifer import contests
 from .measure import OUTPUT, Row
@@ -31,6 +32,7 @@ BENCHMARKS = {
     **{f"race-{name}": partial(heats.rows, name) for name in heats.COURSES},
     "start": start.rows,
     "examples": examples.rows,
+    "unknowns": unknowns.rows,
     "overhead": overhead.rows,
     "check": adaptive.check_rows,
     "space": finer_meshes.rows,
