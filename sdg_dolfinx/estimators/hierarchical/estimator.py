@@ -13,6 +13,7 @@ from dataclasses import replace
 from ...galerkin.approximation import Approximation
 from ...galerkin.linear_system import LinearSystem
 from ...galerkin.loads import load_on
+from ...parallel import total
 from ...policy.estimation import ESTIMATION
 from ...policy.solvers import SOLVERS
 from ..budget import Tolerance
@@ -42,8 +43,8 @@ def hierarchical(
     kept = _kept_in_space(u, last)
     in_space, moments = kept or _in_space(u, norm)
     is_far = last and last.foreseen_excess(len(u.indices)) > ESTIMATION.far
-    _, of_deviation = moments.errors(moments.spatial, layers=True)
-    in_chaos = stochastic_error(u, norm, of_deviation, reach=2 if is_far else 1)
+    scale = _scale_of_error(in_space, moments, tolerance)
+    in_chaos = stochastic_error(u, norm, scale, reach=2 if is_far else 1)
 
     def estimate(in_space: SpatialError, moments: Moments) -> FieldEstimate:
         corrected = Corrected.of(u, norm, in_space, in_chaos, moments)
@@ -55,6 +56,18 @@ def hierarchical(
     if found.lacks_only_indices(len(u.indices)) and not found.is_met:
         return replace(found, is_provisional=True)
     return estimate(*_in_space(u, norm))
+
+
+def _scale_of_error(in_space: SpatialError, moments: Moments, tolerance: Tolerance) -> float:
+    """Return an L² error of the deviation, of which the stochastic correction may miss a little.
+
+    It is the spatial error of the modes. Most of that does not change the deviation, so it counts
+    only up to the tolerance or to the deviation's own spatial error. Else checks would often fail.
+    """
+    of_modes = total(in_space.better.space.mesh.comm, in_space.mass.fluctuation.sum()) ** 0.5
+    _, of_deviation = moments.errors(moments.spatial, layers=True)
+    allowed = tolerance.allowed(moments.norms(moments.spatial).fluctuation)
+    return float(min(of_modes, max(of_deviation, allowed)))
 
 
 def _kept_in_space(

@@ -80,7 +80,7 @@ class StochasticError:
 def stochastic_error(
     u: Approximation, norm: EnergyNorm, spatial_error: float, reach: int
 ) -> StochasticError:
-    """Solve at degree p with the candidates, no better than the deviation's `spatial_error`.
+    """Solve at degree p with the candidates, no better than an L² `spatial_error` calls for.
 
     Collective. `reach` is that of the `Margin`.
     """
