@@ -35,7 +35,8 @@ class Forecast:
         u = step.estimate.approximation
         count = len(u.indices)
         excess = budget.excess(Part.STOCHASTIC)
-        self._excesses[count] = sqrt(2) * excess  # The mesh takes half the squared tolerance.
+        of_mesh = min(budget.excess(Part.SPATIAL) ** 2, 0.5)  # Its share of the squared tolerance.
+        self._excesses[count] = excess / sqrt(1 - of_mesh)
         self._checks += step.estimate.solves if step.remark.endswith(REFUTED) else 0
         has_room = PILOT_SAMPLES * u.space.num_dofs <= self._max_dofs
         if not isinstance(step.outcome, Continued):
