@@ -4,7 +4,6 @@ The samples are those of the coarsest level. They are shifted and scaled, point 
 their means and deviations are the multilevel estimates; each goal has its own shift and scale.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,6 @@ from ..chaos.indices import IndexSet
 from ..chaos.random_input import RandomInput
 from ..chaos.transformed_laws import at_scores
 from ..fields.numbering import compact
-from ..galerkin.balance.accounts import Accounts
 from ..mesh import simplex
 from ..mesh.refined import RefinedMesh
 from ..mesh.transfer import at_points
@@ -22,8 +20,8 @@ from ..policy.machine import NOISE, batches
 from ..ratios import ratios
 from ..sampling.design import first_terms
 from .hierarchy import Hierarchy
+from .outflow_modes import corrected_outflow
 from .statistics.telescope import Telescope
-from .statistics.tier import Side, Tier
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,45 +97,9 @@ class HierarchyModes:
             held = np.sqrt(np.einsum("tmcp,tmcp->tcp", values, values))
             values *= ratios(std[times], held)[:, None]
             coefficients[times, 1:] = values @ projector
-        return StageModes(mesh, coefficients, self._outflow(stage))
-
-    def _outflow(self, stage: int) -> np.ndarray:
-        """Return its modes. What scaling leaves missing of a sample's balance is spread again.
-
-        Each term takes a share of that in proportion to its variance.
-        """
-        mean, variance = _outflow_moments(self._hierarchy.tiers, stage)
         sketched = self._sketched[len(self._sketched) // 2 + stage]
-        modes = np.einsum("mr,rtc->tmc", self._mixtures, sketched, optimize=True)
-        modes *= np.sqrt(ratios(variance.clip(0), (modes**2).sum(axis=1)))[:, None]
-
-        own = self._hierarchy.level.schemes[stage].stage
-        accounts = Accounts(own.mesh.root)
-        is_term = np.zeros(mean.shape[1], dtype=bool)
-        is_term[accounts.columns[accounts.open]] = is_term[accounts.in_zones] = True
-        is_term[-1] |= own.state is not None
-        weights = (modes**2).sum(axis=1, keepdims=True) * is_term
-        modes -= (modes @ is_term)[..., None] * ratios(weights, weights.sum(axis=2, keepdims=True))
-        return np.concatenate([mean[:, None], modes], axis=1)
-
-
-def _outflow_moments(tiers: Sequence[Tier], stage: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and the variance, each (times, columns).
-
-    The few samples of a tier may have another variance than all, and its change is scaled with it.
-    """
-
-    def moments(tier: Tier, side: Side) -> tuple[np.ndarray, np.ndarray]:
-        mean, square = side.summed(tier.comm, stage).outflow / tier.weights.sum()
-        return mean, square - mean**2
-
-    base, *others = tiers
-    mean, variance = moments(base, base.fine)
-    for tier in others:
-        (fine_mean, fine), (coarse_mean, coarse) = (moments(tier, side) for side in tier.sides)
-        mean = mean + fine_mean - coarse_mean
-        variance = variance + (fine - coarse) * ratios(variance, coarse).clip(0.25, 4)
-    return mean, variance
+        outflow = np.einsum("mr,rtc->tmc", self._mixtures, sketched, optimize=True)
+        return StageModes(mesh, coefficients, corrected_outflow(tiers, stage, outflow))
 
 
 def _orthonormal(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -62,7 +62,7 @@ def test_a_level_that_was_left_out_returns_if_its_stand_in_is_biased(monkeypatch
 @pytest.mark.slow
 def test_samples_in_3d_that_iterate_give_what_factors_give(monkeypatch):
     mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [(0, 0, 0), (2, 1, 1)], [4, 2, 2])
-    K = sdg.lognormal_field(mesh, sdg.Exponential(1.0), median=1, log_std=0.5)
+    K = sdg.lognormal_field(mesh, sdg.Exponential(0.3), median=1, log_std=0.5)
     heads = [sdg.Dirichlet(101, at(0)), sdg.Dirichlet(100, at(2))]
     flow = sdg.ConvectionDiffusion(mesh, diffusion=K, bcs=heads)
 
@@ -79,6 +79,6 @@ def test_samples_in_3d_that_iterate_give_what_factors_give(monkeypatch):
         iteration(*arguments, **keywords)
 
     monkeypatch.setattr(mean_solver.InnerIteration, "__init__", counted)
-    monkeypatch.setattr(mean_solver, "ITERATED_SIZE", 96 * 20)  # The unknowns at degree 3.
+    monkeypatch.setattr(mean_solver, "ITERATED_SIZE", 96 * 30)  # Degree 3 has 96 × 20 unknowns.
     assert discharge() == pytest.approx(factorised, rel=1e-5)
     assert {"is_rough": False} in made

@@ -15,6 +15,7 @@ from ...mesh import simplex
 from ...parallel import together, total
 from ...policy.machine import batches
 from ...progress import report
+from ...sampling.ensemble import PILOT_SAMPLES
 from ...sampling.scatter import SCRAMBLINGS
 from ..samples.batches import SampleStream
 from ..samples.level import Level, Outputs
@@ -76,6 +77,7 @@ class Side:
         self.numbers = np.empty((0, len(level.job.goals), level.job.model.num_times))
         self.sums: list[FieldSums] = []
         self._numbers: list[np.ndarray] = []
+        self._outflows: dict[int, list[np.ndarray]] = {}  # Of each stage, by position.
 
     def add(self, found: Outputs, weights: np.ndarray) -> None:
         """Take in this rank's next solutions, with their weights (groups, samples)."""
@@ -85,6 +87,16 @@ class Side:
         for sums, pair in zip(self.sums, pairs, strict=True):
             sums.add(self.level.mesh.dim, weights, *pair)
         self._numbers.append(found.numbers)
+
+    def keep(self, found: Outputs, positions: np.ndarray) -> None:
+        """Keep the outflows of those solutions that are among the first."""
+        for row in np.flatnonzero(positions < PILOT_SAMPLES):
+            self._outflows[positions[row]] = [outflow[row].copy() for outflow in found.outflow]
+
+    def first_outflows(self, comm: MPI.Comm, stage: int) -> np.ndarray:
+        """Return those of a stage, (samples, times, columns) (collective)."""
+        rows = dict(_joined(comm, [(k, each[stage]) for k, each in self._outflows.items()]))
+        return np.array([rows[k] for k in sorted(rows)])
 
     def gather(self, comm: MPI.Comm) -> None:
         """Give every rank all the numbers (collective)."""
@@ -199,6 +211,7 @@ class Tier:
         by_group = weights * (positions % self.groups == np.arange(self.groups)[:, None])
         for side, outputs in zip(self.sides, found, strict=True):
             side.add(outputs, by_group)
+            side.keep(outputs, positions)
         if self.sketch:
             self.sketch.add(positions, found[0])
         first = found[0]
