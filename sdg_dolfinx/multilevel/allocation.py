@@ -81,11 +81,19 @@ def is_detour(estimate: MultilevelEstimate, lower: Tier, upper: Tier) -> bool:
     Its variance is taken to be the sum of theirs.
     """
     assert lower.coarse
-    telescope, budget = estimate.telescope, estimate.budget
-    deviations = [
-        budget.share(telescope.noise(telescope.term(tier), tier.count)) * np.sqrt(tier.count)
-        for tier in (lower, upper)
-    ]
-    direct = np.hypot(*deviations) * np.sqrt(lower.coarse.level.work + upper.fine.level.work)
-    is_cheaper = direct < np.dot(deviations, np.sqrt([lower.work, upper.work]))
-    return bool(is_cheaper and budget.share(telescope.sure_change(lower)) < SHARES.space / 2)
+    deviation = np.hypot(_deviation(estimate, lower), _deviation(estimate, upper))
+    direct = deviation * np.sqrt(lower.coarse.level.work + upper.fine.level.work)
+    bias = estimate.budget.share(estimate.telescope.sure_change(lower))
+    return bool(direct < effort(estimate, [lower, upper]) and bias < SHARES.space / 2)
+
+
+def effort(estimate: MultilevelEstimate, tiers: Sequence[Tier]) -> float:
+    """Return Σ √(V C) over some tiers (collective)."""
+    return sum(_deviation(estimate, tier) * tier.work**0.5 for tier in tiers)
+
+
+def _deviation(estimate: MultilevelEstimate, tier: Tier) -> float:
+    """Return the sampling error that one sample of a tier would leave, over the tolerance."""
+    telescope = estimate.telescope
+    noise = telescope.noise(telescope.term(tier), tier.count)
+    return float(estimate.budget.share(noise) * np.sqrt(tier.count))

@@ -29,7 +29,15 @@ from ..policy.estimation import LEVELS
 from ..policy.machine import HELD_VALUES, NOISE
 from ..sampling.ensemble import PILOT_SAMPLES
 from ..sampling.scatter import SCRAMBLINGS
-from .allocation import GROWTH, cheaper_levels, foreseen_counts, is_detour, next_counts, pays
+from .allocation import (
+    GROWTH,
+    cheaper_levels,
+    effort,
+    foreseen_counts,
+    is_detour,
+    next_counts,
+    pays,
+)
 from .finer_check import checked_on_finer_meshes
 from .hierarchy import Hierarchy, MultilevelEstimate
 from .samples.continuous import Continuous
@@ -137,6 +145,8 @@ class Multilevel:
                 return Stopped("the error in time stays too large in the largest Krylov space")
             tighter = replace(self._job, rtol_in_time=self._job.rtol_in_time / 30)
             return Continued(MultilevelPlan(job=tighter))
+        if self._detour and effort(estimate, self._tiers[-1:]) > 2 * effort(estimate, self._detour):
+            return Continued(MultilevelPlan(restores=True))  # Its first samples were misleading.
         if bias > SHARES.space * aim or not len(self._job.model.variables):
             return self._second_look(estimate) or self._smoother(estimate) or self._finer(estimate)
         if not self._has_descended:
